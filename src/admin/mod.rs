@@ -1,0 +1,165 @@
+//! The admin listener: purges, `explain`, metrics and health.
+
+mod fastly;
+mod guard;
+mod purge;
+
+use std::io;
+use std::sync::Arc;
+
+use http::{Method, StatusCode};
+use serde_json::json;
+
+pub use purge::PurgeRequest;
+
+use crate::cache::Cache;
+use crate::config::ClientLimits;
+use crate::config::values::shown;
+use crate::semantics::key::{Url, split_target};
+use crate::wire::{Census, Exchange, Handler, Refusal};
+
+const MAX_CONNECTIONS: usize = 1024;
+const MAX_PURGE_BODY: usize = 1 << 20;
+const JSON: &str = "application/json";
+const TEXT: &str = "text/plain; charset=utf-8";
+
+pub struct Admin {
+    pub cache: Arc<Cache>,
+    /// The public listeners' connections.
+    pub public: Arc<Census>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Endpoint {
+    Index,
+    Health,
+    Ready,
+    Metrics,
+    Explain,
+    Purge,
+    Fastly,
+}
+
+impl Endpoint {
+    fn at(path: &[u8]) -> Option<Self> {
+        Some(match path {
+            b"/" => Self::Index,
+            b"/healthz" => Self::Health,
+            b"/readyz" => Self::Ready,
+            b"/metrics" => Self::Metrics,
+            b"/v1/explain" => Self::Explain,
+            b"/v1/purge" => Self::Purge,
+            _ if path.starts_with(b"/service/") || path.starts_with(b"/purge/") => Self::Fastly,
+            _ => return None,
+        })
+    }
+
+    fn purges(self) -> bool {
+        matches!(self, Self::Purge | Self::Fastly)
+    }
+
+    fn is_open(self) -> bool {
+        matches!(self, Self::Index | Self::Health | Self::Ready | Self::Metrics)
+    }
+}
+
+const INDEX: &str = "Freshet\n\nPOST /v1/purge\nGET  /v1/explain?url=URL\nGET  /metrics\nGET  /healthz\nGET  /readyz\n";
+
+impl Admin {
+    /// A content type and a body.
+    async fn serve(
+        &self,
+        endpoint: Endpoint,
+        exchange: &mut Exchange<'_>,
+    ) -> Result<(&'static str, String), Refusal> {
+        if !endpoint.is_open() {
+            guard::admit(&exchange.request, self.cache.site.load().settings.admin.token.as_ref())?;
+        }
+        match endpoint {
+            Endpoint::Index => Ok((TEXT, INDEX.into())),
+            Endpoint::Health => Ok((TEXT, "ok\n".into())),
+            Endpoint::Ready if self.public.is_draining() => {
+                Err(Refusal(StatusCode::SERVICE_UNAVAILABLE, "shutting down".into()))
+            }
+            Endpoint::Ready => Ok((TEXT, "ready\n".into())),
+            Endpoint::Metrics => {
+                self.cache.metrics.connections.set(self.public.open() as i64);
+                Ok(("text/plain; version=0.0.4; charset=utf-8", self.cache.render_metrics()))
+            }
+            Endpoint::Explain => self.explain(&exchange.request.target).map(|text| (JSON, text)),
+            Endpoint::Purge => {
+                guard::require_json(&exchange.request)?;
+                let change = purge::change(&exchange.read_whole_body(MAX_PURGE_BODY).await?)
+                    .map_err(Refusal::bad_request)?;
+                let position = self.cache.announce(change).await;
+                Ok((JSON, format!("{}\n", json!({ "status": "ok", "position": position.0 }))))
+            }
+            Endpoint::Fastly => {
+                guard::require_json(&exchange.request)?;
+                let body = exchange.read_whole_body(MAX_PURGE_BODY).await?;
+                self.cache.announce(fastly::change(&exchange.request, &body)?).await;
+                Ok((JSON, json!({ "status": "ok" }).to_string()))
+            }
+        }
+    }
+
+    fn explain(&self, target: &[u8]) -> Result<String, Refusal> {
+        let mut query = form_urlencoded::parse(split_target(target).1.unwrap_or_default());
+        let (_, text) = query
+            .find(|(name, _)| name == "url")
+            .ok_or_else(|| Refusal::bad_request("the query needs `url=`"))?;
+        let problem = |cause: &dyn std::fmt::Display| {
+            Refusal::bad_request(format!("{} is not a full URL: {cause}", shown(&text)))
+        };
+        let url = Url::parse(text.as_bytes()).map_err(|error| problem(&error))?;
+        let host = url.host.ok_or_else(|| {
+            problem(&"it needs the host that visitors use, as in `http://example.com/page`")
+        })?;
+        Ok(format!("{:#}\n", json!(self.cache.explain(&host, &url.target))))
+    }
+}
+
+impl Handler for Admin {
+    type Body = &'static [u8];
+
+    fn limits(&self) -> ClientLimits {
+        ClientLimits { max_connections: MAX_CONNECTIONS, ..self.cache.site.load().settings.clients }
+    }
+
+    async fn answer(&self, exchange: &mut Exchange<'_>) -> io::Result<()> {
+        let endpoint = Endpoint::at(split_target(&exchange.request.target).0);
+        let purges = endpoint.is_some_and(Endpoint::purges);
+        let allowed: &[Method] =
+            if purges { &[Method::POST] } else { &[Method::GET, Method::HEAD] };
+        let served = match endpoint {
+            None => Err(Refusal(
+                StatusCode::NOT_FOUND,
+                "there is no such route; `GET /` lists them".into(),
+            )),
+            Some(endpoint) if allowed.contains(&exchange.request.method) => {
+                self.serve(endpoint, exchange).await
+            }
+            Some(_) => Err(Refusal(
+                StatusCode::METHOD_NOT_ALLOWED,
+                format!("this route takes {}", allowed[0]),
+            )),
+        };
+        let Refusal(status, cause) = match served {
+            Ok((content_type, body)) => {
+                return exchange.respond(StatusCode::OK, content_type, b"", body.as_bytes()).await;
+            }
+            Err(refusal) => refusal,
+        };
+        if purges {
+            self.cache.refuse_purge(status, exchange.ends().remote.ip(), &cause);
+        }
+        let more = match status {
+            StatusCode::METHOD_NOT_ALLOWED if purges => "Allow: POST\r\n",
+            StatusCode::METHOD_NOT_ALLOWED => "Allow: GET, HEAD\r\n",
+            StatusCode::UNAUTHORIZED => "WWW-Authenticate: Bearer\r\n",
+            _ => "",
+        };
+        let body = format!("{}\n", json!({ "status": "error", "error": cause }));
+        exchange.respond(status, JSON, more.as_bytes(), body.as_bytes()).await
+    }
+}

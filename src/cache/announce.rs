@@ -1,0 +1,133 @@
+//! A change's way into the log, and to its acknowledgement.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use http::StatusCode;
+use tokio::time::timeout;
+
+use super::Cache;
+use super::background::{Notice, worth_pushing};
+use super::errand::Errand;
+use super::probe::Probed;
+use crate::changes::{Cause, Change, Position};
+use crate::clock;
+use crate::metrics::Purpose;
+use crate::metrics::access_log::{ChangeLine, Line};
+use crate::semantics::conditional::Trust;
+use crate::semantics::key::Url;
+use crate::store::StoredCopy;
+
+/// A copy that was fetched for a change, and is stored as that change takes force.
+type Prepared = (Errand, Arc<StoredCopy>);
+
+/// A purge fetches no more copies than this before it is acknowledged; the hottest go first.
+const MAX_SWAPPED: usize = 256;
+
+impl Cache {
+    /// When this returns, no request that arrives gets a version older than the change.
+    pub async fn announce(self: &Arc<Self>, mut change: Change) -> Position {
+        let (started, site) = (clock::now(), self.site.load_full());
+        change.urls = change.urls.iter().flat_map(|url| site.spellings(url)).collect();
+        let is_purge = change.cause == Cause::Purge;
+        let swaps = is_purge && site.lanes().any(|lane| !lane.route.tuning.swap_within.is_zero());
+        let prepared = if swaps { self.prepare(&change).await } else { Vec::new() };
+        let position = self.commit(change, prepared).await;
+        if is_purge {
+            self.metrics.acknowledgement_seconds.observe(clock::now().since(started).as_secs_f64());
+        }
+        position
+    }
+
+    /// Counts and logs a purge that changed nothing. Most callers never look at the answer.
+    pub fn refuse_purge(&self, status: StatusCode, sender: IpAddr, cause: &str) {
+        let forbidden = matches!(status, StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN);
+        self.metrics
+            .refused_purges
+            .with_label_values(&[if forbidden { "forbidden" } else { "malformed" }])
+            .inc();
+        tracing::warn!(%sender, "refused a purge: {}", cause.escape_debug());
+    }
+
+    /// `swap_within`: fetches the new versions of the hot pages that `change` covers.
+    async fn prepare(self: &Arc<Self>, change: &Change) -> Vec<Prepared> {
+        let (site, now) = (self.site.load_full(), clock::now());
+        let subjects = change.subjects().collect();
+        let mut wanted = Vec::new();
+        for object in self.hot_objects(change) {
+            let lane = site.lane_of(&object.key);
+            let decision =
+                self.consider(lane, &object.caught_up(&self.log), now, |object| object.decide());
+            if lane.route.tuning.swap_within.is_zero() || !decision.refetches() {
+                continue;
+            }
+            let covered = worth_pushing(&object)
+                .into_iter()
+                .filter(|copy| change.covers(&subjects, &copy.about(&object)));
+            wanted.extend(
+                covered.map(|copy| (decision.evidence.reads.per_second(), object.clone(), copy)),
+            );
+        }
+        wanted.sort_by(|left, right| right.0.total_cmp(&left.0));
+        let fetches = wanted.into_iter().take(MAX_SWAPPED).map(|(_, object, copy)| {
+            let errand = self.background_errand(&object, &copy, Purpose::Swap);
+            timeout(errand.lane.route.tuning.swap_within, async move {
+                let _slot = self.background_slot().await;
+                self.pace().await;
+                let Probed::Copy(new) = self.probe(&errand, Trust::Nothing).await else {
+                    return None;
+                };
+                Some((errand, new))
+            })
+        });
+        fetches
+            .collect::<FuturesUnordered<_>>()
+            .filter_map(async |fetched| fetched.ok().flatten())
+            .collect()
+            .await
+    }
+
+    /// Logs a change. Each prepared copy is exempt from this change, and from no other.
+    pub(super) async fn commit(&self, change: Change, mut prepared: Vec<Prepared>) -> Position {
+        let now = clock::now();
+        let position = self.log.append(&change, now, |position| {
+            prepared.retain(|(errand, copy)| {
+                copy.exempt_from(position, &errand.object, &self.log, now)
+            });
+            prepared
+                .iter()
+                .for_each(|(errand, copy)| self.store.keep(&errand.object, copy.clone()));
+        });
+        for (errand, copy) in &prepared {
+            self.adapt_lifetime(errand, copy, position, now);
+            self.after_storing(errand, copy, position);
+        }
+        self.notify(Notice::of_change(&change));
+        self.metrics.changes.with_label_values(&[change.cause.label()]).inc();
+        if let Some(log) = &self.access_log {
+            log.write(Line { change: Some(logged(&change)), ..Line::default() });
+        }
+        position
+    }
+}
+
+fn logged(change: &Change) -> ChangeLine {
+    let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
+    let url = |url: &Url| text(url.host.as_deref().unwrap_or_default()) + &text(&url.target);
+    ChangeLine {
+        cause: change.cause.label().into(),
+        urls: change.urls.iter().map(url).collect(),
+        tags: change
+            .tags
+            .iter()
+            .map(|tag| text(tag))
+            .chain(change.groups.iter().map(|(_, name)| name.clone()))
+            .collect(),
+        prefixes: change.prefixes.iter().map(url).collect(),
+        patterns: change.patterns.len(),
+        all: change.all,
+        soft: change.soft,
+    }
+}

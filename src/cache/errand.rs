@@ -1,0 +1,94 @@
+//! A fetch that is yet to be sent: for which object, on whose behalf, and with what request.
+
+use std::sync::Arc;
+
+use http::Method;
+
+use super::{Cache, Lane, Visit};
+use crate::metrics::Purpose;
+use crate::semantics::cookies::cookie_line;
+use crate::semantics::fields::{Fields, Lines, is};
+use crate::semantics::forwarding::Sender;
+use crate::semantics::read::Read;
+use crate::semantics::request::{Framing, Request, is_reader_condition};
+use crate::store::{Object, StoredCopy};
+
+pub(super) struct Errand {
+    pub lane: Arc<Lane>,
+    pub object: Arc<Object>,
+    pub read: Read,
+    /// For the origin, without our conditions.
+    pub request: Request,
+    /// The copy that the answer will replace.
+    pub old: Option<Arc<StoredCopy>>,
+    pub purpose: Purpose,
+    /// The request keeps the reader's method, conditions and range, as the answer is not expected
+    /// to suit anyone else.
+    pub as_asked: bool,
+}
+
+impl Cache {
+    pub(super) fn errand_for(
+        &self,
+        visit: &Visit,
+        object: &Arc<Object>,
+        old: Option<Arc<StoredCopy>>,
+        as_asked: bool,
+    ) -> Errand {
+        let cookies = &visit.lane.route.cache.cookies;
+        let mut request = visit.request.onward(visit.sender, &self.pseudonym);
+        // The origin sees what the key and the variant cover, and nothing more.
+        request.target = object.key.target().into();
+        let dates_prove_nothing = object.doubted_until() > 0;
+        request.fields = Lines::select(&request.fields, |name| match is_reader_condition(name) {
+            true => as_asked && !(dates_prove_nothing && is(name, "if-modified-since")),
+            false => !is(name, "cookie") && !is(name, "expect"),
+        });
+        request.fields.extend(
+            cookie_line(&visit.request.fields, |name| cookies.forwards(name))
+                .map(|line| ("Cookie", line)),
+        );
+        if !as_asked {
+            request.method = Method::GET;
+        }
+        let (lane, object, read) = (visit.lane.clone(), object.clone(), visit.read.clone());
+        Errand { lane, object, read, request, old, purpose: Purpose::Reader, as_asked }
+    }
+
+    /// A fetch of `copy`'s variant that carries nothing else of any visitor's.
+    pub(super) fn background_errand(
+        &self,
+        object: &Arc<Object>,
+        copy: &Arc<StoredCopy>,
+        purpose: Purpose,
+    ) -> Errand {
+        let lane = self.site.load().lane_of(&object.key).clone();
+        let mut fields: Lines = Lines::over(&copy.variant).pairs().collect();
+        let usual =
+            [("accept", "*/*"), ("user-agent", concat!("Freshet/", env!("CARGO_PKG_VERSION")))];
+        fields.extend(
+            usual.into_iter().filter(|(name, _)| copy.vary.names().all(|varied| varied != *name)),
+        );
+        let (host, target) = (object.key.host(), object.key.target());
+        let read = Read::new(host, target, fields.clone(), Sender::SELF, &lane.route.cache);
+        let request = Request {
+            method: Method::GET,
+            host: host.into(),
+            target: target.into(),
+            fields,
+            body: Framing::None,
+            upgrade: None,
+            version: "1.1",
+        };
+        let request = request.onward(Sender::SELF, &self.pseudonym);
+        Errand {
+            lane,
+            object: object.clone(),
+            read,
+            request,
+            old: Some(copy.clone()),
+            purpose,
+            as_asked: false,
+        }
+    }
+}

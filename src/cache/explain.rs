@@ -1,0 +1,147 @@
+//! Why an object is treated as it is: the answer to `GET /v1/explain`.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::Cache;
+use crate::clock::{self, Moment};
+use crate::semantics::fields::{Fields, Lines};
+use crate::semantics::key::{Key, KeyBuf};
+use crate::semantics::read::is_impersonal;
+use crate::semantics::tags::tags;
+use crate::store::{Object, StoredCopy};
+
+/// Rates are for each second, and times are in seconds.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Explanation {
+    /// The host and the target, as the key has them.
+    pub url: String,
+    pub route: String,
+    pub mode: String,
+    pub reason: String,
+    pub rule: String,
+    pub threshold: f64,
+    pub price: f64,
+    pub epsilon: f64,
+    pub r_ij: f64,
+    pub read_rate: f64,
+    pub cluster_read_rate: f64,
+    /// Zero until a change is seen.
+    pub change_rate: f64,
+    pub version_life: f64,
+    pub fei: FeiSides,
+    pub share: f64,
+    pub residence: f64,
+    pub reads: u32,
+    pub changes: u32,
+    /// Why the last response was not stored.
+    pub not_stored: Option<String>,
+    pub copies: Vec<CopyExplanation>,
+}
+
+/// Fei's rule holds where `left` < `right`.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct FeiSides {
+    /// `threshold` × U × N^(1+ε).
+    pub left: f64,
+    /// `price` × R.
+    pub right: f64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct CopyExplanation {
+    /// `fresh`, `expired` or `changed`.
+    pub state: String,
+    pub status: u16,
+    pub bytes: usize,
+    pub age: f64,
+    pub lifetime: f64,
+    /// The request headers that select it. Credentials are left out.
+    pub variant: Vec<String>,
+    pub tags: Vec<String>,
+    pub pushed: bool,
+    /// False if it depends on a visitor's cookies or credentials.
+    pub pushable: bool,
+    pub position: u64,
+}
+
+const MAX_TAGS_SHOWN: usize = 100;
+
+impl Cache {
+    /// `host` is canonical. Asking changes nothing, and does not count as a read.
+    pub fn explain(&self, host: &[u8], target: &[u8]) -> Explanation {
+        let mut key = KeyBuf::from_slice(host);
+        self.site.load().lane(host, target).route.cache.query.write_target(target, &mut key);
+        let unknown = || Arc::new(Object::new(Key::new(&key), self.log.head(), clock::now()));
+        self.explain_object(&self.store.find(&key).unwrap_or_else(unknown))
+    }
+
+    pub(super) fn explain_object(&self, object: &Object) -> Explanation {
+        let (site, now) = (self.site.load(), clock::now());
+        let lane = site.lane_of(&object.key);
+        let copies =
+            object.copies().iter().map(|copy| self.explain_copy(object, copy, now)).collect();
+        let state = object.caught_up(&self.log);
+        let decision = self.consider(lane, &state, now, |object| object.decide());
+        let (evidence, tuning, activity) = (decision.evidence, &lane.route.tuning, &state.activity);
+        let not_stored = state.last_pass.map(|reason| reason.describe().1.to_owned());
+        Explanation {
+            url: object.key.to_string(),
+            route: lane.route.name.clone(),
+            mode: decision.mode.label().into(),
+            reason: match &not_stored {
+                _ if activity.total_reads() == 0 => {
+                    "This node has no record of a read of it.".into()
+                }
+                Some(cause) if object.copies().is_empty() => format!("It is not stored: {cause}."),
+                _ => decision.to_string(),
+            },
+            rule: tuning.rule.label().into(),
+            threshold: tuning.threshold,
+            price: tuning.price,
+            epsilon: tuning.epsilon,
+            r_ij: evidence.r_ij,
+            read_rate: evidence.reads.per_second(),
+            cluster_read_rate: evidence.cluster_reads.per_second(),
+            change_rate: activity.change_rate(now).unwrap_or_default().per_second(),
+            version_life: evidence.version_life.as_secs_f64(),
+            fei: FeiSides { left: evidence.fei_cost, right: evidence.fei_gain },
+            share: evidence.share,
+            residence: evidence.residence,
+            reads: activity.total_reads(),
+            changes: activity.total_changes(),
+            not_stored,
+            copies,
+        }
+    }
+
+    fn explain_copy(&self, object: &Object, copy: &StoredCopy, now: Moment) -> CopyExplanation {
+        let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
+        let shown = |(name, value): (&[u8], &[u8])| match is_impersonal(&[name, b":\n"].concat()) {
+            true => format!("{}: {}", text(name), text(value)),
+            false => format!("{}: (hidden)", text(name)),
+        };
+        let state = match copy.missed(object, &self.log, self.log.head()) {
+            Some(_) => "changed",
+            None if now < copy.expires().min(copy.recheck_at.get()) => "fresh",
+            None => "expired",
+        };
+        CopyExplanation {
+            state: state.into(),
+            status: copy.head.status.as_u16(),
+            bytes: copy.body().map_or(0, |body| body.len()),
+            age: copy.age(now).as_secs_f64(),
+            lifetime: copy
+                .lifetime
+                .fresh
+                .min(copy.recheck_at.get().since(copy.received))
+                .as_secs_f64(),
+            variant: Lines::over(&copy.variant).pairs().map(shown).collect(),
+            tags: tags(&copy.head.fields()).take(MAX_TAGS_SHOWN).map(text).collect(),
+            pushed: copy.was_pushed(),
+            pushable: copy.impersonal,
+            position: copy.checked().0,
+        }
+    }
+}

@@ -1,0 +1,246 @@
+//! A fetch in flight that readers stream from. The origin sets its pace, never a reader.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::StatusCode;
+use parking_lot::Mutex;
+use tokio::sync::{Notify, Semaphore};
+
+use super::errand::Errand;
+use crate::changes::Position;
+use crate::metrics::Purpose;
+use crate::origin::{Call, FetchError};
+use crate::semantics::vary::{Variant, Vary};
+use crate::store::{Charge, StoredCopy};
+
+/// A reader copies at most this much out of the fill at a time.
+const PART: usize = 64 << 10;
+
+pub(super) struct Fill {
+    /// Its request's variant under the `Vary` that was expected.
+    pub vary: Vary,
+    pub variant: Variant,
+    /// Shared by the fills of one variant, to cap how many are in flight.
+    pub turns: Arc<Semaphore>,
+    progress: Mutex<Progress>,
+    moved: Notify,
+}
+
+/// What the head turned out to be.
+#[derive(Clone)]
+pub(super) enum Landing {
+    Shared(Arc<StoredCopy>),
+    /// It went to the reader who asked, and to no other.
+    Unshared(StatusCode),
+    Failed(FetchError),
+}
+
+#[derive(Default)]
+struct Progress {
+    sent: Option<Position>,
+    landing: Option<Landing>,
+    received: Vec<u8>,
+    charge: Option<Charge>,
+    end: Option<End>,
+}
+
+enum End {
+    /// The body is in the copy.
+    Complete,
+    /// It outgrew what may be stored. The first reader to get here takes over the rest.
+    Overflowed(Option<Call>),
+    Broken(FetchError),
+}
+
+impl Fill {
+    pub fn new(vary: Vary, variant: Variant, turns: Arc<Semaphore>) -> Self {
+        Self { vary, variant, turns, progress: Mutex::default(), moved: Notify::new() }
+    }
+
+    fn update(&self, change: impl FnOnce(&mut Progress)) {
+        change(&mut self.progress.lock());
+        self.moved.notify_waiters();
+    }
+
+    async fn until<T>(&self, mut ready: impl FnMut(&mut Progress) -> Option<T>) -> T {
+        loop {
+            let moved = self.moved.notified();
+            if let Some(value) = ready(&mut self.progress.lock()) {
+                return value;
+            }
+            moved.await;
+        }
+    }
+
+    /// Notes the log's position. It is read under the lock, so a reader who found the fill unsent
+    /// arrived no later than that.
+    pub fn send(&self, head: impl FnOnce() -> Position) -> Position {
+        *self.progress.lock().sent.insert(head())
+    }
+
+    /// The position at which it was sent, and its head, as far as they exist.
+    pub fn stage(&self) -> (Option<Position>, Option<Landing>) {
+        let progress = self.progress.lock();
+        (progress.sent, progress.landing.clone())
+    }
+
+    pub fn land(&self, landing: Landing) {
+        self.update(|progress| progress.landing = Some(landing));
+    }
+
+    pub async fn landed(&self) -> Landing {
+        self.until(|progress| progress.landing.clone()).await
+    }
+
+    pub async fn ended(&self) {
+        self.until(|progress| progress.end.as_ref().map(drop)).await;
+    }
+
+    pub fn expect(&self, length: usize, charge: Charge) {
+        let mut progress = self.progress.lock();
+        progress.received.reserve_exact(length);
+        progress.charge = Some(charge);
+    }
+
+    /// Adds to the body. False if it is now past `limit`, or past the memory that it can get.
+    pub fn receive(&self, part: &[u8], limit: usize) -> bool {
+        let mut fits = false;
+        self.update(|progress| {
+            let (length, capacity) =
+                (progress.received.len() + part.len(), progress.received.capacity());
+            let room =
+                if length > capacity { (capacity * 2).min(limit).max(length) } else { capacity };
+            fits = length <= limit
+                && progress.charge.as_mut().is_some_and(|charge| charge.grow_to(room));
+            progress
+                .received
+                .reserve_exact(if fits { room } else { length } - progress.received.len());
+            progress.received.extend_from_slice(part);
+        });
+        fits
+    }
+
+    /// Moves the body, with its `last` part, into the copy. Readers see that part only when `keep`
+    /// has run, so one who has read a whole body finds the copy on the next request.
+    pub fn complete(&self, copy: &StoredCopy, last: &[u8], keep: impl FnOnce()) {
+        let mut progress = self.progress.lock();
+        let mut body = std::mem::take(&mut progress.received);
+        body.reserve_exact(last.len());
+        body.extend_from_slice(last);
+        copy.set_body(body.into_boxed_slice().into());
+        drop(progress);
+        keep();
+        self.update(|progress| (progress.end, progress.charge) = (Some(End::Complete), None));
+    }
+
+    pub fn overflow(&self, rest: Call) {
+        self.update(|progress| progress.end = Some(End::Overflowed(Some(rest))));
+    }
+
+    /// Ends whatever has not ended, so that no reader is left waiting.
+    pub fn fail(&self, error: FetchError) {
+        self.update(|progress| {
+            progress.landing.get_or_insert_with(|| Landing::Failed(error.clone()));
+            progress.end.get_or_insert(End::Broken(error));
+        });
+    }
+}
+
+/// One reader's place in a fill's body.
+pub struct FillReader {
+    source: Source,
+    copy: Arc<StoredCopy>,
+    offset: usize,
+    /// This reader's own request, in case another takes over the fill.
+    errand: Arc<Errand>,
+}
+
+enum Source {
+    Fill(Arc<Fill>),
+    Origin(Call),
+}
+
+enum Step {
+    Part(Option<Bytes>),
+    TakeOver(Option<Call>),
+}
+
+impl FillReader {
+    pub(super) fn new(fill: Arc<Fill>, copy: Arc<StoredCopy>, errand: Arc<Errand>) -> Self {
+        Self { source: Source::Fill(fill), copy, offset: 0, errand }
+    }
+
+    /// Waits until the body's length is known, or never will be.
+    pub async fn settle(&self) {
+        if let Source::Fill(fill) = &self.source {
+            fill.ended().await;
+        }
+    }
+
+    pub(super) async fn next(&mut self) -> Result<Option<Bytes>, FetchError> {
+        loop {
+            let fill = match &mut self.source {
+                Source::Origin(call) => return call.next_part().await,
+                Source::Fill(fill) => fill.clone(),
+            };
+            match fill.until(|progress| self.step(progress)).await? {
+                Step::Part(part) => {
+                    self.offset += part.as_ref().map_or(0, Bytes::len);
+                    return Ok(part);
+                }
+                Step::TakeOver(Some(rest)) => self.source = Source::Origin(rest),
+                Step::TakeOver(None) => {
+                    let (rest, surplus) = Box::pin(self.fetch_rest(&fill)).await?;
+                    self.source = Source::Origin(rest);
+                    return Ok(Some(surplus));
+                }
+            }
+        }
+    }
+
+    fn step(&self, progress: &mut Progress) -> Option<Result<Step, FetchError>> {
+        let abandoned = matches!(progress.end, Some(End::Overflowed(_) | End::Broken(_)));
+        if self.copy.must_be_released()
+            || (abandoned && progress.charge.as_ref().is_some_and(Charge::is_over_limit))
+        {
+            return Some(Err(FetchError::Invalid("a slow reader held its memory too long")));
+        }
+        if let Some(unread @ [_, ..]) = progress.received.get(self.offset..) {
+            return Some(Ok(Step::Part(Some(Bytes::copy_from_slice(
+                &unread[..unread.len().min(PART)],
+            )))));
+        }
+        Some(match progress.end.as_mut()? {
+            End::Complete => {
+                let unread = self.copy.body().filter(|body| body.len() > self.offset);
+                Ok(Step::Part(
+                    unread.map(|body| body.slice(self.offset..body.len().min(self.offset + PART))),
+                ))
+            }
+            End::Overflowed(rest) => Ok(Step::TakeOver(rest.take())),
+            End::Broken(error) => Err(error.clone()),
+        })
+    }
+
+    /// Fetches the body again, and skips what this reader has had, provided that it is the same.
+    async fn fetch_rest(&self, fill: &Fill) -> Result<(Call, Bytes), FetchError> {
+        let differs = FetchError::Invalid("it changed while it was being sent");
+        let (head, mut call) =
+            self.errand.lane.origin.fetch(&self.errand.request, Purpose::Pass, drop).await?;
+        let (mut skipped, mut surplus) = (0, Bytes::new());
+        while skipped < self.offset && head.status == self.copy.head.status {
+            let Some(mut part) = call.next_part().await? else { break };
+            surplus = part.split_off(part.len().min(self.offset - skipped));
+            if fill.progress.lock().received.get(skipped..skipped + part.len()) != Some(&part) {
+                break;
+            }
+            skipped += part.len();
+        }
+        if skipped == self.offset && head.status == self.copy.head.status {
+            Ok((call, surplus))
+        } else {
+            Err(differs)
+        }
+    }
+}

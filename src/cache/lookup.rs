@@ -1,0 +1,179 @@
+//! Whether a stored copy may answer a request. Nothing here waits.
+
+use std::sync::Arc;
+
+use super::background::Notice;
+use super::{Cache, Lane};
+use crate::changes::{Missed, Position};
+use crate::clock::{self, Moment};
+use crate::semantics::cache_status::{CacheStatus, Need, Permission};
+use crate::semantics::fields::Fields;
+use crate::semantics::freshness::Freshness;
+use crate::semantics::read::Read;
+use crate::semantics::vary::{Variant, Vary};
+use crate::store::{Held, Object, StoredCopy};
+
+/// How soon a copy may ask again for a refresh that has not happened.
+const ASK_AGAIN_AFTER: std::time::Duration = std::time::Duration::from_secs(1);
+
+/// When a request arrived, by the log and by the clock.
+#[derive(Clone, Copy, Debug)]
+pub struct Arrival {
+    pub position: Position,
+    pub at: Moment,
+}
+
+/// A whole copy that answers a request without the origin.
+pub struct Hit {
+    pub copy: Held,
+    pub status: CacheStatus,
+    pub doubted_until: u64,
+    pub first_use: bool,
+}
+
+/// Why the store cannot answer, and the copy that a fetch would replace.
+pub(super) struct Lack {
+    pub need: Need,
+    pub old: Option<Arc<StoredCopy>>,
+}
+
+/// Whether a copy is the variant that `read` selects, and is meant for its sender.
+pub(super) fn suits<'a>(
+    lane: &'a Lane,
+    read: &'a Read<impl Fields>,
+) -> impl FnMut(&StoredCopy) -> bool + 'a {
+    // An object's copies nearly always have the same `Vary`.
+    let mut last: Option<(Vary, Variant)> = None;
+    let mut first = true;
+    move |copy| {
+        let variant = |vary| read.variant(vary, &lane.route.cache);
+        let same = match &last {
+            Some((vary, known)) if *vary == copy.vary => **known == *copy.variant,
+            _ if std::mem::take(&mut first) => *variant(&copy.vary) == *copy.variant,
+            _ => *last.insert((copy.vary.clone(), variant(&copy.vary))).1 == *copy.variant,
+        };
+        same && copy.audience.admits(read.credentials)
+    }
+}
+
+impl Cache {
+    pub fn arrival(&self) -> Arrival {
+        Arrival { position: self.log.head(), at: clock::now() }
+    }
+
+    /// The hit path. It records nothing unless it succeeds.
+    pub fn hit(
+        self: &Arc<Self>,
+        lane: &Arc<Lane>,
+        read: &Read<impl Fields>,
+        arrival: Arrival,
+    ) -> Option<Hit> {
+        self.store.hit(&read.key, arrival.at, |object, reads| {
+            let hit = self.look_up(lane, object, read, arrival, arrival.at).ok()?;
+            if reads > 0 {
+                self.record_reads(object, reads, arrival.at);
+            }
+            Some(hit)
+        })
+    }
+
+    pub(super) fn record_reads(&self, object: &Arc<Object>, reads: u32, now: Moment) {
+        let mut state = object.state();
+        state.activity.record_reads(reads, now);
+        if state.activity.total_reads() >= state.applies_at
+            && self.notify(Notice::Warm(object.clone()))
+        {
+            state.applies_at = u32::MAX;
+        }
+    }
+
+    pub(super) fn look_up(
+        self: &Arc<Self>,
+        lane: &Arc<Lane>,
+        object: &Arc<Object>,
+        read: &Read<impl Fields>,
+        arrival: Arrival,
+        now: Moment,
+    ) -> Result<Hit, Lack> {
+        let copies = object.copies();
+        let need = if copies.is_empty() { Need::NoCopy } else { Need::NoVariant };
+        let mut suits = suits(lane, read);
+        let copy = Held::find(copies, |copy| suits(copy)).ok_or(Lack { need, old: None })?;
+        let stale = self
+            .judge(lane, object, &copy, read, arrival, now)
+            .map_err(|need| Lack { need, old: Some(copy.clone()) })?;
+
+        match stale {
+            None if copy.late_from.claim(now, now + ASK_AGAIN_AFTER) => {
+                self.notify(Notice::Late(object.clone(), copy.clone()));
+            }
+            Some(Permission::SoftPurge | Permission::WhileRevalidating)
+                if copy.retry_from.claim(now, now + ASK_AGAIN_AFTER) =>
+            {
+                self.notify(Notice::Stale(object.clone(), copy.clone()));
+            }
+            _ => {}
+        }
+        // What a purge has made stale is known to be; the audit is for the rest.
+        if !matches!(stale, Some(Permission::SoftPurge | Permission::MaxStale)) {
+            self.maybe_audit(lane, object, &copy, now);
+        }
+        let status = CacheStatus { stale, ..CacheStatus::default() };
+        Ok(Hit {
+            first_use: copy.mark_used(now),
+            copy,
+            status,
+            doubted_until: object.doubted_until(),
+        })
+    }
+
+    /// Whether the fence and the copy's age let it answer, and by whose permission if it is old.
+    pub(super) fn judge(
+        &self,
+        lane: &Lane,
+        object: &Object,
+        copy: &StoredCopy,
+        read: &Read<impl Fields>,
+        arrival: Arrival,
+        now: Moment,
+    ) -> Result<Option<Permission>, Need> {
+        let freshness = copy.lifetime.judge(copy.age(now), &read.wishes);
+        if let Some(missed) = copy.missed(object, &self.log, arrival.position) {
+            let permission = self.excuse(lane, object, &missed, copy.impersonal, now);
+            return permission
+                .filter(|_| freshness == Freshness::Fresh)
+                .map(Some)
+                .ok_or(Need::Changed);
+        }
+        match freshness {
+            Freshness::Fresh if now < copy.recheck_at.get() => Ok(None),
+            Freshness::Revalidating if copy.impersonal => Ok(Some(Permission::WhileRevalidating)),
+            Freshness::Tolerated => Ok(Some(Permission::Requested)),
+            Freshness::Reloaded => Err(Need::Reload),
+            Freshness::Fresh | Freshness::Revalidating | Freshness::Expired => Err(Need::Expired),
+        }
+    }
+
+    /// The operator's permission to serve what has missed a change, if there is one.
+    pub(super) fn excuse(
+        &self,
+        lane: &Lane,
+        object: &Object,
+        missed: &Missed,
+        refreshable: bool,
+        now: Moment,
+    ) -> Option<Permission> {
+        let (tuning, outdated_for) = (&lane.route.tuning, now.since(missed.since?));
+        let tolerance = || {
+            self.consider(lane, &object.caught_up(&self.log), now, |object| {
+                object.decide().tolerance(tuning)
+            })
+        };
+        if outdated_for < tuning.max_stale && outdated_for < tolerance() {
+            Some(Permission::MaxStale)
+        } else {
+            (!missed.hard && refreshable && outdated_for < tuning.soft_stale)
+                .then_some(Permission::SoftPurge)
+        }
+    }
+}

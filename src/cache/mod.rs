@@ -1,0 +1,105 @@
+//! The one path that looks up, fetches, fences and stores. Readers, pushes, polls and audits all
+//! use it.
+//!
+//! A request's life runs through [`lookup`], then [`read`], then [`fetch`]; a change's through
+//! [`announce`], then [`background`].
+
+mod announce;
+mod answer;
+mod audit;
+mod background;
+mod errand;
+mod explain;
+mod fetch;
+mod fill;
+mod flights;
+mod lookup;
+mod probe;
+mod read;
+mod response;
+mod site;
+mod upkeep;
+
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+
+pub use answer::{Answer, Body, Content, Passed};
+pub use explain::Explanation;
+pub use lookup::{Arrival, Hit};
+pub use read::Visit;
+pub use site::{Lane, Site};
+
+use crate::changes::{Cause, ChangeLog};
+use crate::clock::Moment;
+use crate::config::Settings;
+use crate::consistency::mode::Situation;
+use crate::consistency::rules::Surroundings;
+use crate::metrics::Metrics;
+use crate::metrics::access_log::AccessLog;
+use crate::store::{State, Store};
+
+pub struct Cache {
+    pub site: ArcSwap<Site>,
+    pub metrics: Metrics,
+    pub access_log: Option<AccessLog>,
+    /// This process's name in `Via`. It is random, so that only a true loop meets it again.
+    pub pseudonym: String,
+    log: ChangeLog,
+    store: Store,
+    flights: flights::Flights,
+    background: background::Background,
+    traffic: upkeep::Traffic,
+}
+
+impl Cache {
+    /// Also starts the background work, on the current runtime.
+    pub fn start(settings: Settings) -> Result<Arc<Self>, String> {
+        let metrics = Metrics::new().map_err(|error| error.to_string())?;
+        // A series that appears at 1 shows no increase.
+        Cause::ALL
+            .iter()
+            .for_each(|cause| drop(metrics.changes.with_label_values(&[cause.label()])));
+        let open = |path: &std::path::PathBuf| {
+            AccessLog::open(path)
+                .map_err(|error| format!("cannot open the access log {}: {error}", path.display()))
+        };
+        let access_log = settings.access_log.as_ref().map(open).transpose()?;
+        let routes = settings.routes.iter().chain([&settings.default_route]);
+        let largest_copy = routes.map(|route| route.cache.max_object).max().unwrap_or_default();
+        let (background, notices) = background::Background::new();
+        let cache = Arc::new(Self {
+            store: Store::new(settings.memory, largest_copy, metrics.evictions.clone()),
+            site: ArcSwap::from_pointee(Site::new(settings, &metrics)?),
+            metrics,
+            access_log,
+            pseudonym: format!("freshet-{:08x}", fastrand::u32(..)),
+            log: ChangeLog::default(),
+            flights: flights::Flights::default(),
+            background,
+            traffic: upkeep::Traffic::default(),
+        });
+        tokio::spawn(cache.clone().heed(notices));
+        tokio::spawn(cache.clone().dispatch());
+        tokio::spawn(cache.clone().keep_up());
+        Ok(cache)
+    }
+
+    /// Puts a question about an object to `consistency/`.
+    fn consider<T>(
+        &self,
+        lane: &Lane,
+        state: &State,
+        now: Moment,
+        question: impl FnOnce(Situation) -> T,
+    ) -> T {
+        let around = Surroundings::alone(self.traffic.reads());
+        question(Situation {
+            tuning: &lane.route.tuning,
+            activity: &state.activity,
+            lifetime: state.lifetime,
+            around: &around,
+            now,
+        })
+    }
+}

@@ -1,0 +1,113 @@
+//! Asking the origin whether a copy is still current, without letting any reader see the answer.
+//! The rebound check, `watch`, the audit and `swap_within` are built on it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::StatusCode;
+
+use super::Cache;
+use super::errand::Errand;
+use super::flights::lone_fill;
+use super::response::Fetched;
+use crate::changes::{Cause, Change};
+use crate::clock;
+use crate::metrics::Purpose;
+use crate::semantics::conditional::Trust;
+use crate::semantics::date;
+use crate::semantics::key::Url;
+use crate::store::{Object, StoredCopy};
+
+/// What the origin has now.
+pub(super) enum Probed {
+    /// A whole copy, not yet stored.
+    Copy(Arc<StoredCopy>),
+    /// Another status, which cannot be stored: the page has gone or moved.
+    Gone,
+    /// An answer that says nothing of the page, or none.
+    Unknown,
+}
+
+impl Cache {
+    pub(super) async fn probe(&self, errand: &Errand, trust: Trust) -> Probed {
+        let old_status = errand.old.as_ref().map(|old| old.head.status);
+        let says_nothing = |status: StatusCode| {
+            status.is_server_error() || matches!(status.as_u16(), 304 | 401 | 403 | 407 | 408 | 429)
+        };
+        match self.ask(errand, self.log.head(), trust, drop).await {
+            Ok(Fetched::Storable { copy, body, .. })
+                if !says_nothing(copy.head.status) || old_status == Some(copy.head.status) =>
+            {
+                self.receive(errand, &lone_fill(), &copy, body, || ()).await;
+                if copy.body().is_some() { Probed::Copy(copy) } else { Probed::Unknown }
+            }
+            Ok(Fetched::Unstorable(_, passed))
+                if !says_nothing(passed.head.status) && old_status != Some(passed.head.status) =>
+            {
+                Probed::Gone
+            }
+            Ok(_) | Err(_) => Probed::Unknown,
+        }
+    }
+
+    /// A poll or a rebound check. The same content renews the copy; other content is a change.
+    pub(super) async fn check(
+        self: &Arc<Self>,
+        object: &Arc<Object>,
+        copy: &Arc<StoredCopy>,
+        purpose: Purpose,
+    ) {
+        // A purge has just hinted that the content changes, perhaps within its validators' second.
+        let is_rebound = purpose == Purpose::Rebound;
+        let (trust, cause) = if is_rebound {
+            (Trust::Nothing, Cause::Rebound)
+        } else {
+            (Trust::EntityTagAndDate, Cause::Watch)
+        };
+        let errand = self.background_errand(object, copy, purpose);
+        match self.probe(&errand, trust).await {
+            Probed::Copy(new)
+                if new.has_same_bytes(copy) || (!is_rebound && new.is_same_version(copy)) =>
+            {
+                new.succeed(copy);
+                self.adapt_lifetime(&errand, &new, new.checked(), clock::now());
+                self.store.keep(object, new);
+            }
+            Probed::Copy(new) => self.report_difference(errand, Some(new), cause).await,
+            Probed::Gone => self.report_difference(errand, None, cause).await,
+            Probed::Unknown => {}
+        }
+    }
+
+    /// The origin no longer has `errand.old`. That is a change like any other, unless it is known.
+    pub(super) async fn report_difference(
+        self: &Arc<Self>,
+        errand: Errand,
+        new: Option<Arc<StoredCopy>>,
+        cause: Cause,
+    ) {
+        let is_stored = |old: &&Arc<StoredCopy>| {
+            errand.object.copies().iter().any(|copy| Arc::ptr_eq(copy, old))
+        };
+        let Some(old) = errand.old.as_ref().filter(is_stored) else { return };
+        if old.missed(&errand.object, &self.log, self.log.head()).is_some() {
+            return;
+        }
+        // It was current when last confirmed, and outdated by the end of the new one's second.
+        let at_most = clock::now().since(old.confirmed.get());
+        let edited = new.as_ref().and_then(|new| edit_time(old, new));
+        let at_least = edited.map_or(Duration::ZERO, |edited| {
+            clock::wall().saturating_sub(edited + Duration::from_secs(1))
+        });
+        errand.lane.metrics.outdated(at_least.min(at_most), at_most);
+
+        let change = Change { cause, ..Change::of_url(Url::from(&errand.object.key)) };
+        self.commit(change, new.map(|new| (errand, new)).into_iter().collect()).await;
+    }
+}
+
+/// The new version's `Last-Modified`, if it moved.
+fn edit_time(old: &StoredCopy, new: &StoredCopy) -> Option<Duration> {
+    let [old, new] = [old, new].map(|copy| date::field(&copy.head.fields(), "last-modified"));
+    new.filter(|_| new > old).map(Duration::from_secs)
+}

@@ -1,0 +1,257 @@
+//! A GET or HEAD that may have to wait: look up, join or lead a fill, and fall back on an old copy.
+
+use std::sync::Arc;
+
+use http::StatusCode;
+use tokio::sync::{mpsc, oneshot};
+
+use super::errand::Errand;
+use super::fetch::{Leader, Led};
+use super::fill::{Fill, FillReader, Landing};
+use super::flights::{Boarding, lone_fill};
+use super::lookup::{Lack, suits};
+use super::{Answer, Arrival, Cache, Content, Lane, Passed};
+use crate::clock;
+use crate::origin::{FetchError, ResponseHead};
+use crate::semantics::cache_status::{CacheStatus, Need, Permission};
+use crate::semantics::fields::{Fields, Lines};
+use crate::semantics::forwarding::Sender;
+use crate::semantics::freshness::is_origin_error;
+use crate::semantics::range::{self, Ranged};
+use crate::semantics::read::Read;
+use crate::semantics::request::Request;
+use crate::store::{Object, StoredCopy};
+
+/// After this many fills that turned out not to suit, a reader fetches alone.
+const MAX_JOINS: usize = 3;
+/// A range of a body that is not stored is cut from its stream if it starts within this. If not,
+/// the origin is asked for the range.
+const MAX_SKIPPED: u64 = 4 << 20;
+
+pub struct Visit {
+    pub lane: Arc<Lane>,
+    pub request: Request,
+    pub read: Read,
+    pub sender: Sender,
+    pub arrival: Arrival,
+    /// For 1xx responses to its own fetch.
+    pub interim: mpsc::Sender<ResponseHead>,
+}
+
+impl Cache {
+    pub async fn read(self: &Arc<Self>, visit: &Visit) -> Answer {
+        let Visit { lane, read, arrival, .. } = visit;
+        let object = self.store.object(&read.key, arrival.position, arrival.at);
+        drop(object.caught_up(&self.log));
+        self.record_reads(&object, 1, arrival.at);
+
+        let (mut joins, mut first_need, mut wants_own_range) = (0, None, false);
+        loop {
+            let now = clock::now();
+            let Lack { need, old } = match self.look_up(lane, &object, read, *arrival, now) {
+                Ok(hit) if joins == 0 => return hit.into(),
+                Ok(hit) => {
+                    let status = CacheStatus { need: first_need, collapsed: true, ..hit.status };
+                    return Answer { status, ..hit.into() };
+                }
+                Err(lack) => lack,
+            };
+            if read.wishes.only_if_cached {
+                let status =
+                    CacheStatus { refusal: Some("only-if-cached"), ..CacheStatus::default() };
+                return Answer {
+                    status,
+                    content: Content::Failed(
+                        StatusCode::GATEWAY_TIMEOUT,
+                        "no usable copy is stored".into(),
+                    ),
+                };
+            }
+            let status = CacheStatus::needing(*first_need.get_or_insert(need));
+            let unshared =
+                now < object.state().unshared_until[usize::from(!read.credentials.is_anonymous())];
+            let as_asked = wants_own_range || read.wishes.no_store || (unshared && old.is_none());
+            let alone = as_asked
+                || unshared
+                || need == Need::Reload
+                || read.wishes.no_cache
+                || joins >= MAX_JOINS;
+            let errand =
+                Arc::new(self.errand_for(visit, &object, old.filter(|_| !as_asked), as_asked));
+
+            match if alone { Boarding::Lead(lone_fill()) } else { self.board(&errand, *arrival) } {
+                Boarding::LookAgain => {}
+                Boarding::Join(fill) => match self.join(visit, errand, fill, status).await {
+                    Some(answer) => return answer,
+                    None => joins += 1,
+                },
+                Boarding::Lead(fill) => match self.lead(visit, errand, fill, status).await {
+                    Answer { content: Content::Passed(passed), .. }
+                        if is_far_range(visit, &passed) =>
+                    {
+                        wants_own_range = true
+                    }
+                    answer => return answer,
+                },
+            }
+        }
+    }
+
+    /// `None` if the fill turns out not to suit this reader.
+    async fn join(
+        &self,
+        visit: &Visit,
+        errand: Arc<Errand>,
+        fill: Arc<Fill>,
+        status: CacheStatus,
+    ) -> Option<Answer> {
+        let status = CacheStatus { collapsed: true, ..status };
+        match fill.landed().await {
+            Landing::Shared(copy) if self.may_share(&copy, &errand, visit.arrival) => {
+                let stale = self.judge(
+                    &visit.lane,
+                    &errand.object,
+                    &copy,
+                    &visit.read,
+                    visit.arrival,
+                    clock::now(),
+                );
+                let stale = stale
+                    .ok()
+                    .flatten()
+                    .filter(|by| matches!(by, Permission::SoftPurge | Permission::MaxStale));
+                Some(filling(errand, fill, copy, CacheStatus { stale, ..status }, Lines::default()))
+            }
+            Landing::Shared(_) => None,
+            Landing::Unshared(origin_status) => {
+                self.stand_in_for_error(visit, &errand.object, origin_status, status)
+            }
+            Landing::Failed(error) => Some(self.failure(visit, &errand, &error, status)),
+        }
+    }
+
+    async fn lead(
+        self: &Arc<Self>,
+        visit: &Visit,
+        errand: Arc<Errand>,
+        fill: Arc<Fill>,
+        status: CacheStatus,
+    ) -> Answer {
+        let (answer, answered) = oneshot::channel();
+        // In a task of its own, so that it goes on whether this reader is slow or leaves.
+        let leader = Leader { answer, interim: visit.interim.clone() };
+        tokio::spawn(self.clone().run_fill(errand.clone(), fill.clone(), Some(leader)));
+        match answered.await.unwrap_or(Led::Failed(FetchError::Closed)) {
+            Led::Storing { copy, origin_status, withheld } => {
+                let status =
+                    CacheStatus { origin_status: Some(origin_status), stored: true, ..status };
+                filling(errand, fill, copy, status, withheld)
+            }
+            Led::Passed(reason, passed) => {
+                let origin_status = passed.head.status;
+                self.stand_in_for_error(visit, &errand.object, origin_status, status).unwrap_or(
+                    Answer {
+                        status: CacheStatus {
+                            origin_status: Some(origin_status),
+                            passed: Some(reason),
+                            ..status
+                        },
+                        content: Content::Passed(passed),
+                    },
+                )
+            }
+            Led::Failed(error) => self.failure(visit, &errand, &error, status),
+        }
+    }
+
+    fn stand_in_for_error(
+        &self,
+        visit: &Visit,
+        object: &Object,
+        origin_status: StatusCode,
+        status: CacheStatus,
+    ) -> Option<Answer> {
+        let status = CacheStatus { origin_status: Some(origin_status), ..status };
+        is_origin_error(origin_status)
+            .then(|| self.stand_in(visit, object, false, status))
+            .flatten()
+    }
+
+    fn failure(
+        &self,
+        visit: &Visit,
+        errand: &Errand,
+        error: &FetchError,
+        status: CacheStatus,
+    ) -> Answer {
+        self.stand_in(visit, &errand.object, error.is_outage(), status).unwrap_or_else(|| {
+            // RFC 9111 §5.2.2.2: a copy that must be revalidated, and cannot be, gives 504.
+            let forbidden = status.need == Some(Need::Expired)
+                && errand.old.as_ref().is_some_and(|old| !old.lifetime.may_outlive);
+            let code = if forbidden && error.is_outage() {
+                StatusCode::GATEWAY_TIMEOUT
+            } else {
+                error.status()
+            };
+            Answer {
+                status: CacheStatus { refusal: Some(error.label()), ..status },
+                content: Content::Failed(code, error.public_text()),
+            }
+        })
+    }
+
+    /// A copy that has expired, in place of an answer that the origin failed to give. Never one
+    /// that was purged.
+    fn stand_in(
+        &self,
+        visit: &Visit,
+        object: &Object,
+        origin_is_down: bool,
+        status: CacheStatus,
+    ) -> Option<Answer> {
+        let mut suits = suits(&visit.lane, &visit.read);
+        let copy = object.copies().iter().find(|copy| suits(copy)).cloned()?;
+        let now = clock::now();
+        let permission = match copy.age(now) {
+            _ if copy.missed(object, &self.log, visit.arrival.position).is_some() => return None,
+            age if copy.lifetime.covers_error(age) => Permission::IfError,
+            age if origin_is_down
+                && copy.lifetime.covers_outage(age, visit.lane.route.cache.stale_if_down) =>
+            {
+                Permission::IfDown
+            }
+            _ => return None,
+        };
+        let (first_use, doubted_until) = (copy.mark_used(now), object.doubted_until());
+        let content = Content::Copy {
+            copy,
+            fill: None,
+            doubted_until,
+            first_use,
+            own_fields: Lines::default(),
+        };
+        Some(Answer { status: CacheStatus { stale: Some(permission), ..status }, content })
+    }
+}
+
+fn filling(
+    errand: Arc<Errand>,
+    fill: Arc<Fill>,
+    copy: Arc<StoredCopy>,
+    status: CacheStatus,
+    own_fields: Lines,
+) -> Answer {
+    let (first_use, doubted_until) = (copy.mark_used(clock::now()), errand.object.doubted_until());
+    let fill = Some(FillReader::new(fill, copy.clone(), errand));
+    Answer { status, content: Content::Copy { copy, fill, doubted_until, first_use, own_fields } }
+}
+
+fn is_far_range(visit: &Visit, passed: &Passed) -> bool {
+    let asked = visit
+        .read
+        .fields
+        .first("range")
+        .filter(|_| !passed.as_asked && passed.head.status == StatusCode::OK);
+    let part = asked.zip(passed.head.length).map(|(asked, length)| range::resolve(asked, length));
+    matches!(part, Some(Ranged::Part(part)) if part.start > MAX_SKIPPED)
+}

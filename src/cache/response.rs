@@ -1,0 +1,225 @@
+//! Asking the origin, and turning the head of its answer into a copy or a pass.
+
+use std::borrow::Cow;
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use http::{Method, StatusCode};
+
+use super::errand::Errand;
+use super::{Body, Cache, Passed};
+use crate::changes::{Position, Subject};
+use crate::clock::{self, Moment};
+use crate::metrics::Purpose;
+use crate::origin::{Call, FetchError, ResponseHead};
+use crate::semantics::conditional::{Trust, same_entity_tag, validators};
+use crate::semantics::fields::{Fields, Lines};
+use crate::semantics::freshness::{initial_age, is_origin_error};
+use crate::semantics::head::Head;
+use crate::semantics::read::is_impersonal;
+use crate::semantics::storability::{PassReason, Storability, Terms, storability};
+use crate::semantics::tags::{MAX_TAGS, is_tag_field};
+use crate::store::{Charge, Provenance, StoredCopy};
+
+/// Memory set aside at first for a body of unknown length.
+const FIRST_GUESS: usize = 16 << 10;
+
+pub(super) enum Fetched {
+    Storable {
+        copy: Arc<StoredCopy>,
+        /// 304, where the copy has the old one's status.
+        origin_status: StatusCode,
+        /// Fields for the reader who asked, and no other.
+        withheld: Lines,
+        /// `None` after a 304, when the copy has the old one's body.
+        body: Option<Incoming>,
+    },
+    Unstorable(PassReason, Passed),
+}
+
+/// A body that is still to be read, with the memory set aside for it.
+pub(super) struct Incoming {
+    pub call: Call,
+    pub length: usize,
+    pub charge: Charge,
+}
+
+/// When a request went out.
+#[derive(Clone, Copy)]
+struct Sent {
+    position: Position,
+    at: Moment,
+}
+
+impl Cache {
+    /// `position` must have been noted before this is called.
+    pub(super) async fn ask(
+        &self,
+        errand: &Errand,
+        position: Position,
+        mut trust: Trust,
+        mut interim: impl FnMut(ResponseHead),
+    ) -> Result<Fetched, FetchError> {
+        loop {
+            let sent = Sent { position, at: clock::now() };
+            let conditions = errand
+                .old
+                .as_ref()
+                .map(|old| validators(&old.head.fields(), trust))
+                .unwrap_or_default();
+            let asked_about = errand.old.as_ref().filter(|_| !conditions.as_bytes().is_empty());
+            let mut request = Cow::Borrowed(&errand.request);
+            if asked_about.is_some() {
+                request.to_mut().fields.extend(conditions.pairs());
+            }
+            let (head, call) =
+                errand.lane.origin.fetch(&request, errand.purpose, &mut interim).await?;
+            match asked_about.filter(|_| head.status == StatusCode::NOT_MODIFIED) {
+                None => return Ok(self.take_response(errand, sent, head, call)),
+                // RFC 9111 §4.3.4: a 304 for another version updates nothing.
+                Some(old) if same_entity_tag(&old.head.fields(), &head.fields) == Some(false) => {
+                    trust = Trust::Nothing
+                }
+                Some(old) => return Ok(self.take_not_modified(errand, sent, old, &head)),
+            }
+        }
+    }
+
+    fn take_response(
+        &self,
+        errand: &Errand,
+        sent: Sent,
+        head: ResponseHead,
+        call: Call,
+    ) -> Fetched {
+        let length =
+            head.length.map_or(FIRST_GUESS, |length| usize::try_from(length).unwrap_or(usize::MAX));
+        let room = self.terms(errand, sent, &head).and_then(|terms| {
+            if head.length.is_some_and(|length| length > errand.lane.route.cache.max_object) {
+                return Err(PassReason::TooLarge);
+            }
+            Ok((terms, self.store.transit.reserve(length).ok_or(PassReason::MemoryBusy)?))
+        });
+        match room {
+            Ok((terms, charge)) => {
+                let (copy, withheld) = self.new_copy(errand, sent, &head, terms, &[]);
+                Fetched::Storable {
+                    copy,
+                    origin_status: head.status,
+                    withheld,
+                    body: Some(Incoming { call, length, charge }),
+                }
+            }
+            Err(reason) => Fetched::Unstorable(
+                reason,
+                Passed { head, body: Body::Origin(call), as_asked: errand.as_asked },
+            ),
+        }
+    }
+
+    /// A 304 is a fill too, fenced on its old and its new tags.
+    fn take_not_modified(
+        &self,
+        errand: &Errand,
+        sent: Sent,
+        old: &StoredCopy,
+        update: &ResponseHead,
+    ) -> Fetched {
+        let body = old.body().cloned().unwrap_or_default();
+        let fields = old.head.updated_by(&update.fields);
+        let head = ResponseHead {
+            status: old.head.status,
+            fields,
+            length: Some(body.len() as u64),
+            upgrade: None,
+        };
+        let few_enough = |terms| {
+            if old.tags.len() > 2 * MAX_TAGS { Err(PassReason::TooManyTags) } else { Ok(terms) }
+        };
+        match self.terms(errand, sent, &head).and_then(few_enough) {
+            Ok(terms) => {
+                let (copy, withheld) = self.new_copy(errand, sent, &head, terms, &old.tags);
+                copy.set_body(body);
+                Fetched::Storable { copy, origin_status: update.status, withheld, body: None }
+            }
+            Err(reason) => Fetched::Unstorable(
+                reason,
+                Passed { head, body: Body::Whole(body), as_asked: false },
+            ),
+        }
+    }
+
+    fn terms(&self, errand: &Errand, sent: Sent, head: &ResponseHead) -> Result<Terms, PassReason> {
+        let stands_in = |old: &Arc<StoredCopy>| {
+            old.lifetime.covers_error(old.age(sent.at))
+                && old.missed(&errand.object, &self.log, sent.position).is_none()
+        };
+        // An error must not replace a copy that is still good, or one that can stand in for it.
+        let good = |old: &Arc<StoredCopy>| errand.purpose != Purpose::Reader || stands_in(old);
+        if errand.request.method != Method::GET {
+            return Err(PassReason::Method);
+        } else if errand.read.wishes.no_store {
+            return Err(PassReason::RequestNoStore);
+        } else if is_origin_error(head.status) && errand.old.as_ref().is_some_and(good) {
+            return Err(PassReason::Status);
+        }
+        match storability(
+            head.status,
+            &head.fields,
+            errand.read.credentials,
+            &errand.lane.route.cache,
+            clock::wall(),
+        ) {
+            Storability::Store(terms) => Ok(terms),
+            Storability::Pass(reason) => Err(reason),
+        }
+    }
+
+    fn new_copy(
+        &self,
+        errand: &Errand,
+        sent: Sent,
+        response: &ResponseHead,
+        terms: Terms,
+        old_tags: &[Subject],
+    ) -> (Arc<StoredCopy>, Lines) {
+        let Errand { lane, object, read, .. } = errand;
+        let is_withheld = |name: &[u8]| {
+            let ours = is_tag_field(name) || name.eq_ignore_ascii_case(b"cache-groups");
+            !ours && terms.withheld.iter().any(|withheld| withheld.eq_ignore_ascii_case(name))
+        };
+        let (withheld, shared) = match terms.withheld.is_empty() {
+            true => (Lines::default(), Cow::Borrowed(&response.fields)),
+            false => (
+                Lines::select(&response.fields, is_withheld),
+                Cow::Owned(Lines::select(&response.fields, |name| !is_withheld(name))),
+            ),
+        };
+        let head = Head::new(
+            response.status,
+            &*shared,
+            lane.route.cache.downstream_cache_control.as_deref(),
+        );
+        let tags: BTreeSet<_> = Subject::of_response(&object.key, &head)
+            .into_iter()
+            .chain(old_tags.iter().copied())
+            .collect();
+        let (variant, received) = (read.variant(&terms.vary, &lane.route.cache), clock::now());
+        let from = Provenance {
+            position: sent.position,
+            sent: sent.at,
+            received,
+            initial_age: initial_age(&response.fields, clock::wall(), received.since(sent.at)),
+            declared_length: response.length,
+            impersonal: is_impersonal(&variant) && !read.credentials.authorization,
+            variant: variant.as_slice().into(),
+            tags: tags.into_iter().collect(),
+            unread_before: errand.old.as_ref().map_or(0, |old| old.unread_streak()),
+            push: matches!(errand.purpose, Purpose::Push | Purpose::Swap)
+                .then(|| lane.metrics.push_ticket()),
+        };
+        let copy = Arc::new(StoredCopy::new(head, terms, from));
+        object.learn_from(&copy, &self.log);
+        (copy, withheld)
+    }
+}

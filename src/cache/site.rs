@@ -1,0 +1,92 @@
+//! The settings in force, with what each route needs at run time.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use crate::config::{OriginUrl, Route, Settings};
+use crate::consistency::pace::AuditDraw;
+use crate::metrics::{Metrics, RouteMetrics};
+use crate::origin::{Origin, Pool};
+use crate::semantics::forwarding::Sender;
+use crate::semantics::key::{Key, KeyBuf, Url, resolved_path};
+
+/// A route at run time.
+pub struct Lane {
+    pub route: Route,
+    pub origin: Arc<Origin>,
+    pub metrics: Arc<RouteMetrics>,
+    pub(super) audit: AuditDraw,
+}
+
+pub struct Site {
+    pub settings: Settings,
+    routed: Vec<Arc<Lane>>,
+    default: Arc<Lane>,
+}
+
+impl Site {
+    pub(super) fn new(settings: Settings, metrics: &Metrics) -> Result<Self, String> {
+        let mut pools: HashMap<OriginUrl, Arc<Pool>> = HashMap::new();
+        let mut lane = |route: &Route| -> Result<_, String> {
+            let url = &route.origin.url;
+            let pool =
+                pools.get(url).cloned().map_or_else(|| Pool::new(url.clone()).map(Arc::new), Ok)?;
+            pools.insert(url.clone(), pool.clone());
+            let metrics = Arc::new(RouteMetrics::new(metrics, &route.name));
+            let origin =
+                Arc::new(Origin { pool, settings: route.origin.clone(), metrics: metrics.clone() });
+            Ok(Arc::new(Lane {
+                route: route.clone(),
+                origin,
+                metrics,
+                audit: AuditDraw::default(),
+            }))
+        };
+        let routed = settings.routes.iter().map(&mut lane).collect::<Result<_, _>>()?;
+        Ok(Self { routed, default: lane(&settings.default_route)?, settings })
+    }
+
+    /// `host` is canonical.
+    pub fn lane(&self, host: &[u8], target: &[u8]) -> &Arc<Lane> {
+        if self.routed.is_empty() {
+            return &self.default;
+        }
+        let path = resolved_path(target);
+        self.routed.iter().find(|lane| lane.route.scope.takes(host, &path)).unwrap_or(&self.default)
+    }
+
+    pub fn lane_of(&self, key: &Key) -> &Arc<Lane> {
+        self.lane(key.host(), key.target())
+    }
+
+    pub fn lanes(&self) -> impl Iterator<Item = &Arc<Lane>> {
+        self.routed.iter().chain([&self.default])
+    }
+
+    pub fn sender(&self, address: std::net::IpAddr, secure: bool) -> Sender {
+        Sender {
+            address: Some(address),
+            secure,
+            trusted: self.settings.trusted_proxies.contains(address),
+        }
+    }
+
+    /// A URL as the keys spell it, under the query rules of each route that could take it.
+    pub fn spellings(&self, url: &Url) -> Vec<Url> {
+        let path = resolved_path(&url.target);
+        let lanes: Vec<_> = match &url.host {
+            Some(host) => vec![self.lane(host, &url.target)],
+            None => self.lanes().filter(|lane| lane.route.scope.takes_path(&path)).collect(),
+        };
+        let mut spellings = Vec::new();
+        for lane in lanes {
+            let mut target = KeyBuf::new();
+            lane.route.cache.query.write_target(&url.target, &mut target);
+            let spelling = Url { host: url.host.clone(), target: target.into_vec() };
+            if !spellings.contains(&spelling) {
+                spellings.push(spelling);
+            }
+        }
+        spellings
+    }
+}

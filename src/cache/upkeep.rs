@@ -1,0 +1,118 @@
+//! Work on a timer: measuring the node's traffic, sweeping the change log, and the gauges.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use super::Cache;
+use crate::clock::{self, Moment};
+use crate::consistency::Rate;
+use crate::consistency::tuning::Mode;
+use crate::semantics::cache_status::Outcome;
+
+const TICK: Duration = Duration::from_millis(100);
+/// The time over which the node's read rate is averaged.
+const HORIZON: Duration = Duration::from_secs(10);
+/// With more objects than this, `freshet_objects` comes from a sample of this size.
+const SAMPLE: usize = 2000;
+
+/// The reads of all objects on this node.
+#[derive(Default)]
+pub(super) struct Traffic(AtomicU64);
+
+impl Traffic {
+    pub fn reads(&self) -> Rate {
+        Rate::new(f64::from_bits(self.0.load(Relaxed)))
+    }
+}
+
+impl Cache {
+    pub(super) async fn keep_up(self: Arc<Self>) {
+        let (mut counted, mut last, mut reads, mut seconds) = (0, clock::now(), 0.0, 0.0);
+        let mut sweep: Option<tokio::task::JoinHandle<()>> = None;
+        loop {
+            tokio::time::sleep(TICK).await;
+            let (total, now) = (self.count_reads(), clock::now());
+            let elapsed = now.since(std::mem::replace(&mut last, now)).as_secs_f64();
+            let decay = (-elapsed / HORIZON.as_secs_f64()).exp();
+            reads =
+                reads * decay + total.saturating_sub(std::mem::replace(&mut counted, total)) as f64;
+            // As for an object, the clock starts with the first read.
+            seconds = if total == 0 { 0.0 } else { seconds * decay + elapsed };
+            self.traffic.0.store((reads / seconds).to_bits(), Relaxed);
+
+            self.store.settle();
+            if self.log.wants_sweep() && sweep.as_ref().is_none_or(|sweep| sweep.is_finished()) {
+                let cache = self.clone();
+                sweep = Some(tokio::task::spawn_blocking(move || cache.sweep(now)));
+            }
+        }
+    }
+
+    fn count_reads(&self) -> u64 {
+        let of_lane = |counts: [u64; Outcome::ALL.len()]| {
+            counts.iter().sum::<u64>() - counts[Outcome::Pass as usize]
+        };
+        self.site.load().lanes().map(|lane| of_lane(lane.metrics.flush())).sum()
+    }
+
+    /// Checks every copy against the log, which can then forget what they have all been checked for.
+    fn sweep(&self, now: Moment) {
+        let head = self.log.head();
+        let through = self.flights.oldest().unwrap_or(head).min(head);
+        let site = self.site.load_full();
+        for object in self.store.objects() {
+            let is_hot = object.caught_up(&self.log).applies_at == u32::MAX;
+            let lane = site.lane_of(&object.key);
+            let is_dead = |missed| self.excuse(lane, &object, &missed, true, now).is_none();
+            let copies = object.copies();
+            let dead: Vec<_> = copies
+                .iter()
+                .filter(|copy| copy.missed(&object, &self.log, head).is_some_and(is_dead))
+                .collect();
+            // A hot object's old copy tells its push which variant to fetch.
+            if !dead.is_empty() && !is_hot {
+                self.store
+                    .discard(&object, |copy| dead.iter().any(|dead| std::ptr::eq(copy, &***dead)));
+            }
+        }
+        self.log.forget(through, clock::now());
+    }
+
+    /// Brings the gauges and the threads' counts up to date, and returns the Prometheus text.
+    pub fn render_metrics(&self) -> String {
+        let (site, metrics, now) = (self.site.load_full(), &self.metrics, clock::now());
+        self.count_reads();
+        self.store.settle();
+
+        let (mut modes, mut sampled) = ([0_u64; Mode::ALL.len()], 0);
+        for object in self.store.objects().take(SAMPLE) {
+            let mode = self.consider(
+                site.lane_of(&object.key),
+                &object.caught_up(&self.log),
+                now,
+                |object| object.decide().mode,
+            );
+            modes[mode as usize] += u64::from(!object.copies().is_empty());
+            sampled += 1;
+        }
+        for mode in Mode::ALL {
+            let estimate =
+                modes[mode as usize] * self.store.object_count().max(sampled) / sampled.max(1);
+            metrics.objects.with_label_values(&[mode.label()]).set(estimate as i64);
+        }
+        let (copies, statistics) = self.store.memory();
+        for (kind, bytes) in [
+            ("copies", copies),
+            ("statistics", statistics),
+            ("transit", self.store.transit.used() as u64),
+        ] {
+            metrics.memory_bytes.with_label_values(&[kind]).set(bytes as i64);
+        }
+        metrics.memory_limit_bytes.set(site.settings.memory as i64);
+        metrics.background_queue.set(self.background.queued() as i64);
+        let (stamped, broad) = self.log.size();
+        metrics.change_log_entries.set((stamped + broad) as i64);
+        metrics.render()
+    }
+}

@@ -1,0 +1,15 @@
+//! The ordered log of changes, and the fence that it puts between old copies and later requests.
+//!
+//! A fill notes the log's position before it sends its request, and a request notes the position
+//! at which it arrived. The request may use the fill, or its copy, only if no matching change lies
+//! between the two.
+
+mod change;
+mod log;
+mod pattern;
+mod subject;
+
+pub use change::{Cause, Change};
+pub use log::{ChangeLog, Event, Missed, Position, Reach};
+pub use pattern::{Expression, Pattern};
+pub use subject::{About, Subject};

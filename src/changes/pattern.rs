@@ -1,0 +1,86 @@
+//! Changes that name objects by regular expressions, which run in linear time and bounded memory.
+
+use regex::bytes::{Regex, RegexBuilder};
+
+use super::About;
+use crate::semantics::fields::Fields;
+use crate::semantics::key::{decoded, split_port};
+use crate::semantics::tags::{split_tags, tag_lines};
+
+const MAX_SOURCE: usize = 16 << 10;
+const MAX_COMPILED: usize = 256 << 10;
+
+#[derive(Clone, Debug)]
+pub struct Expression(Regex);
+
+impl Expression {
+    pub fn new(source: &str) -> Result<Self, String> {
+        if source.len() > MAX_SOURCE {
+            return Err(format!("it is longer than {MAX_SOURCE} bytes"));
+        }
+        let built = RegexBuilder::new(source)
+            .unicode(false)
+            .size_limit(MAX_COMPILED)
+            .dfa_size_limit(MAX_COMPILED)
+            .build();
+        // A syntax error draws the pattern over several lines; the last one has the cause.
+        built.map(Self).map_err(|error| {
+            error
+                .to_string()
+                .lines()
+                .last()
+                .unwrap_or_default()
+                .trim_start_matches("error: ")
+                .into()
+        })
+    }
+
+    pub fn matches(&self, text: &[u8]) -> bool {
+        self.0.is_match(text)
+    }
+
+    pub fn source(&self) -> &str {
+        self.0.as_str()
+    }
+}
+
+impl PartialEq for Expression {
+    fn eq(&self, other: &Self) -> bool {
+        self.source() == other.source()
+    }
+}
+
+/// Every part that is given must match.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Pattern {
+    pub host: Option<Expression>,
+    pub target: Option<Expression>,
+    pub content_type: Option<Expression>,
+    /// Tried on each tag, and on each tag header as a whole.
+    pub tags: Option<Expression>,
+}
+
+impl Pattern {
+    pub fn covers(&self, about: &About) -> bool {
+        let (host, target) = (about.key.host(), about.key.target());
+        let fields = about.head.map(|head| head.fields());
+        let of_host =
+            |wanted: &Expression| wanted.matches(host) || wanted.matches(split_port(host).0);
+        let of_target =
+            |wanted: &Expression| wanted.matches(target) || wanted.matches(&decoded(target));
+        let of_type = |wanted: &Expression| {
+            fields.as_ref().is_some_and(|fields| {
+                wanted.matches(fields.first("content-type").unwrap_or_default())
+            })
+        };
+        let of_tags = |wanted: &Expression| {
+            let mut lines = fields.iter().flat_map(tag_lines);
+            lines
+                .any(|line| wanted.matches(line) || split_tags(line).any(|tag| wanted.matches(tag)))
+        };
+        self.host.as_ref().is_none_or(of_host)
+            && self.target.as_ref().is_none_or(of_target)
+            && self.content_type.as_ref().is_none_or(of_type)
+            && self.tags.as_ref().is_none_or(of_tags)
+    }
+}

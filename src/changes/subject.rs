@@ -1,0 +1,64 @@
+//! What a change can name, and what an object answers to.
+
+use std::sync::LazyLock;
+
+use crate::semantics::head::Head;
+use crate::semantics::key::{Key, decoded};
+use crate::semantics::tags::{groups, tags};
+
+/// A URL, a tag or a cache group, as a hash. Two that collide are purged together, which costs a
+/// fetch and nothing else; the seed is random, so nobody can aim for it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Subject(pub(super) u64);
+
+static HASHER: LazyLock<ahash::RandomState> = LazyLock::new(ahash::RandomState::new);
+
+impl Subject {
+    fn of(kind: u8, host: &[u8], name: &[u8]) -> Self {
+        Self(HASHER.hash_one((kind, host, name)))
+    }
+
+    /// Decoded, because an application and a browser may escape one URL differently.
+    pub fn url(host: Option<&[u8]>, target: &[u8]) -> Self {
+        Self::of(b'u', host.unwrap_or_default(), &decoded(target))
+    }
+
+    pub fn tag(tag: &[u8]) -> Self {
+        Self::of(b't', b"", tag)
+    }
+
+    pub fn group(host: &[u8], name: &str) -> Self {
+        Self::of(b'g', host, name.as_bytes())
+    }
+
+    /// A key's URL on its own host, and on any.
+    pub fn of_key(key: &Key) -> [Self; 2] {
+        [Self::url(Some(key.host()), key.target()), Self::url(None, key.target())]
+    }
+
+    /// A response's tags and cache groups. A group can be purged as a tag too.
+    pub fn of_response(key: &Key, head: &Head) -> Vec<Self> {
+        let fields = head.fields();
+        let groups = groups(&fields, "cache-groups");
+        let of_groups = groups
+            .iter()
+            .flat_map(|name| [Self::group(key.host(), name), Self::tag(name.as_bytes())]);
+        tags(&fields).map(Self::tag).chain(of_groups).collect()
+    }
+}
+
+/// An object or a copy, as far as changes can match it.
+#[derive(Clone, Copy)]
+pub struct About<'a> {
+    pub key: &'a Key,
+    pub urls: &'a [Subject; 2],
+    pub tags: &'a [Subject],
+    /// `None` before the response has come.
+    pub head: Option<&'a Head>,
+}
+
+impl About<'_> {
+    pub fn subjects(&self) -> impl Iterator<Item = Subject> {
+        self.urls.iter().chain(self.tags).copied()
+    }
+}

@@ -1,0 +1,34 @@
+//! `freshet check`.
+
+use std::path::PathBuf;
+
+use super::say;
+use crate::config::Source;
+
+pub fn check(file: PathBuf) -> Result<(), String> {
+    let settings = Source { file: Some(file.clone()), ..Source::default() }
+        .load()
+        .map_err(|error| error.to_string())?;
+    let listen: Vec<_> = settings.listen.iter().map(ToString::to_string).collect();
+    say(format_args!("{}: ok", file.display()));
+    say(format_args!(
+        "  listen {}, admin {}, memory {}",
+        listen.join(" and "),
+        settings.admin.listen,
+        bytesize::ByteSize(settings.memory)
+    ));
+    for route in settings.routes.iter().chain([&settings.default_route]) {
+        let (scope, tuning) = (&route.scope, &route.tuning);
+        say(format_args!(
+            "  route {}: {}{} from {}, mode {}, rule {}, threshold {}",
+            route.name,
+            scope.host.as_deref().unwrap_or("*"),
+            if scope.path.is_empty() { "/" } else { &scope.path },
+            route.origin.url,
+            tuning.mode.map_or("auto", |mode| mode.label()),
+            tuning.rule.label(),
+            tuning.threshold
+        ));
+    }
+    Ok(())
+}

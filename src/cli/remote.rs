@@ -1,0 +1,188 @@
+//! `freshet purge` and `freshet explain`, which talk to a running Freshet's admin API.
+
+use std::net::{Ipv4Addr, Ipv6Addr};
+use std::path::PathBuf;
+
+use clap::{ArgGroup, Args};
+
+use super::say;
+use crate::admin::PurgeRequest;
+use crate::cache::Explanation;
+use crate::config::{DEFAULT_ADMIN, OriginTimeouts, OriginUrl, Source, read_secret};
+use crate::origin::{Client, FetchError, ResponseHead};
+use crate::semantics::fields::Lines;
+
+#[derive(Args)]
+struct Target {
+    /// The admin API's address [default: 127.0.0.1:8081]
+    #[arg(long, value_name = "ADDR", env = "FRESHET_ADMIN")]
+    admin: Option<OriginUrl>,
+    /// A file with the admin token
+    #[arg(long, value_name = "FILE", env = "FRESHET_TOKEN_FILE")]
+    token_file: Option<PathBuf>,
+    /// Take the address and the token from this config file
+    #[arg(short, long, value_name = "FILE")]
+    config: Option<PathBuf>,
+}
+
+#[derive(Args)]
+#[command(group(ArgGroup::new("what").required(true).multiple(true)))]
+pub struct PurgeArgs {
+    /// Full URLs, or paths for that path on every host
+    #[arg(value_name = "URL", group = "what")]
+    urls: Vec<String>,
+    /// The same, as a flag
+    #[arg(long, value_name = "URL", group = "what")]
+    url: Vec<String>,
+    /// Every page with this tag; may be repeated
+    #[arg(long, group = "what")]
+    tag: Vec<String>,
+    /// Every page whose URL or path starts with this; may be repeated
+    #[arg(long, group = "what")]
+    prefix: Vec<String>,
+    /// Everything
+    #[arg(long, group = "what")]
+    all: bool,
+    /// Let the old copy be served while the new one is fetched
+    #[arg(long)]
+    soft: bool,
+    #[command(flatten)]
+    target: Target,
+}
+
+#[derive(Args)]
+pub struct ExplainArgs {
+    /// The URL as visitors request it, with its host
+    url: String,
+    /// Print the API's JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    target: Target,
+}
+
+struct Api {
+    url: OriginUrl,
+    client: Client,
+    credentials: Lines,
+}
+
+impl Target {
+    fn connect(self) -> Result<Api, String> {
+        // The file may leave its origin to `--origin`, and none is needed here.
+        let source = |file| Source {
+            file: Some(file),
+            origin: Some(DEFAULT_ADMIN.into()),
+            ..Source::default()
+        };
+        let settings = self
+            .config
+            .map(|file| source(file).load())
+            .transpose()
+            .map_err(|error| error.to_string())?;
+        let (mut address, token) = settings.map_or((DEFAULT_ADMIN, None), |settings| {
+            (settings.admin.listen, settings.admin.token)
+        });
+        if address.ip().is_unspecified() {
+            address.set_ip(if address.is_ipv4() {
+                Ipv4Addr::LOCALHOST.into()
+            } else {
+                Ipv6Addr::LOCALHOST.into()
+            });
+        }
+        let token = self.token_file.as_deref().map(read_secret).transpose()?.or(token);
+        let credentials = token
+            .iter()
+            .map(|token| ("Authorization", format!("Bearer {}", token.reveal())))
+            .collect();
+        let url = self.admin.unwrap_or(address.into());
+        Ok(Api { client: Client::new(url.clone(), OriginTimeouts::default())?, url, credentials })
+    }
+}
+
+impl Api {
+    /// The JSON of a 200, or the reason for anything else.
+    fn json(
+        &self,
+        answer: Result<(ResponseHead, Vec<u8>), FetchError>,
+    ) -> Result<serde_json::Value, String> {
+        let (head, body) = answer.map_err(|error| {
+            let cause = if let FetchError::Unreachable(cause) = &error { cause.to_string() } else { error.label().into() };
+            format!("no answer from the admin API at {} ({cause}); is Freshet running, and is `--admin` right?", self.url)
+        })?;
+        let json: serde_json::Value = serde_json::from_slice(&body).unwrap_or_default();
+        match json["error"].as_str() {
+            Some(cause) => Err(format!("{}: {cause}", head.status)),
+            None if head.status.is_success() && json.is_object() => Ok(json),
+            None => Err(self.not_freshet()),
+        }
+    }
+
+    fn not_freshet(&self) -> String {
+        format!("{} does not answer as Freshet's admin API does; is `--admin` right?", self.url)
+    }
+}
+
+pub async fn purge(args: PurgeArgs) -> Result<(), String> {
+    let urls = [args.urls, args.url].concat();
+    let request = PurgeRequest {
+        urls,
+        tags: args.tag,
+        prefixes: args.prefix,
+        all: args.all,
+        soft: args.soft,
+    };
+    request.change()?;
+    let (api, body) = (args.target.connect()?, serde_json::json!(request).to_string());
+    let answer = api
+        .json(api.client.post_json("/v1/purge", api.credentials.clone(), body.as_bytes()).await)?;
+    say(format_args!(
+        "purged; the change has position {}",
+        answer["position"].as_u64().ok_or_else(|| api.not_freshet())?
+    ));
+    Ok(())
+}
+
+pub async fn explain(args: ExplainArgs) -> Result<(), String> {
+    let api = args.target.connect()?;
+    let url: String = form_urlencoded::byte_serialize(args.url.as_bytes()).collect();
+    let json =
+        api.json(api.client.get(&format!("/v1/explain?url={url}"), api.credentials.clone()).await)?;
+    if args.json {
+        say(format_args!("{json:#}"));
+    } else {
+        describe(&serde_json::from_value(json).map_err(|_| api.not_freshet())?);
+    }
+    Ok(())
+}
+
+fn describe(it: &Explanation) {
+    let row = |label: &str, text: String| {
+        say(format_args!("{label:<8} {}", text.replace(char::is_control, "?")))
+    };
+    row("url", format!("{} (route {})", it.url, it.route));
+    row("mode", it.mode.clone());
+    row("reason", it.reason.clone());
+    row("reads", format!("{:.3}/s ({} seen)", it.read_rate, it.reads));
+    row(
+        "changes",
+        format!(
+            "{:.3}/s ({} seen); a version lives about {:.1} s",
+            it.change_rate, it.changes, it.version_life
+        ),
+    );
+    row("Su", format!("R_ij {:.2}, threshold {}", it.r_ij, it.threshold));
+    row("Fei", format!("U·N^(1+ε) {:.3}/s, R {:.3}/s", it.fei.left, it.fei.right));
+    for copy in &it.copies {
+        let mut text = format!(
+            "{}, status {}, {} bytes, {:.0} s of {:.0} s",
+            copy.state, copy.status, copy.bytes, copy.age, copy.lifetime
+        );
+        text.extend(copy.pushed.then_some(", pushed"));
+        text.extend((!copy.tags.is_empty()).then(|| format!(", tags {}", copy.tags.join(" "))));
+        text.extend(
+            (!copy.variant.is_empty()).then(|| format!(", for {}", copy.variant.join("; "))),
+        );
+        row("copy", text);
+    }
+}

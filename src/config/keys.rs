@@ -1,0 +1,48 @@
+//! Every key that the file may hold.
+
+use super::section::{Keys, VALUE};
+
+/// Each argument is a key, or `key: KEYS` for a block.
+macro_rules! keys {
+    ($($name:ident $(: $inner:expr)?),* $(,)?) => {
+        Keys(&[$((stringify!($name), keys!(@inner $($inner)?))),*])
+    };
+    (@inner) => { VALUE };
+    (@inner $inner:expr) => { $inner };
+}
+
+macro_rules! cache_keys {
+    ($($more:ident)?) => {
+        keys! {
+            $($more,)? max_object, stale_if_down, default_lifetime, override_lifetime, max_heuristic,
+            client_reload, downstream_cache_control,
+            bypass: keys! { cookies, paths, headers },
+            cookies: keys! { keep, drop, key },
+            query: keys! { ignore, sort },
+        }
+    };
+}
+
+const CONSISTENCY: Keys = keys! {
+    mode, rule, threshold, epsilon, price, min_share, rebound, max_stale, soft_stale, swap_within, watch,
+    adaptive_lifetime, refresh_ahead,
+};
+const AUDIT: Keys = keys! { sample, max_per_second };
+const TIMEOUTS: Keys = keys! { connect, response, stream_idle };
+
+pub const FILE: Keys = keys! {
+    origin, origin_host, listen, threads, trusted_proxies,
+    admin: keys! { listen, token_file },
+    cache: cache_keys!(memory),
+    purge: keys! { allow, get_prefix },
+    consistency: CONSISTENCY,
+    audit: AUDIT,
+    background: keys! { max_per_second, max_concurrent },
+    timeouts: TIMEOUTS,
+    clients: keys! { max_connections, head_timeout, idle_timeout, stall_timeout },
+    log: keys! { access },
+    routes: keys! {
+        name, host, path, origin, origin_host,
+        cache: cache_keys!(), consistency: CONSISTENCY, audit: AUDIT, timeouts: TIMEOUTS,
+    },
+};

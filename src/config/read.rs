@@ -1,0 +1,120 @@
+//! The keys that apply to the whole process.
+
+use std::net::{Ipv4Addr, SocketAddr};
+
+use super::document::Node;
+use super::section::{Problem, Section};
+use super::values::{
+    address, count, network, number, or_off, path_prefix, positive_duration, size,
+};
+use super::{
+    AdminSettings, BackgroundLimits, ClientLimits, Networks, PurgeSettings, Settings, Source, keys,
+    read_route, read_secret,
+};
+
+pub const DEFAULT_LISTEN: SocketAddr =
+    SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 8080);
+pub const DEFAULT_ADMIN: SocketAddr =
+    SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 8081);
+const DEFAULT_MEMORY: u64 = 256 << 20;
+
+pub fn settings(root: &Node, source: &Source) -> Result<Settings, Problem> {
+    let file = Section::open(root, Vec::new(), keys::FILE)?;
+    let memory =
+        file.section("cache")?.get("memory", size(1 << 20..=1 << 44))?.unwrap_or(DEFAULT_MEMORY);
+    let default_route = read_route::default_route(&file, source, memory)?;
+    let listen = listen(&file, source)?;
+    Ok(Settings {
+        admin: admin(&file.section("admin")?, source, &listen)?,
+        listen,
+        threads: threads(&file)?,
+        memory,
+        purge: purge(&file.section("purge")?)?,
+        trusted_proxies: Networks(file.list("trusted_proxies", network)?.unwrap_or_default()),
+        background: background(&file.section("background")?)?,
+        clients: clients(&file.section("clients")?)?,
+        access_log: file
+            .section("log")?
+            .get("access", or_off(|path| Ok(source.resolve(path))))?
+            .flatten(),
+        routes: read_route::routes(&file, &default_route, memory)?,
+        default_route,
+    })
+}
+
+fn collide(left: &SocketAddr, right: &SocketAddr) -> bool {
+    let overlap = left.ip() == right.ip()
+        || (left.is_ipv4() == right.is_ipv4()
+            && (left.ip().is_unspecified() || right.ip().is_unspecified()));
+    overlap && left.port() == right.port() && left.port() != 0
+}
+
+fn listen(file: &Section, source: &Source) -> Result<Vec<SocketAddr>, Problem> {
+    let in_file = file.list("listen", address)?.unwrap_or(vec![DEFAULT_LISTEN]);
+    let listen = if source.listen.is_empty() { in_file } else { source.listen.clone() };
+    let repeated = (1..listen.len())
+        .find(|&index| listen[..index].iter().any(|other| collide(other, &listen[index])));
+    match repeated {
+        _ if listen.is_empty() => Err(file.problem("listen", "the list is empty")),
+        Some(index) => Err(file.problem("listen", format!("{} is listed twice", listen[index]))),
+        None => Ok(listen),
+    }
+}
+
+fn threads(file: &Section) -> Result<usize, Problem> {
+    let parse = |text: &str| match text.eq_ignore_ascii_case("auto") {
+        true => Ok(None),
+        false => count(1..=1024)(text).map(Some).map_err(|message| format!("{message}, or `auto`")),
+    };
+    let cores = || std::thread::available_parallelism().map_or(1, usize::from);
+    Ok(file.get("threads", parse)?.flatten().unwrap_or_else(cores))
+}
+
+fn admin(
+    section: &Section,
+    source: &Source,
+    public: &[SocketAddr],
+) -> Result<AdminSettings, Problem> {
+    let listen = source.admin.or(section.get("listen", address)?).unwrap_or(DEFAULT_ADMIN);
+    let token = section.get("token_file", |path| read_secret(&source.resolve(path)))?;
+    if token.is_none() && !listen.ip().is_loopback() {
+        let message = format!(
+            "anyone who can reach {listen} could purge; set `admin.token_file`, or listen on 127.0.0.1"
+        );
+        return Err(section.problem("listen", message));
+    }
+    if public.iter().any(|address| collide(address, &listen)) {
+        return Err(section.problem(
+            "listen",
+            format!("{listen} is in `listen` too; give the admin API its own port"),
+        ));
+    }
+    Ok(AdminSettings { listen, token })
+}
+
+fn purge(section: &Section) -> Result<PurgeSettings, Problem> {
+    let folder = |text: &str| match path_prefix(text)?.trim_end_matches('/') {
+        "" => Err("`/` would turn every read into a purge; use a path such as `/purge/`".into()),
+        prefix => Ok(format!("{prefix}/")),
+    };
+    Ok(PurgeSettings {
+        allow: Networks(section.list("allow", network)?.unwrap_or_default()),
+        get_prefix: section.get("get_prefix", or_off(folder))?.flatten(),
+    })
+}
+
+fn background(section: &Section) -> Result<BackgroundLimits, Problem> {
+    let mut limits = BackgroundLimits::default();
+    section.set("max_per_second", &mut limits.max_per_second, number(0.01..=100_000.0))?;
+    section.set("max_concurrent", &mut limits.max_concurrent, count(1..=4096))?;
+    Ok(limits)
+}
+
+fn clients(section: &Section) -> Result<ClientLimits, Problem> {
+    let mut limits = ClientLimits::default();
+    section.set("max_connections", &mut limits.max_connections, count(1..=10_000_000))?;
+    section.set("head_timeout", &mut limits.head_timeout, positive_duration)?;
+    section.set("idle_timeout", &mut limits.idle_timeout, positive_duration)?;
+    section.set("stall_timeout", &mut limits.stall_timeout, positive_duration)?;
+    Ok(limits)
+}

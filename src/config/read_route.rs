@@ -1,0 +1,154 @@
+//! The keys that a route may override. The top of the file is read as the default route.
+
+use std::time::Duration;
+
+use bytesize::ByteSize;
+
+use super::routes::{host_pattern, insert};
+use super::section::{Problem, Section};
+use super::values::{
+    choice, duration_from, duration_or_zero, header_name, header_value, label, name_pattern,
+    number, or_off, path_prefix, positive_duration, shown, size, switch,
+};
+use super::{OriginSettings, OriginTimeouts, Route, Scope, Source};
+use crate::consistency::tuning::{AuditTuning, Mode, Rule, Tuning};
+use crate::semantics::key::canonical_host;
+use crate::semantics::rules::{CacheRules, Names};
+
+const DEFAULT_NAME: &str = "default";
+const MAX_ROUTES: usize = 1024;
+
+pub fn default_route(file: &Section, source: &Source, memory: u64) -> Result<Route, Problem> {
+    let url = source.origin.clone().or(file.get("origin", str::parse)?).ok_or_else(|| {
+        file.problem(
+            "origin",
+            "it is required; add `origin: http://127.0.0.1:3000`, or pass `--origin URL`",
+        )
+    })?;
+    let mut route = Route {
+        name: DEFAULT_NAME.into(),
+        scope: Scope::default(),
+        origin: OriginSettings { url, host: None, timeouts: OriginTimeouts::default() },
+        cache: CacheRules::default(),
+        tuning: Tuning::default(),
+        audit: AuditTuning::default(),
+    };
+    route.cache.max_object = route.cache.max_object.min(memory / 4);
+    override_route(file, &mut route, memory)?;
+    Ok(route)
+}
+
+pub fn routes(file: &Section, default: &Route, memory: u64) -> Result<Vec<Route>, Problem> {
+    let sections = file.sections("routes")?;
+    if sections.len() > MAX_ROUTES {
+        return Err(file.problem("routes", format!("there are more than {MAX_ROUTES}")));
+    }
+    let mut routes: Vec<Route> = Vec::new();
+    for (index, section) in sections.iter().enumerate() {
+        let mut route = default.clone();
+        route.name = section.get("name", label)?.unwrap_or_else(|| format!("route{}", index + 1));
+        route.scope = Scope {
+            host: section.get("host", host_pattern)?,
+            path: section.get("path", path_prefix)?.unwrap_or_default(),
+        };
+        section.set("origin", &mut route.origin.url, str::parse)?;
+        override_route(section, &mut route, memory)?;
+        if routes.iter().chain([default]).any(|other| other.name == route.name) {
+            return Err(section.problem(
+                "name",
+                format!("`{}` is taken; each route needs its own name", route.name),
+            ));
+        }
+        if let Some(twin) = routes.iter().find(|other| other.scope == route.scope) {
+            return Err(section
+                .problem("path", format!("route `{}` has the same host and path", twin.name)));
+        }
+        insert(&mut routes, route);
+    }
+    Ok(routes)
+}
+
+fn override_route(section: &Section, route: &mut Route, memory: u64) -> Result<(), Problem> {
+    let host = |text: &str| match canonical_host(text.as_bytes()) {
+        Some(_) => Ok(text.to_owned()),
+        None => Err(format!(
+            "{} is not a host such as `app.internal` or `app.internal:3000`",
+            shown(text)
+        )),
+    };
+    section.set("origin_host", &mut route.origin.host, or_off(host))?;
+    timeouts(&section.section("timeouts")?, &mut route.origin.timeouts)?;
+    cache(&section.section("cache")?, &mut route.cache, memory)?;
+    consistency(&section.section("consistency")?, &mut route.tuning)?;
+    audit(&section.section("audit")?, &mut route.audit)
+}
+
+fn timeouts(section: &Section, timeouts: &mut OriginTimeouts) -> Result<(), Problem> {
+    section.set("connect", &mut timeouts.connect, positive_duration)?;
+    section.set("response", &mut timeouts.response, positive_duration)?;
+    section.set("stream_idle", &mut timeouts.stream_idle, positive_duration)
+}
+
+fn cache(section: &Section, rules: &mut CacheRules, memory: u64) -> Result<(), Problem> {
+    section.set("max_object", &mut rules.max_object, size(1..=1 << 30))?;
+    if rules.max_object > memory {
+        let message = format!(
+            "{} is more than `cache.memory`, {}",
+            ByteSize(rules.max_object),
+            ByteSize(memory)
+        );
+        return Err(section.problem("max_object", message));
+    }
+    section.set("stale_if_down", &mut rules.stale_if_down, duration_or_zero)?;
+    section.set("default_lifetime", &mut rules.default_lifetime, or_off(duration_or_zero))?;
+    section.set("override_lifetime", &mut rules.override_lifetime, or_off(duration_or_zero))?;
+    section.set("max_heuristic", &mut rules.max_heuristic, duration_or_zero)?;
+    section.set(
+        "client_reload",
+        &mut rules.obey_reloads,
+        choice([("ignore", false), ("revalidate", true)]),
+    )?;
+    section.set(
+        "downstream_cache_control",
+        &mut rules.downstream_cache_control,
+        or_off(header_value),
+    )?;
+
+    let bypass = section.section("bypass")?;
+    bypass.set_list("cookies", &mut rules.bypass.cookies.0, name_pattern)?;
+    bypass.set_list("paths", &mut rules.bypass.paths, path_prefix)?;
+    bypass.set_list("headers", &mut rules.bypass.headers, header_name)?;
+
+    let cookies = section.section("cookies")?;
+    rules.cookies.keep =
+        cookies.list("keep", name_pattern)?.map(Names).or(rules.cookies.keep.take());
+    cookies.set_list("drop", &mut rules.cookies.drop.0, name_pattern)?;
+    cookies.set_list("key", &mut rules.cookies.key.0, name_pattern)?;
+
+    let query = section.section("query")?;
+    query.set_list("ignore", &mut rules.query.ignore.0, name_pattern)?;
+    query.set("sort", &mut rules.query.sort, switch)
+}
+
+fn consistency(section: &Section, tuning: &mut Tuning) -> Result<(), Problem> {
+    let modes =
+        [("auto", None)].into_iter().chain(Mode::ALL.map(|mode| (mode.label(), Some(mode))));
+    section.set("mode", &mut tuning.mode, choice(modes))?;
+    section.set("rule", &mut tuning.rule, choice(Rule::ALL.map(|rule| (rule.label(), rule))))?;
+    section.set("threshold", &mut tuning.threshold, number(0.0..=1e12))?;
+    section.set("epsilon", &mut tuning.epsilon, number(-1.0..=1.0))?;
+    section.set("price", &mut tuning.price, number(0.0..=1e12))?;
+    section.set("min_share", &mut tuning.min_share, number(0.0..=1.0))?;
+    section.set("rebound", &mut tuning.rebound, duration_or_zero)?;
+    section.set("max_stale", &mut tuning.max_stale, duration_or_zero)?;
+    section.set("soft_stale", &mut tuning.soft_stale, duration_or_zero)?;
+    section.set("swap_within", &mut tuning.swap_within, duration_or_zero)?;
+    section.set("watch", &mut tuning.watch, or_off(duration_from(Duration::from_millis(10))))?;
+    section.set("adaptive_lifetime", &mut tuning.adaptive_lifetime, or_off(number(0.001..=1.0)))?;
+    section.set("refresh_ahead", &mut tuning.refresh_ahead, switch)
+}
+
+fn audit(section: &Section, audit: &mut AuditTuning) -> Result<(), Problem> {
+    section.set("sample", &mut audit.sample, number(0.0..=1.0))?;
+    section.set("max_per_second", &mut audit.max_per_second, number(0.001..=100_000.0))
+}

@@ -1,0 +1,55 @@
+//! Which requests a route takes, and the order in which routes are tried.
+
+use super::Route;
+use super::values::{Parsed, shown};
+use crate::semantics::key::{canonical_host, split_port};
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Scope {
+    /// Canonical, or `*.` and a domain. Without a port it matches on any port.
+    pub host: Option<String>,
+    /// Empty for every path.
+    pub path: String,
+}
+
+impl Scope {
+    /// `host` is canonical and `path` is resolved.
+    pub fn takes(&self, host: &[u8], path: &[u8]) -> bool {
+        self.takes_path(path) && self.takes_host(host)
+    }
+
+    pub fn takes_path(&self, path: &[u8]) -> bool {
+        path.starts_with(self.path.as_bytes())
+    }
+
+    fn takes_host(&self, host: &[u8]) -> bool {
+        self.host.as_ref().is_none_or(|pattern| {
+            [host, split_port(host).0].iter().any(|host| match pattern.strip_prefix('*') {
+                Some(domain) => host.ends_with(domain.as_bytes()),
+                None => *host == pattern.as_bytes(),
+            })
+        })
+    }
+
+    fn includes(&self, other: &Self) -> bool {
+        let host = other
+            .host
+            .as_ref()
+            .map_or(self.host.is_none(), |host| self.takes_host(host.as_bytes()));
+        host && self.takes_path(other.path.as_bytes())
+    }
+}
+
+pub fn host_pattern(text: &str) -> Parsed<String> {
+    let (wildcard, host) = text.strip_prefix("*.").map_or(("", text), |domain| ("*.", domain));
+    let host = canonical_host(host.as_bytes()).ok_or_else(|| {
+        format!("{} is not a host such as `www.example.com` or `*.example.com`", shown(text))
+    })?;
+    Ok(format!("{wildcard}{}", String::from_utf8_lossy(&host)))
+}
+
+/// Adds a route after those before it in the file, but ahead of any that would hide it entirely.
+pub fn insert(routes: &mut Vec<Route>, route: Route) {
+    let hidden_by = routes.iter().position(|earlier| earlier.scope.includes(&route.scope));
+    routes.insert(hidden_by.unwrap_or(routes.len()), route);
+}

@@ -1,0 +1,211 @@
+//! Reading one block of keys, with errors that name the key and suggest the right one.
+
+use std::fmt::Write;
+
+use super::document::{Node, Step};
+
+#[derive(Debug)]
+pub struct Problem {
+    pub path: Vec<Step>,
+    pub message: String,
+}
+
+/// A block of the file. It knows all of its keys before any is read, so that a misspelt key is
+/// reported as that, and not as the missing value that it causes.
+pub struct Section<'a> {
+    path: Vec<Step>,
+    entries: &'a [(String, Node)],
+    keys: Keys,
+}
+
+/// The keys that a block may hold, each with the keys of its own block if it has one.
+#[derive(Clone, Copy)]
+pub struct Keys(pub &'static [(&'static str, Keys)]);
+
+/// The keys of a value that is not a block.
+pub const VALUE: Keys = Keys(&[]);
+
+impl Keys {
+    fn under(self, key: &str) -> Self {
+        self.0.iter().find(|(name, _)| *name == key).map_or(VALUE, |(_, keys)| *keys)
+    }
+
+    /// Every key at or below this block, dotted, the nearest first.
+    pub fn paths(self) -> Vec<String> {
+        let below = self.0.iter().flat_map(|(name, keys)| {
+            keys.paths().into_iter().map(move |path| format!("{name}.{path}"))
+        });
+        self.0.iter().map(|(name, _)| (*name).to_owned()).chain(below).collect()
+    }
+}
+
+impl<'a> Section<'a> {
+    pub fn open(node: &'a Node, path: Vec<Step>, keys: Keys) -> Result<Self, Problem> {
+        let entries = match node {
+            Node::Map(entries) => entries.as_slice(),
+            Node::Empty => &[],
+            Node::Scalar(_) | Node::List(_) => {
+                let name = if path.is_empty() {
+                    "the file".into()
+                } else {
+                    format!("`{}`", dotted(&path))
+                };
+                let example = keys.0.first().map_or("key", |(name, _)| name);
+                return Err(Problem {
+                    path,
+                    message: format!("{name} must be a block of keys, such as `{example}: …`"),
+                });
+            }
+        };
+        let section = Self { path, entries, keys };
+        // Keys that start with `x-` are free, as a place for anchors.
+        let is_known =
+            |key: &str| key.starts_with("x-") || keys.0.iter().any(|(name, _)| *name == key);
+        match entries.iter().find(|(key, _)| !is_known(key)) {
+            Some((key, _)) => Err(section.unknown(key)),
+            None => Ok(section),
+        }
+    }
+
+    fn unknown(&self, key: &str) -> Problem {
+        let names = || self.keys.0.iter().map(|(name, _)| *name);
+        let in_block = || {
+            self.keys
+                .paths()
+                .into_iter()
+                .find(|path| path == key || path.ends_with(&format!(".{key}")))
+        };
+        let advice = if let Some((block, inner)) =
+            in_block().as_ref().and_then(|path| path.rsplit_once('.'))
+        {
+            format!("did you mean `{inner}`, indented under `{block}:`?")
+        } else if let Some(name) = closest(key, names()) {
+            format!("did you mean `{name}`?")
+        } else {
+            format!("the keys here are {}", quoted(names()))
+        };
+        let path = self.path_to(key);
+        Problem {
+            message: format!("unknown key `{}`; {advice}", dotted(&path).escape_debug()),
+            path,
+        }
+    }
+
+    fn path_to(&self, key: &str) -> Vec<Step> {
+        [self.path.as_slice(), &[Step::Key(key.into())]].concat()
+    }
+
+    /// A problem with the value of `key`.
+    pub fn problem(&self, key: &str, message: impl AsRef<str>) -> Problem {
+        problem_at(self.path_to(key), message.as_ref())
+    }
+
+    fn node(&self, key: &str) -> Option<&'a Node> {
+        self.entries.iter().find(|(name, _)| name == key).map(|(_, node)| node)
+    }
+
+    /// The value of `key`, if it is there.
+    pub fn get<T>(
+        &self,
+        key: &str,
+        parse: impl Fn(&str) -> Result<T, String>,
+    ) -> Result<Option<T>, Problem> {
+        self.node(key).map(|node| scalar(node, self.path_to(key), &parse)).transpose()
+    }
+
+    /// Replaces `value` if `key` is there.
+    pub fn set<T>(
+        &self,
+        key: &str,
+        value: &mut T,
+        parse: impl Fn(&str) -> Result<T, String>,
+    ) -> Result<(), Problem> {
+        self.get(key, parse).map(|found| found.into_iter().for_each(|found| *value = found))
+    }
+
+    /// The items of `key`, with their paths. One item needs no brackets.
+    fn items(&self, key: &str) -> Option<Vec<(&'a Node, Vec<Step>)>> {
+        let path = self.path_to(key);
+        let indexed = |(index, item)| (item, [path.as_slice(), &[Step::Index(index)]].concat());
+        Some(match self.node(key)? {
+            Node::List(items) => items.iter().enumerate().map(indexed).collect(),
+            Node::Empty => Vec::new(),
+            item => vec![(item, path)],
+        })
+    }
+
+    pub fn list<T>(
+        &self,
+        key: &str,
+        parse: impl Fn(&str) -> Result<T, String>,
+    ) -> Result<Option<Vec<T>>, Problem> {
+        self.items(key)
+            .map(|items| items.into_iter().map(|(item, path)| scalar(item, path, &parse)).collect())
+            .transpose()
+    }
+
+    pub fn set_list<T>(
+        &self,
+        key: &str,
+        list: &mut Vec<T>,
+        parse: impl Fn(&str) -> Result<T, String>,
+    ) -> Result<(), Problem> {
+        self.list(key, parse).map(|found| found.into_iter().for_each(|found| *list = found))
+    }
+
+    /// The block under `key`, which is empty if the key is absent.
+    pub fn section(&self, key: &str) -> Result<Self, Problem> {
+        Self::open(self.node(key).unwrap_or(&Node::Empty), self.path_to(key), self.keys.under(key))
+    }
+
+    pub fn sections(&self, key: &str) -> Result<Vec<Self>, Problem> {
+        let items = self.items(key).unwrap_or_default().into_iter();
+        items.map(|(item, path)| Self::open(item, path, self.keys.under(key))).collect()
+    }
+}
+
+fn scalar<T>(
+    node: &Node,
+    path: Vec<Step>,
+    parse: impl Fn(&str) -> Result<T, String>,
+) -> Result<T, Problem> {
+    let parsed = match node {
+        Node::Scalar(text) => parse(text.trim()),
+        Node::Empty => Err("the value is missing".into()),
+        Node::List(_) => Err("expected one value, not a list; an IPv6 address needs quotes".into()),
+        Node::Map(_) => Err("expected one value, not a block of keys".into()),
+    };
+    parsed.map_err(|message| problem_at(path, &message))
+}
+
+fn problem_at(path: Vec<Step>, message: &str) -> Problem {
+    Problem { message: format!("`{}`: {message}", dotted(&path)), path }
+}
+
+fn dotted(path: &[Step]) -> String {
+    path.iter().fold(String::new(), |mut text, step| {
+        _ = match step {
+            Step::Key(key) if text.is_empty() => write!(text, "{key}"),
+            Step::Key(key) => write!(text, ".{key}"),
+            Step::Index(index) => write!(text, "[{index}]"),
+        };
+        text
+    })
+}
+
+/// The name that `word` is most likely a slip for.
+pub fn closest<'a>(word: &str, names: impl Iterator<Item = &'a str>) -> Option<&'a str> {
+    let word: String = word.chars().take(64).collect::<String>().to_lowercase();
+    let likeness = |name: &str| {
+        let shares_a_word = word
+            .split(['_', '-'])
+            .any(|part| part.len() > 3 && name.split('_').any(|own| own == part));
+        strsim::normalized_damerau_levenshtein(&word, name) + if shares_a_word { 0.4 } else { 0.0 }
+    };
+    let scored = names.map(|name| (likeness(name), name)).filter(|(score, _)| *score >= 0.6);
+    scored.max_by(|left, right| left.0.total_cmp(&right.0)).map(|(_, name)| name)
+}
+
+pub fn quoted<'a>(names: impl Iterator<Item = &'a str>) -> String {
+    names.map(|name| format!("`{name}`")).collect::<Vec<_>>().join(", ")
+}

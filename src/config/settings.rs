@@ -1,0 +1,149 @@
+//! Validated settings, with their defaults.
+
+use std::fmt;
+use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use ipnet::IpNet;
+use subtle::ConstantTimeEq;
+
+use super::OriginUrl;
+pub use super::routes::Scope;
+use crate::consistency::tuning::{AuditTuning, Tuning};
+use crate::semantics::rules::CacheRules;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Settings {
+    pub listen: Vec<SocketAddr>,
+    pub threads: usize,
+    pub admin: AdminSettings,
+    pub memory: u64,
+    pub purge: PurgeSettings,
+    pub trusted_proxies: Networks,
+    pub background: BackgroundLimits,
+    pub clients: ClientLimits,
+    pub access_log: Option<PathBuf>,
+    /// In the order in which they are tried.
+    pub routes: Vec<Route>,
+    /// For requests that no route takes.
+    pub default_route: Route,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Route {
+    pub name: String,
+    pub scope: Scope,
+    pub origin: OriginSettings,
+    pub cache: CacheRules,
+    pub tuning: Tuning,
+    pub audit: AuditTuning,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct OriginSettings {
+    pub url: OriginUrl,
+    /// Replaces the visitor's `Host`.
+    pub host: Option<String>,
+    pub timeouts: OriginTimeouts,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct OriginTimeouts {
+    pub connect: Duration,
+    /// For a response's head, and then for each part of its body.
+    pub response: Duration,
+    /// For silence on an event stream or a WebSocket.
+    pub stream_idle: Duration,
+}
+
+impl Default for OriginTimeouts {
+    fn default() -> Self {
+        Self {
+            connect: Duration::from_secs(3),
+            response: Duration::from_secs(30),
+            stream_idle: Duration::from_secs(3600),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct ClientLimits {
+    pub max_connections: usize,
+    /// From a request's first byte to the end of its head.
+    pub head_timeout: Duration,
+    /// Between requests.
+    pub idle_timeout: Duration,
+    /// For any progress on a body, in either direction.
+    pub stall_timeout: Duration,
+}
+
+impl Default for ClientLimits {
+    fn default() -> Self {
+        Self {
+            max_connections: 50_000,
+            head_timeout: Duration::from_secs(10),
+            idle_timeout: Duration::from_secs(75),
+            stall_timeout: Duration::from_secs(30),
+        }
+    }
+}
+
+/// Limits on fetches that no reader waits for.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct BackgroundLimits {
+    pub max_per_second: f64,
+    pub max_concurrent: usize,
+}
+
+impl Default for BackgroundLimits {
+    fn default() -> Self {
+        Self { max_per_second: 200.0, max_concurrent: 16 }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct AdminSettings {
+    pub listen: SocketAddr,
+    pub token: Option<Secret>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct PurgeSettings {
+    pub allow: Networks,
+    /// A GET below this path, which ends in `/`, purges the rest of its path.
+    pub get_prefix: Option<String>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Networks(pub Vec<IpNet>);
+
+impl Networks {
+    pub fn contains(&self, address: IpAddr) -> bool {
+        self.0.iter().any(|network| network.contains(&address))
+    }
+}
+
+/// Text that stays out of logs.
+#[derive(Clone, PartialEq)]
+pub struct Secret(String);
+
+impl Secret {
+    pub fn new(text: &str) -> Self {
+        Self(text.into())
+    }
+
+    pub fn matches(&self, offered: &[u8]) -> bool {
+        self.0.as_bytes().ct_eq(offered).into()
+    }
+
+    pub fn reveal(&self) -> &str {
+        &self.0
+    }
+}
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str("Secret(…)")
+    }
+}

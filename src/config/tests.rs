@@ -1,0 +1,129 @@
+use std::time::Duration;
+
+use super::*;
+use crate::consistency::tuning::Mode;
+
+fn parse(text: &str) -> Result<Settings, String> {
+    Source { file: Some("freshet.yaml".into()), ..Source::default() }
+        .parse(text)
+        .map_err(|error| error.to_string())
+}
+
+fn with_origin(text: &str) -> Result<Settings, String> {
+    parse(&format!("origin: localhost:3000\n{text}"))
+}
+
+#[test]
+fn each_mistake_is_named_with_its_line() {
+    for (text, expected) in [
+        (
+            "consistency:\n  treshold: 2",
+            "3: unknown key `consistency.treshold`; did you mean `threshold`?",
+        ),
+        (
+            "threshold: 2",
+            "2: unknown key `threshold`; did you mean `threshold`, indented under `consistency:`?",
+        ),
+        ("Listen: :80", "2: unknown key `Listen`; did you mean `listen`?"),
+        (
+            "routes:\n- name: a\n- name: b\n  path_prefix: /b",
+            "5: unknown key `routes[1].path_prefix`; did you mean `path`?",
+        ),
+        (
+            "consistency:\n  mode: psh",
+            "3: `consistency.mode`: `psh` is not one of `auto`, `ttl`, `invalidate`, `push`; did you mean `push`?",
+        ),
+        ("consistency: { threshold: -1 }", "2: `consistency.threshold`: `-1` is not between 0 and"),
+        ("consistency: { price: .nan }", "2: `consistency.price`: `NaN` is not between"),
+        (
+            "consistency:\n  rebound: 5",
+            "3: `consistency.rebound`: `5` needs a unit, as in `5s` or `5ms`",
+        ),
+        ("cache:\n  memory: lots", "3: `cache.memory`: `lots` is not a size"),
+        (
+            "cache:\n  memory: 8MiB\n  max_object: 9MiB",
+            "4: `cache.max_object`: 9.0 MiB is more than `cache.memory`",
+        ),
+        ("cache: 5", "2: `cache` must be a block of keys"),
+        (
+            "purge:\n  allow:\n  - 127.0.0.1\n  - nowhere",
+            "5: `purge.allow[1]`: `nowhere` is not an address",
+        ),
+        ("listen: 8080", "2: `listen`: `8080` is only a port"),
+        (
+            "admin:\n  listen: :8081",
+            "3: `admin.listen`: anyone who can reach 0.0.0.0:8081 could purge",
+        ),
+        ("admin: { token_file: missing }", "2: `admin.token_file`: missing: cannot read the file"),
+        ("threads: 1\n\nthreads: 2", "4: duplicate key `threads`"),
+        ("cache:\n\tmemory: 1GB", "3: a tab indents this line"),
+        ("routes: [{ name: a }, { name: a, path: /a }]", "2: `routes[1].name`: `a` is taken"),
+    ] {
+        let message = with_origin(text).unwrap_err();
+        assert!(message.starts_with(&format!("freshet.yaml:{expected}")), "{message}");
+    }
+    assert!(parse("").unwrap_err().starts_with("freshet.yaml: `origin`: it is required"));
+    assert!(parse("origin: http://a/app").unwrap_err().contains("has a path"));
+}
+
+#[test]
+fn values_may_be_written_as_people_write_them() {
+    for (size, bytes) in
+        [("512m", 512 << 20), ("512 MiB", 512 << 20), ("512MB", 512_000_000), ("1.5G", 3 << 29)]
+    {
+        assert_eq!(with_origin(&format!("cache: {{ memory: {size} }}")).unwrap().memory, bytes);
+    }
+    for time in ["90s", "1m30s", "1m 30s", "1.5M", "90 seconds"] {
+        let settings = with_origin(&format!("consistency: {{ rebound: {time} }}")).unwrap();
+        assert_eq!(settings.default_route.tuning.rebound, Duration::from_secs(90), "{time}");
+    }
+    for origin in ["127.0.0.1:3000", "HTTP://127.0.0.1:3000/", ":3000"] {
+        assert_eq!(
+            parse(&format!("origin: {origin}")).unwrap().default_route.origin.url.to_string(),
+            "http://127.0.0.1:3000"
+        );
+    }
+    assert_eq!(
+        with_origin("listen: :9000").unwrap().listen,
+        [SocketAddr::from(([0, 0, 0, 0], 9000))]
+    );
+}
+
+#[test]
+fn json_and_anchors_give_the_same_settings_as_plain_yaml() {
+    let plain = with_origin("consistency:\n  threshold: 2\n  mode: push").unwrap();
+    let json = "{\n\t\"origin\": \"localhost:3000\",\n\t\"consistency\": {\"threshold\": 2.0, \"mode\": \"PUSH\"}\n}";
+    assert_eq!(parse(json).unwrap(), plain);
+    assert_eq!(
+        with_origin(
+            "x-live: &live { threshold: 9, mode: push }\nconsistency: { <<: *live, threshold: 2 }"
+        )
+        .unwrap(),
+        plain
+    );
+}
+
+#[test]
+fn a_route_inherits_what_it_does_not_override() {
+    let settings = with_origin("consistency: { threshold: 3, mode: ttl }\nroutes:\n- { path: /a, consistency: { mode: push } }").unwrap();
+    let tuning = &settings.routes[0].tuning;
+    assert_eq!((tuning.threshold, tuning.mode), (3.0, Some(Mode::Push)));
+}
+
+#[test]
+fn a_narrower_route_is_tried_before_one_that_would_hide_it() {
+    let routes = "routes:\n- { name: api, path: /api }\n- { name: any, host: '*.a.test' }\n- { name: live, path: /api/live }\n- { name: www, host: WWW.a.test }";
+    let names: Vec<_> =
+        with_origin(routes).unwrap().routes.into_iter().map(|route| route.name).collect();
+    assert_eq!(names, ["live", "api", "www", "any"]);
+}
+
+#[test]
+fn a_file_that_expands_without_bound_is_refused() {
+    let level = |n: u32| format!("x-{n}: &a{n} [{}]\n", format!("*a{},", n - 1).repeat(9));
+    let bomb = format!("x-0: &a0 [lol]\n{}", (1..12).map(level).collect::<String>());
+    assert!(with_origin(&bomb).unwrap_err().contains("aliases expand"));
+    assert!(
+        with_origin(&format!("listen: {}", "[".repeat(100_000))).unwrap_err().contains("nested")
+    );
+}

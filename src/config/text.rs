@@ -1,0 +1,85 @@
+//! Reading a text file as people really save it.
+
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+
+use super::Secret;
+
+const MAX_FILE: u64 = 1 << 20;
+
+/// UTF-8 or UTF-16, with or without a byte-order mark, with any line ending.
+pub fn read_text(path: &Path) -> Result<String, String> {
+    let mut bytes = Vec::new();
+    File::open(path)
+        .and_then(|file| file.take(MAX_FILE + 1).read_to_end(&mut bytes))
+        .map_err(|error| format!("cannot read the file: {error}"))?;
+    if bytes.len() as u64 > MAX_FILE {
+        return Err("the file is larger than the limit of 1 MiB".into());
+    }
+    decode(&bytes)
+}
+
+pub fn decode(bytes: &[u8]) -> Result<String, String> {
+    let (encoding, mark) = match bytes {
+        [0xFF, 0xFE, 0, 0, ..] | [0, 0, ..] | [_, 0, 0, 0, ..] => {
+            return Err("the file is UTF-32 or not text; save it as UTF-8".into());
+        }
+        _ if let Some(marked) = Encoding::for_bom(bytes) => marked,
+        // Without a mark, the first character is ASCII, so its zero byte tells (YAML 1.2 §5.2).
+        [0, _, ..] => (UTF_16BE, 0),
+        [_, 0, ..] => (UTF_16LE, 0),
+        _ => (UTF_8, 0),
+    };
+    let (text, damaged) = encoding.decode_without_bom_handling(&bytes[mark..]);
+    let text = text.trim_start_matches('\u{FEFF}').replace("\r\n", "\n").replace('\r', "\n");
+    if damaged {
+        let line =
+            text.lines().position(|line| line.contains(char::REPLACEMENT_CHARACTER)).unwrap_or(0)
+                + 1;
+        return Err(format!(
+            "line {line} is not valid {}; save the file as UTF-8",
+            encoding.name()
+        ));
+    }
+    Ok(text)
+}
+
+/// A file that holds one secret, which must fit in an HTTP header.
+pub fn read_secret(path: &Path) -> Result<Secret, String> {
+    let problem = |message: &str| format!("{}: {message}", path.display());
+    let text = read_text(path).map_err(|message| problem(&message))?;
+    match text.trim() {
+        "" => Err(problem("the file is empty")),
+        secret if secret.bytes().all(|byte| byte.is_ascii_graphic() || byte == b' ') => {
+            Ok(Secret::new(secret))
+        }
+        _ => Err(problem("the file must hold one line of printable ASCII")),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_usual_encoding_gives_the_same_text() {
+        let units = || "a: é\r\nb: 1\r\n".encode_utf16();
+        let little: Vec<u8> = units().flat_map(u16::to_le_bytes).collect();
+        let big: Vec<u8> = units().flat_map(u16::to_be_bytes).collect();
+        let marked = [[b"\xFF\xFE", &little[..]].concat(), [b"\xFE\xFF", &big[..]].concat()];
+        for bytes in [little, big, "\u{FEFF}a: é\rb: 1\r".into()].into_iter().chain(marked) {
+            assert_eq!(decode(&bytes).unwrap(), "a: é\nb: 1\n");
+        }
+    }
+
+    #[test]
+    fn a_legacy_code_page_is_named_with_its_line() {
+        assert_eq!(
+            decode(b"a: 1\nb: \xE9\n").unwrap_err(),
+            "line 2 is not valid UTF-8; save the file as UTF-8"
+        );
+    }
+}

@@ -1,0 +1,172 @@
+//! One object's reads and changes, in constant space, and the rates that follow from them.
+//!
+//! Both rates cover the same window, the last few versions. Their ratio is then simply the reads
+//! for each version, whether versions last milliseconds or weeks.
+
+use std::time::Duration;
+
+use super::{Rate, life};
+use crate::clock::{Moment, seconds};
+
+const VERSIONS: usize = 8;
+
+/// Within one version, the older half of the reads is forgotten once there are this many and
+/// they span this long. A page that never changes thus has a recent rate, and a slow page still
+/// has enough reads to measure.
+const FORGET_AFTER: (f32, Duration) = (64.0, Duration::from_secs(60));
+
+/// A silence in which this many reads were due would be a 1-in-20 chance, so the rate is capped.
+const READS_DUE_IN_SILENCE: f64 = 3.0;
+
+#[derive(Clone, Copy, Debug, Default)]
+struct Version {
+    seconds: f32,
+    reads: f32,
+}
+
+#[derive(Clone, Debug)]
+pub struct Activity {
+    /// Oldest first; the last `changes` of them are real.
+    past: [Version; VERSIONS],
+    changes: u32,
+    total_reads: u32,
+    /// The current version's reads since `counting_from`.
+    reads: f32,
+    /// Whether the last change was answered with a push.
+    pub pushed_last: bool,
+    /// The last change, or else the first read.
+    opened: Moment,
+    counting_from: Moment,
+    last_read: Moment,
+}
+
+impl Activity {
+    /// Starts at an object's first read, which [`Self::record_reads`] must still be told of.
+    pub fn new(now: Moment) -> Self {
+        Self {
+            past: Default::default(),
+            changes: 0,
+            total_reads: 0,
+            reads: 0.0,
+            pushed_last: false,
+            opened: now,
+            counting_from: now,
+            last_read: now,
+        }
+    }
+
+    pub fn record_reads(&mut self, count: u32, now: Moment) {
+        // The first read only starts the clock: counting it would make every new object look hot.
+        self.reads += count.saturating_sub(u32::from(self.total_reads == 0)) as f32;
+        self.total_reads = self.total_reads.saturating_add(count);
+        self.last_read = self.last_read.max(now);
+        let span = now.since(self.counting_from);
+        if self.reads >= FORGET_AFTER.0 && span >= FORGET_AFTER.1 {
+            self.reads /= 2.0;
+            self.counting_from = now - span / 2;
+        }
+    }
+
+    pub fn record_change(&mut self, at: Moment) {
+        let version = self.current(at);
+        self.past.rotate_left(1);
+        self.past[VERSIONS - 1] = version;
+        self.changes = self.changes.saturating_add(1);
+        self.opened = self.opened.max(at);
+        (self.reads, self.counting_from) = (0.0, self.opened);
+    }
+
+    /// The current version so far, at its recent read rate.
+    fn current(&self, now: Moment) -> Version {
+        let span = |from| now.since(from).as_secs_f64().max(life::SHORTEST) as f32;
+        let seconds = span(self.opened);
+        Version { seconds, reads: self.reads * (seconds / span(self.counting_from)) }
+    }
+
+    fn past(&self) -> &[Version] {
+        &self.past[VERSIONS - VERSIONS.min(self.changes as usize)..]
+    }
+
+    /// The reads and the seconds in the window.
+    fn window(&self, now: Moment) -> (f64, f64) {
+        let versions = self.past().iter().copied().chain([self.current(now)]);
+        versions.fold((0.0, 0.0), |(reads, seconds), version| {
+            (reads + f64::from(version.reads), seconds + f64::from(version.seconds))
+        })
+    }
+
+    pub fn read_rate(&self, now: Moment) -> Rate {
+        let (reads, seconds) = self.window(now);
+        let cap = READS_DUE_IN_SILENCE / now.since(self.last_read).as_secs_f64();
+        Rate::new((reads / seconds).min(cap))
+    }
+
+    /// Fei's U. `None` until a change is seen.
+    pub fn change_rate(&self, now: Moment) -> Option<Rate> {
+        (self.changes > 0).then(|| Rate::new(self.past().len() as f64 / self.window(now).1))
+    }
+
+    /// Su's E(v). `None` until a change is seen.
+    pub fn expected_life(&self, now: Moment) -> Option<Duration> {
+        let mut lives: smallvec::SmallVec<[f64; VERSIONS + 1]> =
+            self.past().iter().map(|version| f64::from(version.seconds)).collect();
+        // A version that has outlived all before it is evidence already.
+        let so_far = f64::from(self.current(now).seconds);
+        if !lives.is_empty() && lives.iter().all(|&life| life < so_far) {
+            lives.push(so_far);
+        }
+        life::predict(&lives).map(seconds)
+    }
+
+    /// Whether the last two changes, and now, follow each other within `period`.
+    pub fn is_in_burst(&self, period: Duration, now: Moment) -> bool {
+        let gap = f64::from(self.past[VERSIONS - 1].seconds);
+        self.changes >= 2 && gap < period.as_secs_f64() && now.since(self.opened) < period
+    }
+
+    /// The time since the last change, or since the first read if none was seen.
+    pub fn quiet_for(&self, now: Moment) -> Duration {
+        now.since(self.opened)
+    }
+
+    pub fn total_reads(&self) -> u32 {
+        self.total_reads
+    }
+
+    pub fn total_changes(&self) -> u32 {
+        self.changes
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn at(time: f64) -> Moment {
+        Moment::ZERO + seconds(time)
+    }
+
+    #[test]
+    fn steady_rates_are_measured() {
+        let mut activity = Activity::new(at(0.0));
+        for tick in 0..=1000 {
+            activity.record_reads(1, at(f64::from(tick) / 10.0));
+            if tick > 0 && tick % 50 == 0 {
+                activity.record_change(at(f64::from(tick) / 10.0));
+            }
+        }
+        let now = at(100.0);
+        assert!((activity.read_rate(now).per_second() - 10.0).abs() < 0.01);
+        assert!((activity.change_rate(now).unwrap().per_second() - 0.2).abs() < 0.001);
+        assert!((activity.expected_life(now).unwrap().as_secs_f64() - 5.0).abs() < 0.3);
+    }
+
+    #[test]
+    fn the_rate_of_a_page_that_never_changes_follows_its_readers() {
+        let mut activity = Activity::new(at(0.0));
+        (0..3600).for_each(|second| activity.record_reads(100, at(f64::from(second))));
+        (3600..3900).for_each(|second| activity.record_reads(2, at(f64::from(second))));
+        assert!((1.9..2.5).contains(&activity.read_rate(at(3900.0)).per_second()));
+        assert!(activity.read_rate(at(7500.0)).per_second() < 0.001);
+    }
+}

@@ -1,0 +1,91 @@
+//! Limits on how often background work may start.
+
+use std::time::Duration;
+
+use super::tuning::AuditTuning;
+use crate::clock::{Moment, SharedMoment, seconds};
+
+/// At most `per_second` starts a second, after a first `burst`.
+#[derive(Debug, Default)]
+pub struct Pace {
+    paid_until: Moment,
+}
+
+impl Pace {
+    /// Books one start, and returns how long it must wait.
+    pub fn book(&mut self, per_second: f64, burst: usize, now: Moment) -> Duration {
+        let ahead = seconds((burst as f64).min(per_second).max(1.0) / per_second);
+        self.paid_until = self.paid_until.max(now) + seconds(per_second.recip());
+        self.paid_until.since(now).saturating_sub(ahead)
+    }
+}
+
+/// Draws hits for the audit.
+///
+/// A plain rate cap would bias the ratio: it would be blind just after each audit, which is when a
+/// repair has made the copy current. Here no hit is ever out of reach. Each audit beyond the cap
+/// divides the chance of the next by e, and each audit is weighed by the inverse of the chance that
+/// it had, which is fixed before the draw.
+#[derive(Debug, Default)]
+pub struct AuditDraw {
+    paid_until: SharedMoment,
+}
+
+impl AuditDraw {
+    /// `uniform` is random in `0..1`. Returns the hit's weight if it is drawn.
+    pub fn draw(&self, tuning: AuditTuning, uniform: f64, now: Moment) -> Option<f64> {
+        if uniform >= tuning.sample {
+            return None;
+        }
+        loop {
+            let paid_until = self.paid_until.get();
+            let owed = paid_until.since(now).as_secs_f64() * tuning.max_per_second;
+            let allowance = tuning.max_per_second / 2.0;
+            let chance = tuning.sample * (allowance - owed).min(0.0).exp();
+            if uniform >= chance {
+                return None;
+            }
+            if self
+                .paid_until
+                .advance(paid_until, paid_until.max(now) + seconds(tuning.max_per_second.recip()))
+            {
+                return Some(chance.recip());
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn starts_beyond_the_burst_are_spaced_out() {
+        let mut pace = Pace::default();
+        let waits: Vec<_> = (0..4).map(|_| pace.book(10.0, 2, Moment::ZERO).as_millis()).collect();
+        assert_eq!(waits, [0, 0, 100, 200]);
+    }
+
+    #[test]
+    fn a_capped_audit_keeps_its_rate_and_is_not_biased_by_its_own_repairs() {
+        let tuning = AuditTuning { sample: 0.5, max_per_second: 2.0 };
+        let (draw, mut random) = (AuditDraw::default(), fastrand::Rng::with_seed(7));
+        let (mut stale, mut stale_hits, mut audits, mut weights) = (false, 0.0, 0, [0.0, 0.0]);
+        let hits = 2_000_000;
+        for hit in 0..hits {
+            // 200 hits and one change a second.
+            stale |= random.u32(..200) == 0;
+            stale_hits += f64::from(u8::from(stale));
+            if let Some(weight) =
+                draw.draw(tuning, random.f64(), Moment::ZERO + Duration::from_millis(5) * hit)
+            {
+                weights[usize::from(stale)] += weight;
+                (stale, audits) = (false, audits + 1);
+            }
+        }
+        let (measured, truth) =
+            (weights[1] / (weights[0] + weights[1]), stale_hits / f64::from(hits));
+        assert!((measured - truth).abs() < 0.015, "measured {measured}, truth {truth}");
+        assert!((19_900..=20_010).contains(&audits), "{audits} audits in 10,000 s");
+    }
+}

@@ -1,0 +1,103 @@
+//! The demo's origin: a scoreboard and a page for each match, slow to render and tagged.
+
+use std::fmt::Write;
+use std::io;
+use std::time::Duration;
+
+use http::StatusCode;
+use parking_lot::Mutex;
+
+use crate::config::ClientLimits;
+use crate::semantics::date;
+use crate::semantics::fields::Lines;
+use crate::wire::{Exchange, Handler};
+
+pub const MATCHES: usize = 200;
+/// The scoreboard shows this many.
+const FEATURED: usize = 8;
+const RENDER_TIME: Duration = Duration::from_millis(60);
+
+const RIVERS: [&str; 20] = [
+    "Amazon", "Danube", "Nile", "Rhine", "Mekong", "Volga", "Yukon", "Congo", "Loire", "Ganges",
+    "Thames", "Niger", "Orinoco", "Elbe", "Indus", "Tagus", "Zambezi", "Lena", "Murray", "Severn",
+];
+
+pub struct Scores(Mutex<[[u32; 2]; MATCHES]>);
+
+impl Default for Scores {
+    fn default() -> Self {
+        Self(Mutex::new([[0; 2]; MATCHES]))
+    }
+}
+
+/// Matches are numbered from 1.
+pub fn tag(number: usize) -> String {
+    format!("match-{number}")
+}
+
+impl Scores {
+    pub fn score(&self, number: usize, side: usize) {
+        self.0.lock()[number - 1][side] += 1;
+    }
+
+    fn line(&self, number: usize) -> String {
+        let (index, [home, away]) = (number - 1, self.0.lock()[number - 1]);
+        let (host, guest) = (
+            RIVERS[index % RIVERS.len()],
+            RIVERS[(index + 1 + index / RIVERS.len()) % RIVERS.len()],
+        );
+        format!("{host} <b>{home} : {away}</b> {guest}")
+    }
+
+    /// A page's matches and its content.
+    fn page(&self, target: &[u8]) -> Option<(Vec<usize>, String)> {
+        if target == b"/" {
+            let items = (1..=FEATURED).fold(String::new(), |mut items, number| {
+                _ = write!(items, "<li><a href=\"/match/{number}\">{}</a></li>", self.line(number));
+                items
+            });
+            return Some((
+                (1..=FEATURED).collect(),
+                format!("<h1>Live scores</h1><ol>{items}</ol>"),
+            ));
+        }
+        let number = str::from_utf8(target.strip_prefix(b"/match/")?)
+            .ok()?
+            .parse()
+            .ok()
+            .filter(|number| (1..=MATCHES).contains(number))?;
+        Some((
+            vec![number],
+            format!("<h1>{}</h1><p><a href=\"/\">All scores</a></p>", self.line(number)),
+        ))
+    }
+}
+
+impl Handler for Scores {
+    type Body = &'static [u8];
+
+    fn limits(&self) -> ClientLimits {
+        ClientLimits::default()
+    }
+
+    async fn answer(&self, exchange: &mut Exchange<'_>) -> io::Result<()> {
+        let Some((matches, content)) = self.page(&exchange.request.target) else {
+            return exchange.explain(StatusCode::NOT_FOUND, b"", "there is no such page").await;
+        };
+        tokio::time::sleep(RENDER_TIME).await;
+        let body = format!(
+            "<!doctype html><html lang=\"en\"><meta charset=\"utf-8\"><meta http-equiv=\"refresh\" content=\"2\">\
+             <title>Live scores</title><body style=\"font: 1.2rem/1.8 system-ui; margin: 3rem\">{content}</body></html>\n"
+        );
+        let fields = Lines::from_iter([
+            ("Date", date::format(crate::clock::wall().as_secs())),
+            ("Content-Type", "text/html; charset=utf-8".into()),
+            ("Cache-Control", "max-age=0, s-maxage=3600".into()),
+            ("Surrogate-Key", matches.into_iter().map(tag).collect::<Vec<_>>().join(" ")),
+        ]);
+        exchange.start(StatusCode::OK, Some(body.len() as u64), |head| {
+            head.extend_from_slice(fields.as_bytes())
+        });
+        exchange.send(&body.as_bytes()).await
+    }
+}

@@ -1,0 +1,23 @@
+//! Freshet, a caching reverse proxy for live sites.
+//!
+//! The product is the `freshet` binary; [`main`] is all of this library's API.
+//! `docs/architecture.md` is the map of the modules.
+
+mod admin;
+mod cache;
+mod changes;
+mod cli;
+mod clock;
+mod config;
+mod consistency;
+mod demo;
+mod metrics;
+mod node;
+mod origin;
+mod proxy;
+mod semantics;
+mod store;
+mod wire;
+mod workload;
+
+pub use cli::main;

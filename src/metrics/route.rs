@@ -1,0 +1,147 @@
+//! One route's series. They exist from the start, so that a ratio has both of its parts.
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use prometheus::local::{LocalHistogram, LocalIntCounter};
+use prometheus::{Counter, Histogram, IntCounter, IntCounterVec};
+use thread_local::ThreadLocal;
+
+use super::{Finding, Metrics, Purpose, Source};
+use crate::semantics::cache_status::Outcome;
+
+const OUTCOMES: usize = Outcome::ALL.len();
+
+pub struct RouteMetrics {
+    name: String,
+    requests: [(IntCounter, Histogram); OUTCOMES],
+    /// Requests are counted on their own thread, so that hits share no counter.
+    tallies: ThreadLocal<Mutex<[(LocalIntCounter, LocalHistogram); OUTCOMES]>>,
+    audits: [(Counter, IntCounter); Finding::ALL.len()],
+    pub discarded_audits: IntCounter,
+    outdated: [Histogram; 2],
+    fetches: [[IntCounter; Purpose::ALL.len()]; Source::ALL.len()],
+    fetched_bytes: [IntCounter; Source::ALL.len()],
+    fetch_seconds: [Histogram; Source::ALL.len()],
+    fetch_errors: IntCounterVec,
+    pushes: [IntCounter; 2],
+}
+
+impl RouteMetrics {
+    pub fn new(all: &Metrics, route: &str) -> Self {
+        let requests = |result| {
+            (
+                all.requests.with_label_values(&[route, result]),
+                all.request_seconds.with_label_values(&[result]),
+            )
+        };
+        let audits = |result| {
+            (
+                all.audited_hits.with_label_values(&[route, result]),
+                all.audits.with_label_values(&[route, result]),
+            )
+        };
+        let sources = Source::ALL.map(Source::label);
+        Self {
+            name: route.into(),
+            requests: Outcome::ALL.map(Outcome::label).map(requests),
+            tallies: ThreadLocal::new(),
+            audits: Finding::ALL.map(Finding::label).map(audits),
+            discarded_audits: all.audits.with_label_values(&[route, "discarded"]),
+            outdated: ["lower", "upper"]
+                .map(|bound| all.outdated_seconds.with_label_values(&[route, bound])),
+            fetches: sources.map(|source| {
+                Purpose::ALL
+                    .map(|purpose| all.fetches.with_label_values(&[route, source, purpose.label()]))
+            }),
+            fetched_bytes: sources
+                .map(|source| all.fetched_bytes.with_label_values(&[route, source])),
+            fetch_seconds: sources.map(|source| all.fetch_seconds.with_label_values(&[source])),
+            fetch_errors: all.fetch_errors.clone(),
+            pushes: ["used", "wasted"].map(|result| all.pushes.with_label_values(&[route, result])),
+        }
+    }
+
+    pub fn request(&self, outcome: Outcome, took: Duration) {
+        let new = || {
+            Mutex::new(
+                self.requests.each_ref().map(|(count, seconds)| (count.local(), seconds.local())),
+            )
+        };
+        let (count, seconds) = &self.tallies.get_or(new).lock()[outcome as usize];
+        count.inc();
+        seconds.observe(took.as_secs_f64());
+    }
+
+    /// Adds what the threads have counted, and returns the requests so far, by [`Outcome`].
+    pub fn flush(&self) -> [u64; OUTCOMES] {
+        for tally in &self.tallies {
+            for (count, seconds) in tally.lock().iter() {
+                count.flush();
+                seconds.flush();
+            }
+        }
+        self.requests.each_ref().map(|(count, _)| count.get())
+    }
+
+    pub fn audit(&self, finding: Finding, weight: f64) {
+        let (hits, audits) = &self.audits[finding as usize];
+        hits.inc_by(weight);
+        audits.inc();
+    }
+
+    pub fn outdated(&self, at_least: Duration, at_most: Duration) {
+        self.outdated[0].observe(at_least.as_secs_f64());
+        self.outdated[1].observe(at_most.as_secs_f64());
+    }
+
+    pub fn fetch(&self, source: Source, purpose: Purpose) {
+        self.fetches[source as usize][purpose as usize].inc();
+    }
+
+    pub fn fetches(&self, purpose: Purpose) -> u64 {
+        self.fetches.iter().map(|by_purpose| by_purpose[purpose as usize].get()).sum()
+    }
+
+    pub fn fetch_answered(&self, source: Source, took: Duration) {
+        self.fetch_seconds[source as usize].observe(took.as_secs_f64());
+    }
+
+    pub fn fetched_bytes(&self, source: Source, bytes: usize) {
+        self.fetched_bytes[source as usize].inc_by(bytes as u64);
+    }
+
+    pub fn fetch_failed(&self, kind: &'static str) {
+        self.fetch_errors.with_label_values(&[&self.name, kind]).inc();
+    }
+
+    pub fn push_ticket(&self) -> PushTicket {
+        let [used, wasted] = self.pushes.clone();
+        PushTicket { spent: AtomicBool::new(false), used, wasted }
+    }
+}
+
+/// Travels with a pushed copy, and counts it once: as used, or when dropped, as wasted.
+#[derive(Debug)]
+pub struct PushTicket {
+    spent: AtomicBool,
+    used: IntCounter,
+    wasted: IntCounter,
+}
+
+impl PushTicket {
+    pub fn redeem(&self) {
+        if !self.spent.load(Relaxed) && !self.spent.swap(true, Relaxed) {
+            self.used.inc();
+        }
+    }
+}
+
+impl Drop for PushTicket {
+    fn drop(&mut self) {
+        if !*self.spent.get_mut() {
+            self.wasted.inc();
+        }
+    }
+}

@@ -1,0 +1,244 @@
+//! One request to the origin, and its response.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::FutureExt;
+use http::{HeaderValue, StatusCode};
+use pingora_core::protocols::Stream;
+use pingora_core::protocols::http::v1::client::HttpSession;
+use pingora_http::RequestHeader;
+use tokio::time::timeout;
+
+use super::{FetchError, Origin};
+use crate::clock::{self, Moment};
+use crate::metrics::Source;
+use crate::semantics::date;
+use crate::semantics::fields::{Fields, Lines, end_to_end, is_any, number};
+use crate::semantics::request::{Framing, Request};
+use crate::semantics::storability::is_event_stream;
+
+const MAX_HEAD: usize = 256 << 10;
+const MAX_INTERIM_RESPONSES: u8 = 32;
+/// Below the 5 s of Apache and Node, so that we close an idle connection before they do.
+const KEEP_IDLE: Duration = Duration::from_secs(4);
+
+#[derive(Debug)]
+pub struct ResponseHead {
+    pub status: StatusCode,
+    /// End-to-end fields only.
+    pub fields: Lines,
+    /// As declared, even where no body follows.
+    pub length: Option<u64>,
+    /// The protocol that a 101 switches to.
+    pub upgrade: Option<Vec<u8>>,
+}
+
+impl ResponseHead {
+    pub fn is_interim(&self) -> bool {
+        self.status.is_informational() && self.status != StatusCode::SWITCHING_PROTOCOLS
+    }
+}
+
+#[derive(PartialEq, Eq)]
+enum Upload {
+    Going,
+    Complete,
+    Broken,
+}
+
+/// Dropping it gives the connection back to the pool, if both messages were complete.
+pub struct Call {
+    origin: Arc<Origin>,
+    /// `None` only once the connection has been taken.
+    session: Option<Box<HttpSession>>,
+    pool_key: u64,
+    reused: bool,
+    started: Moment,
+    heads: u8,
+    upload: Upload,
+    answered: bool,
+    patience: Duration,
+}
+
+impl Call {
+    pub(super) fn new(
+        origin: Arc<Origin>,
+        stream: Stream,
+        pool_key: u64,
+        reused: bool,
+        started: Moment,
+    ) -> Self {
+        let patience = origin.settings.timeouts.response;
+        let session = Some(Box::new(HttpSession::new(stream)));
+        Self {
+            origin,
+            session,
+            pool_key,
+            reused,
+            started,
+            heads: 0,
+            upload: Upload::Going,
+            answered: false,
+            patience,
+        }
+    }
+
+    fn session(&mut self) -> Result<&mut HttpSession, FetchError> {
+        self.session.as_deref_mut().ok_or(FetchError::Closed)
+    }
+
+    /// Whether the connection came from the pool and has brought nothing yet.
+    pub(super) fn was_idle(&self) -> bool {
+        self.reused && self.heads == 0
+    }
+
+    pub(super) async fn send_head(&mut self, request: &Request) -> Result<(), FetchError> {
+        let host = self.origin.settings.host.as_ref().map_or(&request.host[..], String::as_bytes);
+        let head = request_head(request, host)
+            .ok_or(FetchError::Invalid("the request cannot be sent as HTTP/1.1"))?;
+        within(self.patience, "room for the request", self.session()?.write_request_header(head))
+            .await?;
+        self.upload = if request.body.has_body() { Upload::Going } else { Upload::Complete };
+        Ok(())
+    }
+
+    /// Sends part of the request's body, or with `None`, its end.
+    pub async fn send_body(&mut self, part: Option<&[u8]>) -> Result<(), FetchError> {
+        self.upload = Upload::Broken;
+        let (patience, session) = (self.patience, self.session()?);
+        match part {
+            Some([]) => None,
+            Some(part) => within(patience, "room for the upload", session.write_body(part)).await?,
+            None => within(patience, "room for the upload", session.finish_body()).await?,
+        };
+        self.upload = if part.is_some() { Upload::Going } else { Upload::Complete };
+        Ok(())
+    }
+
+    pub fn is_uploading(&self) -> bool {
+        self.upload == Upload::Going
+    }
+
+    /// The next response head, interim or final. The caller bounds the wait, and may cancel it.
+    pub async fn next_head(&mut self) -> Result<ResponseHead, FetchError> {
+        let session = self.session()?;
+        if session.read_response().await? > MAX_HEAD {
+            return Err(FetchError::Invalid("its head is larger than 256 KiB"));
+        }
+        let head = response_head(session)?;
+        self.heads += 1;
+        if self.heads > MAX_INTERIM_RESPONSES {
+            return Err(FetchError::Invalid("it has too many interim responses"));
+        }
+        if !head.is_interim() {
+            self.answered = true;
+            self.origin.metrics.fetch_answered(Source::Origin, clock::now().since(self.started));
+            if is_event_stream(&head.fields) {
+                self.patience = self.origin.settings.timeouts.stream_idle;
+            }
+        }
+        Ok(head)
+    }
+
+    /// The next part of the response's body. It may be cancelled without loss.
+    pub async fn next_part(&mut self) -> Result<Option<Bytes>, FetchError> {
+        loop {
+            let patience = self.patience;
+            match within(patience, "more of the body", self.session()?.read_body_bytes()).await {
+                Ok(Some(part)) if part.is_empty() => {}
+                Ok(part) => {
+                    self.origin
+                        .metrics
+                        .fetched_bytes(Source::Origin, part.as_ref().map_or(0, Bytes::len));
+                    return Ok(part);
+                }
+                Err(error) => {
+                    self.session = None;
+                    return Err(self.origin.failed(error));
+                }
+            }
+        }
+    }
+
+    /// Whether the response's whole body has been read.
+    pub fn is_complete(&mut self) -> bool {
+        self.answered && self.session().is_ok_and(|session| session.is_body_done())
+    }
+
+    /// After a 101: the connection, and what was read past the head.
+    pub fn into_tunnel(mut self) -> Option<(Stream, Vec<u8>)> {
+        let mut session = self.session.take()?;
+        let early = tokio::task::unconstrained(session.read_body_bytes()).now_or_never();
+        Some((session.into_inner(), early.transpose().ok()?.flatten().unwrap_or_default().into()))
+    }
+}
+
+impl Drop for Call {
+    fn drop(&mut self) {
+        let reusable = self.upload == Upload::Complete
+            && self.is_complete()
+            && tokio::runtime::Handle::try_current().is_ok();
+        let Some(mut session) = self.session.take().filter(|_| reusable) else { return };
+        session.respect_keepalive();
+        if let Some(stream) = session.reuse().now_or_never().flatten() {
+            self.origin.pool.connector.release_stream(stream, self.pool_key, Some(KEEP_IDLE));
+        }
+    }
+}
+
+async fn within<T>(
+    patience: Duration,
+    awaited: &'static str,
+    work: impl Future<Output = pingora_error::Result<T>>,
+) -> Result<T, FetchError> {
+    Ok(timeout(patience, work).await.map_err(|_| FetchError::Timeout(awaited))??)
+}
+
+fn request_head(request: &Request, host: &[u8]) -> Option<Box<RequestHeader>> {
+    let mut own = Lines::default();
+    match request.body {
+        Framing::None => {}
+        Framing::Length(length) => own.push("Content-Length", itoa::Buffer::new().format(length)),
+        Framing::Streamed => own.push("Transfer-Encoding", "chunked"),
+    }
+    own.extend(
+        request
+            .upgrade
+            .iter()
+            .flat_map(|protocol| [("Connection", &b"upgrade"[..]), ("Upgrade", protocol)]),
+    );
+    let mut head = RequestHeader::build(&request.method, &request.target, Some(24)).ok()?;
+    for (name, value) in
+        [(&b"Host"[..], host)].into_iter().chain(request.fields.pairs()).chain(own.pairs())
+    {
+        head.append_header(Bytes::copy_from_slice(name), HeaderValue::from_bytes(value).ok()?)
+            .ok()?;
+    }
+    Some(Box::new(head))
+}
+
+fn response_head(session: &HttpSession) -> Result<ResponseHead, FetchError> {
+    let parsed = session.resp_header().ok_or(FetchError::Closed)?;
+    let all: Lines = parsed
+        .case_header_iter()
+        .map(|(name, value)| (name.as_slice(), value.as_bytes()))
+        .collect();
+    // We never send `TE`, and dropping the header would pass the coded bytes off as the content.
+    if all
+        .list("transfer-encoding")
+        .any(|coding| is_any(coding, &["gzip", "x-gzip", "deflate", "compress"]))
+    {
+        return Err(FetchError::Invalid("it has a transfer coding that was not asked for"));
+    }
+    if parsed.status == StatusCode::SWITCHING_PROTOCOLS && !session.was_upgraded() {
+        return Err(FetchError::Invalid("it switches protocols unasked"));
+    }
+    let mut fields = end_to_end(&all);
+    if !parsed.status.is_informational() && !fields.has("date") {
+        fields.push("Date", date::format(clock::wall().as_secs()));
+    }
+    let length = all.list("content-length").next().and_then(number);
+    Ok(ResponseHead { status: parsed.status, fields, length, upgrade: all.joined("upgrade") })
+}

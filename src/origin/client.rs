@@ -1,0 +1,77 @@
+//! A small HTTP client over the same pool, for the command line and the demo.
+
+use std::sync::Arc;
+
+use http::Method;
+use tokio::time::timeout;
+
+use super::{FetchError, Origin, Pool, ResponseHead};
+use crate::config::{OriginSettings, OriginTimeouts, OriginUrl};
+use crate::metrics::{Metrics, Purpose, RouteMetrics};
+use crate::semantics::fields::Lines;
+use crate::semantics::request::{Framing, Request};
+
+const MAX_BODY: usize = 16 << 20;
+
+#[derive(Clone)]
+pub struct Client(Arc<Origin>);
+
+impl Client {
+    pub fn new(url: OriginUrl, timeouts: OriginTimeouts) -> Result<Self, String> {
+        // Nobody reads these; the proxy's own origin traffic is counted elsewhere.
+        let metrics = Arc::new(RouteMetrics::new(
+            &Metrics::new().map_err(|error| error.to_string())?,
+            "client",
+        ));
+        let pool = Arc::new(Pool::new(url.clone())?);
+        Ok(Self(Arc::new(Origin {
+            pool,
+            settings: OriginSettings { url, host: None, timeouts },
+            metrics,
+        })))
+    }
+
+    pub async fn get(
+        &self,
+        target: &str,
+        fields: Lines,
+    ) -> Result<(ResponseHead, Vec<u8>), FetchError> {
+        let (head, call) = self
+            .0
+            .fetch(&self.request(Method::GET, target, fields, Framing::None), Purpose::Pass, drop)
+            .await?;
+        Ok((head, whole_body(call).await?))
+    }
+
+    pub async fn post_json(
+        &self,
+        target: &str,
+        mut fields: Lines,
+        body: &[u8],
+    ) -> Result<(ResponseHead, Vec<u8>), FetchError> {
+        fields.push("Content-Type", "application/json");
+        let request =
+            self.request(Method::POST, target, fields, Framing::Length(body.len() as u64));
+        let mut call = self.0.call(&request, Purpose::Pass).await?;
+        call.send_body(Some(body)).await?;
+        call.send_body(None).await?;
+        let head = timeout(self.0.settings.timeouts.response, call.next_head()).await;
+        Ok((head.map_err(|_| FetchError::Timeout("a response"))??, whole_body(call).await?))
+    }
+
+    fn request(&self, method: Method, target: &str, fields: Lines, body: Framing) -> Request {
+        let host = self.0.settings.url.authority().into_bytes();
+        Request { method, host, target: target.into(), fields, body, upgrade: None, version: "1.1" }
+    }
+}
+
+async fn whole_body(mut call: super::Call) -> Result<Vec<u8>, FetchError> {
+    let mut body = Vec::new();
+    while let Some(part) = call.next_part().await? {
+        body.extend_from_slice(&part);
+        if body.len() > MAX_BODY {
+            return Err(FetchError::Invalid("its body is larger than 16 MiB"));
+        }
+    }
+    Ok(body)
+}

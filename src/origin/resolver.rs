@@ -1,0 +1,71 @@
+//! An origin's addresses, looked up without blocking, and again as the records change.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use tokio::net::lookup_host;
+use tokio::sync::Mutex;
+use tokio::time::timeout;
+
+use super::FetchError;
+use crate::clock::{self, Moment, SharedMoment};
+use crate::config::OriginUrl;
+
+const LOOK_UP_EVERY: Duration = Duration::from_secs(5);
+const MAX_ADDRESSES: usize = 8;
+
+pub struct Resolver(Arc<Name>);
+
+struct Name {
+    authority: String,
+    known: ArcSwap<Vec<SocketAddr>>,
+    look_up_at: SharedMoment,
+    first_look_up: Mutex<()>,
+}
+
+impl Resolver {
+    pub fn new(url: &OriginUrl) -> Self {
+        let literal =
+            url.host.parse::<IpAddr>().ok().map(|address| SocketAddr::new(address, url.port));
+        Self(Arc::new(Name {
+            authority: url.authority(),
+            known: ArcSwap::from_pointee(literal.into_iter().collect()),
+            look_up_at: SharedMoment::new(if literal.is_some() {
+                Moment::NEVER
+            } else {
+                Moment::ZERO
+            }),
+            first_look_up: Mutex::default(),
+        }))
+    }
+
+    /// Waits only while no address is known. If a later look-up fails, the last answer stands.
+    pub async fn addresses(&self, patience: Duration) -> Result<Arc<Vec<SocketAddr>>, FetchError> {
+        let name = &self.0;
+        let now = clock::now();
+        let due = name.look_up_at.claim(now, now + LOOK_UP_EVERY);
+        if name.known.load().is_empty() {
+            let first = async {
+                let _alone = name.first_look_up.lock().await;
+                if name.known.load().is_empty() { name.look_up().await } else { Ok(()) }
+            };
+            timeout(patience, first).await.map_err(|_| FetchError::Timeout("an address"))??;
+        } else if due {
+            let name = name.clone();
+            tokio::spawn(async move { name.look_up().await });
+        }
+        Ok(name.known.load_full())
+    }
+}
+
+impl Name {
+    async fn look_up(&self) -> Result<(), FetchError> {
+        let found = lookup_host(&self.authority)
+            .await
+            .map_err(|error| FetchError::Unreachable(error.to_string().into()))?;
+        self.known.store(Arc::new(found.take(MAX_ADDRESSES).collect()));
+        Ok(())
+    }
+}

@@ -1,0 +1,279 @@
+//! The purge requests that applications send to Varnish, Fastly and nginx, translated into changes.
+//!
+//! A request that cannot be understood is refused with the reason. It never passes for a purge
+//! that did nothing, and never for a purge of everything.
+
+mod literals;
+
+use http::Method;
+
+use crate::changes::{Change, Expression, Pattern};
+use crate::config::PurgeSettings;
+use crate::config::values::shown;
+use crate::semantics::fields::{Fields, contains_any, is, is_any, starts_with};
+use crate::semantics::forwarding::is_about_forwarding;
+use crate::semantics::key::Url;
+use crate::semantics::request::Request;
+use crate::semantics::tags::{is_tag_field, split_tags};
+
+/// Regular expressions over a response's tags: Magento, WordPress and API Platform.
+const TAG_PATTERN_FIELDS: [&str; 3] =
+    ["X-Magento-Tags-Pattern", "X-Cache-Tags-Pattern", "ApiPlatform-Ban-Regex"];
+/// FOSHttpCache's bans.
+const BAN_FIELDS: [&str; 3] = ["X-Host", "X-Url", "X-Content-Type"];
+const OTHER_FIELDS: [&str; 4] =
+    ["xkey-purge", "xkey-softpurge", "X-Purge-Method", "Fastly-Soft-Purge"];
+
+pub fn is_purge(request: &Request, settings: &PurgeSettings) -> bool {
+    matches!(request.method.as_str(), "PURGE" | "BAN" | "PURGEKEYS")
+        || (request.method == Method::GET && purged_by_get(&request.target, settings).is_some())
+}
+
+/// Nginx Helper: `GET /purge/path` purges `/path`.
+pub fn purged_by_get<'a>(target: &'a [u8], settings: &PurgeSettings) -> Option<&'a [u8]> {
+    let prefix =
+        settings.get_prefix.as_ref().filter(|prefix| target.starts_with(prefix.as_bytes()))?;
+    target.get(prefix.len() - 1..)
+}
+
+pub fn translate(request: &Request, settings: &PurgeSettings) -> Result<Vec<Change>, String> {
+    let on_host = |target: &[u8]| Url { host: Some(request.host.clone()), target: target.into() };
+    if let Some(target) =
+        purged_by_get(&request.target, settings).filter(|_| request.method == Method::GET)
+    {
+        return Ok(vec![match target.strip_suffix(b"*") {
+            Some(prefix) => Change { prefixes: vec![on_host(prefix)], ..Change::default() },
+            None => Change::of_url(on_host(target)),
+        }]);
+    }
+    let mut changes = by_headers(request)?;
+    changes.extend(by_purge_method(request, !changes.is_empty())?);
+    if changes.is_empty() {
+        changes.push(by_target(request)?);
+    }
+    if changes.iter().any(|change| change.all) {
+        refuse_unknown(request, |name| !is_usual(name))?;
+    }
+    let soft = request.fields.first("fastly-soft-purge").is_some_and(|value| value == b"1");
+    changes.iter_mut().for_each(|change| change.soft |= soft);
+    Ok(changes)
+}
+
+fn text<'a>(name: &str, value: &'a [u8]) -> Result<&'a str, String> {
+    str::from_utf8(value).map_err(|_| format!("{name} is not UTF-8"))
+}
+
+/// Tag purges often carry the cache's own address as `Host`, so they apply on every host.
+fn by_headers(request: &Request) -> Result<Vec<Change>, String> {
+    let fields = &request.fields;
+    if BAN_FIELDS.iter().any(|name| fields.has(name)) {
+        return Ok(vec![ban(request)?]);
+    }
+    let mut changes = Vec::new();
+    for (name, value) in fields.pairs() {
+        let label = &String::from_utf8_lossy(name);
+        if is_any(name, &TAG_PATTERN_FIELDS) {
+            changes.push(tag_pattern(label, text(label, value)?)?);
+        } else if is_any(name, &["xkey", "xkey-purge", "xkey-softpurge", "surrogate-key"]) {
+            changes.push(Change {
+                soft: is(name, "xkey-softpurge"),
+                ..tag_list(label, split_tags(value))?
+            });
+        } else if is_tag_field(name) {
+            changes.push(list_or_pattern(label, value)?);
+        }
+    }
+    Ok(changes)
+}
+
+fn tag_list<'a>(field: &str, tags: impl Iterator<Item = &'a [u8]>) -> Result<Change, String> {
+    let change = Change {
+        tags: tags.filter(|tag| !tag.is_empty()).map(<[u8]>::to_vec).collect(),
+        ..Change::default()
+    };
+    if change.is_empty() { Err(format!("{field} names no tag")) } else { Ok(change) }
+}
+
+/// Drupal splits tags by pipes, commas or spaces. FOSHttpCache puts a regex in the same header.
+fn list_or_pattern(field: &str, value: &[u8]) -> Result<Change, String> {
+    if value.iter().any(|byte| b"(^$\\*".contains(byte)) {
+        return tag_pattern(field, text(field, value)?);
+    }
+    tag_list(field, split_tags(value).flat_map(|tags| tags.split(|&byte| byte == b'|')))
+}
+
+fn tag_pattern(field: &str, source: &str) -> Result<Change, String> {
+    if matches_everything(source) {
+        return Ok(Change::of_all());
+    }
+    if let Some(tags) = literals::tags(source) {
+        return Ok(Change { tags, ..Change::default() });
+    }
+    Ok(Change {
+        patterns: vec![Pattern { tags: Some(expression(field, source)?), ..Pattern::default() }],
+        ..Change::default()
+    })
+}
+
+fn matches_everything(source: &str) -> bool {
+    matches!(source.trim_start_matches('^').trim_end_matches('$'), ".*" | "(.*)")
+}
+
+fn expression(field: &str, source: &str) -> Result<Expression, String> {
+    let expression = Expression::new(&literals::from_pcre(source)).map_err(|cause| {
+        format!("{field} {} is not a regular expression that can be used: {cause}", shown(source))
+    })?;
+    // Such as `a|`, which a client makes from a list with an empty member.
+    if expression.matches(b"") && expression.matches(b"\0") {
+        return Err(format!(
+            "{field} {} would match everything; send `.*` if that is meant",
+            shown(source)
+        ));
+    }
+    Ok(expression)
+}
+
+/// FOSHttpCache: regexes for the host, the URL, the content type and the tags, all of which must match.
+fn ban(request: &Request) -> Result<Change, String> {
+    let fields = &request.fields;
+    let part = |name: &str, flags: &str| match fields
+        .first(name)
+        .map(|value| text(name, value))
+        .transpose()?
+    {
+        Some(source) if !matches_everything(source) => {
+            expression(name, &format!("{flags}{source}")).map(Some)
+        }
+        _ => Ok(None),
+    };
+    let mut pattern = Pattern {
+        host: part("X-Host", "(?i)")?,
+        target: part("X-Url", "")?,
+        content_type: part("X-Content-Type", "(?i)")?,
+        tags: None,
+    };
+    let tagged = fields.pairs().find(|(name, _)| is_tag_field(name));
+    let by_tags = tagged
+        .map(|(name, value)| list_or_pattern(&String::from_utf8_lossy(name), value))
+        .transpose()?
+        .unwrap_or_else(Change::of_all);
+    if pattern == Pattern::default() {
+        return Ok(by_tags);
+    }
+    pattern.tags = match by_tags.patterns.into_iter().next() {
+        Some(by_pattern) => by_pattern.tags,
+        None if by_tags.all => None,
+        None => Some(expression("The list of tags", &literals::any_of(&by_tags.tags))?),
+    };
+    Ok(Change { patterns: vec![pattern], ..Change::default() })
+}
+
+/// WordPress says how its request is meant.
+fn by_purge_method(request: &Request, names_tags: bool) -> Result<Option<Change>, String> {
+    match request.fields.first("x-purge-method").map(<[u8]>::to_ascii_lowercase).as_deref() {
+        None | Some(b"default" | b"exact") => Ok(None),
+        Some(b"tags") if names_tags => Ok(None),
+        Some(b"tags") => {
+            Err("X-Purge-Method is `tags`, but X-Cache-Tags-Pattern is missing".into())
+        }
+        Some(b"regex") => target_pattern(request).map(Some),
+        Some(other) => Err(format!(
+            "X-Purge-Method {} is not `default`, `regex` or `tags`",
+            shown(&String::from_utf8_lossy(other))
+        )),
+    }
+}
+
+/// The target as a regex, anchored at the start of the path, on the request's host.
+fn target_pattern(request: &Request) -> Result<Change, String> {
+    let source = text("The target", &request.target)?;
+    // WordPress appends `.*` to a URL without escaping it, so its dots and its `?` are literal.
+    if let Some(prefix) = source
+        .strip_suffix(".*")
+        .filter(|prefix| !prefix.contains(['*', '+', '(', '[', '{', '|', '\\', '^', '$']))
+    {
+        let prefix = Url { host: Some(request.host.clone()), target: prefix.into() };
+        return Ok(Change { prefixes: vec![prefix], ..Change::default() });
+    }
+    let host = Some(expression("Host", &literals::any_of(std::slice::from_ref(&request.host)))?);
+    let target = Some(expression("The target", &format!("^(?:{source})"))?);
+    Ok(Change {
+        patterns: vec![Pattern { host, target, ..Pattern::default() }],
+        ..Change::default()
+    })
+}
+
+/// No header says what to purge.
+fn by_target(request: &Request) -> Result<Change, String> {
+    match (request.method.as_str(), request.target.as_slice()) {
+        ("PURGE", b"/.*" | b"/*") => {
+            Err("the target looks like a pattern; send `PURGE /.*` with `X-Purge-Method: regex`"
+                .into())
+        }
+        ("PURGE", target) => {
+            // A purge by tags in a dialect that we do not know would pass for one of its URL.
+            let selects = |name: &[u8]| {
+                contains_any(
+                    name,
+                    &["tag", "ban", "regex", "pattern", "purge", "invalidat", "keys"],
+                )
+            };
+            let is_secret =
+                |name: &[u8]| contains_any(name, &["token", "secret", "auth", "purge-key"]);
+            refuse_unknown(request, |name| selects(name) && !is_secret(name) && !is_usual(name))?;
+            Ok(Change::of_url(Url { host: Some(request.host.clone()), target: target.into() }))
+        }
+        // Shopware.
+        ("BAN", b"/") => Ok(Change::of_all()),
+        ("BAN", _) => {
+            Err("a BAN names what it covers in headers, such as X-Url; to purge one URL, use PURGE"
+                .into())
+        }
+        _ => Err("PURGEKEYS needs an xkey-purge or xkey-softpurge header".into()),
+    }
+}
+
+fn refuse_unknown(request: &Request, is_suspect: impl Fn(&[u8]) -> bool) -> Result<(), String> {
+    let is_known = |name: &[u8]| {
+        is_tag_field(name)
+            || [&TAG_PATTERN_FIELDS[..], &BAN_FIELDS, &OTHER_FIELDS]
+                .iter()
+                .any(|names| is_any(name, names))
+    };
+    match request.fields.pairs().find(|(name, _)| !is_known(name) && is_suspect(name)) {
+        Some((name, _)) => Err(format!(
+            "the header {} may belong to a purge dialect that Freshet does not know",
+            shown(&String::from_utf8_lossy(name))
+        )),
+        None => Ok(()),
+    }
+}
+
+/// What an HTTP client, a tracer or a proxy adds of its own accord.
+fn is_usual(name: &[u8]) -> bool {
+    const NAMES: &[&str] = &[
+        "host",
+        "user-agent",
+        "expect",
+        "date",
+        "traceparent",
+        "tracestate",
+        "baggage",
+        "b3",
+        "sentry-trace",
+        "newrelic",
+        "uber-trace-id",
+        "x-request-id",
+        "x-correlation-id",
+        "x-amzn-trace-id",
+        "x-cloud-trace-context",
+    ];
+    const PREFIXES: &[&str] =
+        &["accept", "content-", "sec-fetch-", "x-b3-", "x-datadog-", "x-newrelic-", "x-instana-"];
+    is_any(name, NAMES)
+        || PREFIXES.iter().any(|prefix| starts_with(name, prefix))
+        || is_about_forwarding(name)
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,238 @@
+//! The general path: every request that the hit path does not answer, from top to bottom.
+
+use std::io;
+use std::ops::Range;
+use std::pin::pin;
+
+use http::{Method, StatusCode};
+use tokio::sync::mpsc;
+
+use super::record::Served;
+use super::reply::Shape;
+use super::{Proxy, dialect};
+use crate::cache::{Answer, Body, Content, Lane, Passed, Visit};
+use crate::clock::{self, Moment};
+use crate::origin::ResponseHead;
+use crate::semantics::cache_status::CacheStatus;
+use crate::semantics::fields::Fields;
+use crate::semantics::forwarding::has_looped;
+use crate::semantics::head::relayed;
+use crate::semantics::read::{Read, bypass};
+use crate::semantics::request::Request;
+use crate::semantics::storability::{PassReason, is_event_stream};
+use crate::store::StoredCopy;
+use crate::wire::{Exchange, Handler, Payload};
+
+/// 1xx responses that wait for a slow reader; more are dropped.
+const MAX_QUEUED_INTERIM: usize = 8;
+
+impl Proxy {
+    pub(super) async fn general_path(&self, exchange: &mut Exchange<'_>) -> io::Result<()> {
+        let (arrival, site, ends) =
+            (self.cache.arrival(), self.cache.site.load_full(), exchange.ends());
+        let request = &exchange.request;
+        if has_looped(&request.fields, &self.cache.pseudonym) {
+            return self
+                .refuse(exchange, StatusCode::LOOP_DETECTED, "the origin leads back to this proxy")
+                .await;
+        }
+        if dialect::is_purge(request, &site.settings.purge) {
+            return self.purge(exchange, &site.settings.purge).await;
+        }
+        if request.max_forwards() == Some(0) {
+            let code = if request.method == Method::OPTIONS {
+                StatusCode::OK
+            } else {
+                StatusCode::NOT_IMPLEMENTED
+            };
+            return exchange
+                .explain(code, &own_status("max-forwards"), "Max-Forwards ends the request here")
+                .await;
+        }
+        let lane = site.lane(&request.host, &request.target).clone();
+        let sender = site.sender(ends.remote.ip(), ends.secure);
+        // A request may take hours, and must not keep replaced settings alive.
+        drop(site);
+        if let Some(reason) = pass_reason(request, &lane) {
+            return self.pass(exchange, &lane, sender, reason, arrival.at).await;
+        }
+
+        let read = Read::new(
+            &request.host,
+            &request.target,
+            request.fields.clone(),
+            sender,
+            &lane.route.cache,
+        );
+        let (interim, interims) = interim_channel();
+        let visit = Visit { lane, request: request.clone(), read, sender, arrival, interim };
+        let answer = relay_interims(exchange, interims, self.cache.read(&visit)).await;
+        self.send(exchange, &visit.lane, answer, arrival.at).await
+    }
+
+    pub(super) async fn refuse(
+        &self,
+        exchange: &mut Exchange<'_>,
+        code: StatusCode,
+        cause: &str,
+    ) -> io::Result<()> {
+        self.refused(code);
+        exchange.explain(code, &own_status("refused"), cause).await
+    }
+
+    pub(super) async fn send(
+        &self,
+        exchange: &mut Exchange<'_>,
+        lane: &Lane,
+        answer: Answer,
+        arrived: Moment,
+    ) -> io::Result<()> {
+        let (status, is_head) = (answer.status, exchange.request.method == Method::HEAD);
+        match answer.content {
+            Content::Copy { copy, fill, doubted_until, first_use, own_fields } => {
+                // A range needs the length, which a chunked body has only at its end.
+                if let Some(fill) = fill
+                    .as_ref()
+                    .filter(|_| copy.length().is_none() && exchange.request.fields.has("range"))
+                {
+                    fill.settle().await;
+                }
+                let shape = Shape::of_copy(&copy, &exchange.request.fields, is_head, doubted_until);
+                self.record(
+                    lane,
+                    &served(exchange, arrived),
+                    shape.status,
+                    &status,
+                    Some((&copy, first_use)),
+                );
+                exchange.start(shape.status, shape.length, |out| {
+                    out.extend_from_slice(own_fields.as_bytes());
+                    shape.write_copy_fields(&copy, &status, clock::now(), out);
+                });
+                match fill.filter(|_| copy.body().is_none()) {
+                    Some(fill) => stream(exchange, Body::Fill(fill), shape.window(), false).await,
+                    None => exchange.send(&CopyPart(&copy, shape.window())).await,
+                }
+            }
+            Content::Passed(Passed { head, body, as_asked }) => {
+                let shape = if as_asked {
+                    Shape::unchanged(&head)
+                } else {
+                    Shape::of_response(&head, &exchange.request.fields, is_head)
+                };
+                self.record(lane, &served(exchange, arrived), shape.status, &status, None);
+                exchange.start(shape.status, shape.length, |out| {
+                    shape.write_fields(&relayed(&head.fields), out);
+                    status.write(None, out);
+                });
+                stream(exchange, body, shape.window(), is_event_stream(&head.fields)).await
+            }
+            Content::Failed(code, cause) => {
+                self.record(lane, &served(exchange, arrived), code, &status, None);
+                let mut line = Vec::new();
+                status.write(None, &mut line);
+                exchange.explain(code, &line, &cause).await
+            }
+        }
+    }
+}
+
+pub(super) fn served<'a>(exchange: &'a Exchange, arrived: Moment) -> Served<'a> {
+    let Request { method, host, target, .. } = &exchange.request;
+    Served { method: method.as_str(), host, target, client: exchange.ends().remote.ip(), arrived }
+}
+
+/// The `Cache-Status` line of an answer that involves neither a copy nor the origin.
+pub(super) fn own_status(detail: &'static str) -> Vec<u8> {
+    let mut line = Vec::new();
+    CacheStatus { refusal: Some(detail), ..CacheStatus::default() }.write(None, &mut line);
+    line
+}
+
+fn pass_reason(request: &Request, lane: &Lane) -> Option<PassReason> {
+    match request.method {
+        Method::GET if request.upgrade.is_some() => Some(PassReason::Upgrade),
+        Method::GET | Method::HEAD if request.body.has_body() => Some(PassReason::RequestBody),
+        Method::GET | Method::HEAD => bypass(&request.fields, &request.target, &lane.route.cache),
+        _ => Some(PassReason::Method),
+    }
+}
+
+pub(super) fn interim_channel() -> (mpsc::Sender<ResponseHead>, mpsc::Receiver<ResponseHead>) {
+    mpsc::channel(MAX_QUEUED_INTERIM)
+}
+
+/// Waits for `answer`, and passes on the 1xx responses that come before it.
+pub(super) async fn relay_interims<T>(
+    exchange: &mut Exchange<'_>,
+    mut interims: mpsc::Receiver<ResponseHead>,
+    answer: impl Future<Output = T>,
+) -> T {
+    let mut answer = pin!(answer);
+    loop {
+        tokio::select! {
+            biased;
+            Some(head) = interims.recv() => drop(exchange.send_interim(head.status, &relayed(&head.fields)).await),
+            answer = &mut answer => {
+                while let Ok(head) = interims.try_recv() {
+                    _ = exchange.send_interim(head.status, &relayed(&head.fields)).await;
+                }
+                return answer;
+            }
+        }
+    }
+}
+
+struct CopyPart<'a>(&'a StoredCopy, Range<usize>);
+
+impl Payload for CopyPart<'_> {
+    fn bytes(&self) -> &[u8] {
+        self.0
+            .body()
+            .and_then(|body| body.get(self.1.start..self.1.end.min(body.len())))
+            .unwrap_or_default()
+    }
+
+    fn must_be_released(&self) -> bool {
+        self.0.must_be_released()
+    }
+}
+
+/// Sends `window` of a body as it comes. An error closes the connection, which shows the reader
+/// that the body was cut short.
+async fn stream(
+    exchange: &mut Exchange<'_>,
+    mut body: Body,
+    mut window: Range<usize>,
+    may_idle: bool,
+) -> io::Result<()> {
+    while exchange.wants_body() {
+        let part = match &mut body {
+            Body::Origin(call) if exchange.has_more_body() => {
+                super::pass::next_part_while_uploading(exchange, call).await?
+            }
+            body => {
+                let mut next = pin!(body.next());
+                loop {
+                    tokio::select! {
+                        biased;
+                        part = &mut next => break part,
+                        () = std::future::ready(()), if exchange.has_unsent_head() => exchange.flush().await?,
+                        // A stream may be silent for an hour; its reader's leaving must end it sooner.
+                        () = exchange.closed(), if may_idle => return Err(io::ErrorKind::ConnectionAborted.into()),
+                    }
+                }
+            }
+        };
+        let part = match part {
+            Ok(Some(part)) => part,
+            Ok(None) => break,
+            Err(error) => return exchange.flush().await.and(Err(io::Error::other(error))),
+        };
+        exchange
+            .send(&part.slice(window.start.min(part.len())..window.end.min(part.len())))
+            .await?;
+        window = window.start.saturating_sub(part.len())..window.end.saturating_sub(part.len());
+    }
+    Ok(())
+}

@@ -1,0 +1,54 @@
+//! The public listener: the hit path, the general path, and the purges that applications send to it.
+
+mod dialect;
+mod general;
+mod hit;
+mod pass;
+mod purge;
+mod record;
+mod reply;
+
+use std::io;
+use std::sync::Arc;
+
+use http::StatusCode;
+
+use crate::cache::Cache;
+use crate::config::ClientLimits;
+use crate::wire::{Ends, Exchange, Handler, Shortcut};
+
+pub struct Proxy {
+    cache: Arc<Cache>,
+}
+
+impl Proxy {
+    pub fn new(cache: Arc<Cache>) -> Self {
+        Self { cache }
+    }
+}
+
+impl Handler for Proxy {
+    type Body = hit::HitBody;
+
+    fn limits(&self) -> ClientLimits {
+        self.cache.site.load().settings.clients
+    }
+
+    fn shortcut(
+        &self,
+        input: &[u8],
+        ends: &Ends,
+        may_keep_alive: bool,
+        head: &mut Vec<u8>,
+    ) -> Option<Shortcut<Self::Body>> {
+        self.hit_path(input, ends, may_keep_alive, head)
+    }
+
+    async fn answer(&self, exchange: &mut Exchange<'_>) -> io::Result<()> {
+        self.general_path(exchange).await
+    }
+
+    fn refused(&self, status: StatusCode) {
+        self.cache.metrics.refused_requests.with_label_values(&[status.as_str()]).inc();
+    }
+}

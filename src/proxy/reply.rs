@@ -1,0 +1,136 @@
+//! The status, the fields and the part of the body that answer a request. Both paths use this.
+
+use std::ops::Range;
+
+use http::StatusCode;
+
+use crate::clock::Moment;
+use crate::origin::ResponseHead;
+use crate::semantics::cache_status::CacheStatus;
+use crate::semantics::conditional::{Representation, Selection};
+use crate::semantics::fields::{Fields, Lines, is, is_any, push_line, starts_with};
+use crate::store::StoredCopy;
+use crate::wire::has_no_body;
+
+pub struct Shape {
+    pub status: StatusCode,
+    /// Of the body that is sent.
+    pub length: Option<u64>,
+    selection: Selection,
+    whole_length: u64,
+}
+
+impl Shape {
+    pub fn of_copy(
+        copy: &StoredCopy,
+        request: &impl Fields,
+        is_head: bool,
+        doubted_until: u64,
+    ) -> Self {
+        Self::select(
+            copy.head.status,
+            &copy.head.fields(),
+            copy.length(),
+            request,
+            is_head,
+            doubted_until,
+        )
+    }
+
+    /// For a response that the origin gave without seeing the request's conditions. Nothing is
+    /// known of its earlier versions, so no date is believed.
+    pub fn of_response(head: &ResponseHead, request: &impl Fields, is_head: bool) -> Self {
+        Self::select(head.status, &head.fields, head.length, request, is_head, u64::MAX)
+    }
+
+    pub fn unchanged(head: &ResponseHead) -> Self {
+        Self {
+            status: head.status,
+            length: head.length,
+            selection: Selection::Whole,
+            whole_length: 0,
+        }
+    }
+
+    fn select(
+        status: StatusCode,
+        fields: &impl Fields,
+        length: Option<u64>,
+        request: &impl Fields,
+        is_head: bool,
+        doubted_until: u64,
+    ) -> Self {
+        // RFC 9110 §14.2: ranges are defined for GET alone.
+        let selection =
+            Representation { status, fields, length: length.filter(|_| !is_head), doubted_until }
+                .select(request);
+        let whole_length = length.unwrap_or_default();
+        let (status, length) = match &selection {
+            Selection::Whole => (status, length),
+            Selection::NotModified => (StatusCode::NOT_MODIFIED, None),
+            Selection::Part(part) => (StatusCode::PARTIAL_CONTENT, Some(part.end - part.start)),
+            Selection::Unsatisfiable => (StatusCode::RANGE_NOT_SATISFIABLE, Some(0)),
+        };
+        Self { status, length, selection, whole_length }
+    }
+
+    /// The bytes of the whole body that are sent.
+    pub fn window(&self) -> Range<usize> {
+        let offset = |at: u64| usize::try_from(at).unwrap_or(usize::MAX);
+        match &self.selection {
+            _ if has_no_body(self.status) => 0..0,
+            Selection::Part(part) => offset(part.start)..offset(part.end),
+            _ => 0..self.length.map_or(usize::MAX, offset),
+        }
+    }
+
+    pub fn write_fields(&self, fields: &Lines<impl AsRef<[u8]>>, out: &mut Vec<u8>) {
+        let mut write = |keep: &dyn Fn(&[u8]) -> bool| {
+            fields
+                .pairs()
+                .filter(|(name, _)| keep(name))
+                .for_each(|(name, value)| push_line(out, name, value));
+        };
+        let range = match &self.selection {
+            Selection::Whole => return out.extend_from_slice(fields.as_bytes()),
+            // RFC 9110 §15.4.5: the reader has the rest of what describes the content.
+            Selection::NotModified => {
+                return write(&|name| {
+                    !starts_with(name, "content-")
+                        || is(name, "content-location")
+                        || starts_with(name, "content-security")
+                });
+            }
+            Selection::Part(part) => {
+                write(&|name| !is_any(name, &["content-range", "content-md5", "content-digest"]));
+                format!("bytes {}-{}/{}", part.start, part.end - 1, self.whole_length)
+            }
+            // Without the copy's lifetime, so that no cache further down keeps the error.
+            Selection::Unsatisfiable => {
+                write(&|name| {
+                    is_any(name, &["date", "via", "set-cookie"])
+                        || starts_with(name, "access-control-")
+                });
+                format!("bytes */{}", self.whole_length)
+            }
+        };
+        push_line(out, b"Content-Range", range.as_bytes());
+    }
+
+    pub fn write_copy_fields(
+        &self,
+        copy: &StoredCopy,
+        status: &CacheStatus,
+        now: Moment,
+        out: &mut Vec<u8>,
+    ) {
+        self.write_fields(&copy.head.shown(), out);
+        // RFC 9111 §5.1: `Age` says that the origin did not make this for this request.
+        let age = copy.age(now).as_secs();
+        if age > 0 || !status.stored {
+            push_line(out, b"Age", itoa::Buffer::new().format(age).as_bytes());
+        }
+        let seconds = |count: u64| i64::try_from(count).unwrap_or(i64::MAX);
+        status.write(Some(seconds(copy.lifetime.fresh.as_secs()) - seconds(age)), out);
+    }
+}

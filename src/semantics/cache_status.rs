@@ -1,0 +1,139 @@
+//! What the cache did with a request: one value for `Cache-Status` (RFC 9211), the metrics and the log.
+
+use http::StatusCode;
+
+use super::storability::PassReason;
+
+/// The `result` label of `freshet_requests_total`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    Hit,
+    /// Served old, by permission.
+    Stale,
+    /// Found its copy changed, and waited for the new one.
+    OldHit,
+    Expired,
+    Miss,
+    Pass,
+}
+
+impl Outcome {
+    pub const ALL: [Self; 6] =
+        [Self::Hit, Self::Stale, Self::OldHit, Self::Expired, Self::Miss, Self::Pass];
+
+    pub fn label(self) -> &'static str {
+        match self {
+            Self::Hit => "hit",
+            Self::Stale => "stale",
+            Self::OldHit => "old_hit",
+            Self::Expired => "expired",
+            Self::Miss => "miss",
+            Self::Pass => "pass",
+        }
+    }
+}
+
+/// Why a request needed the origin.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Need {
+    NoCopy,
+    NoVariant,
+    Changed,
+    Expired,
+    Reload,
+    Bypass(PassReason),
+}
+
+/// Who allowed an old copy to be served.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Permission {
+    SoftPurge,
+    MaxStale,
+    WhileRevalidating,
+    Requested,
+    IfError,
+    IfDown,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct CacheStatus {
+    /// `None` if the request did not wait for the origin.
+    pub need: Option<Need>,
+    pub stale: Option<Permission>,
+    pub passed: Option<PassReason>,
+    pub origin_status: Option<StatusCode>,
+    pub stored: bool,
+    pub collapsed: bool,
+    /// Why Freshet made up the answer itself.
+    pub refusal: Option<&'static str>,
+}
+
+impl CacheStatus {
+    pub fn needing(need: Need) -> Self {
+        let passed = if let Need::Bypass(reason) = need { Some(reason) } else { None };
+        Self { need: Some(need), passed, ..Self::default() }
+    }
+
+    pub fn outcome(&self) -> Outcome {
+        match self.need {
+            _ if self.stale.is_some() => Outcome::Stale,
+            _ if self.passed.is_some() => Outcome::Pass,
+            None if self.refusal.is_none() => Outcome::Hit,
+            None | Some(Need::Bypass(_)) => Outcome::Pass,
+            Some(Need::NoCopy | Need::NoVariant) => Outcome::Miss,
+            Some(Need::Changed) => Outcome::OldHit,
+            Some(Need::Expired | Need::Reload) => Outcome::Expired,
+        }
+    }
+
+    /// No detail contains `hit`: scripts look for that word.
+    pub fn detail(&self) -> Option<&'static str> {
+        let permission = self.stale.map(|permission| match permission {
+            Permission::SoftPurge => "soft-purge",
+            Permission::MaxStale => "max-stale",
+            Permission::WhileRevalidating => "stale-while-revalidate",
+            Permission::Requested => "request-max-stale",
+            Permission::IfError => "stale-if-error",
+            Permission::IfDown => "stale-if-down",
+        });
+        self.refusal
+            .or(permission)
+            .or(self.passed.map(|reason| reason.describe().0))
+            .or((self.need == Some(Need::Changed)).then_some("changed"))
+    }
+
+    /// Appends the header line. `ttl` is the copy's remaining lifetime in seconds.
+    pub fn write(&self, ttl: Option<i64>, out: &mut Vec<u8>) {
+        let mut write = |name: &str, value: &str| {
+            out.extend_from_slice(name.as_bytes());
+            out.extend_from_slice(value.as_bytes());
+        };
+        write("Cache-Status: ", "Freshet");
+        match self.need {
+            None if self.refusal.is_some() => {}
+            None => write("; ", "hit"),
+            Some(Need::NoCopy) => write("; fwd=", "uri-miss"),
+            Some(Need::NoVariant) => write("; fwd=", "vary-miss"),
+            Some(Need::Changed | Need::Expired) => write("; fwd=", "stale"),
+            Some(Need::Reload) => write("; fwd=", "request"),
+            Some(Need::Bypass(PassReason::Method)) => write("; fwd=", "method"),
+            Some(Need::Bypass(_)) => write("; fwd=", "bypass"),
+        }
+        if let Some(status) = self.origin_status {
+            write("; fwd-status=", status.as_str());
+        }
+        if let Some(ttl) = ttl {
+            write("; ttl=", itoa::Buffer::new().format(ttl));
+        }
+        if self.stored {
+            write("; ", "stored");
+        }
+        if self.collapsed {
+            write("; ", "collapsed");
+        }
+        if let Some(detail) = self.detail() {
+            write("; detail=", detail);
+        }
+        write("\r\n", "");
+    }
+}

@@ -1,0 +1,30 @@
+//! A request's cookies (RFC 6265 §5.4), and a route's rules for them.
+
+use super::fields::{Fields, before};
+use super::rules::CookieRules;
+
+/// Each cookie as its name and its whole `name=value` text.
+pub fn cookies(fields: &impl Fields) -> impl Iterator<Item = (&[u8], &[u8])> {
+    fields
+        .all("cookie")
+        .flat_map(|line| line.split(|&byte| byte == b';'))
+        .map(<[u8]>::trim_ascii)
+        .filter(|cookie| !cookie.is_empty())
+        .map(|cookie| (before(cookie, b'=').trim_ascii(), cookie))
+}
+
+/// The value of a `Cookie` field with those cookies whose names pass `keep`, if there are any.
+pub fn cookie_line(fields: &impl Fields, keep: impl Fn(&[u8]) -> bool) -> Option<Vec<u8>> {
+    let kept: Vec<_> =
+        cookies(fields).filter(|(name, _)| keep(name)).map(|(_, text)| text).collect();
+    (!kept.is_empty()).then(|| kept.join(&b"; "[..]))
+}
+
+impl CookieRules {
+    /// Whether the origin sees this cookie.
+    pub fn forwards(&self, name: &[u8]) -> bool {
+        self.key.matches(name)
+            || (!self.drop.matches(name)
+                && self.keep.as_ref().is_none_or(|keep| keep.matches(name)))
+    }
+}

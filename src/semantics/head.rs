@@ -1,0 +1,104 @@
+//! A response's head: as the origin sent it, as it is stored, and as a 304 updates it.
+
+use http::StatusCode;
+
+use super::fields::{Fields, Lines, is, is_any};
+use super::tags::is_tag_field;
+
+const VIA: (&str, &str) = ("Via", "1.1 freshet");
+
+/// Whether a field is addressed to this cache alone.
+fn is_for_us(name: &[u8]) -> bool {
+    is_tag_field(name) || is(name, "surrogate-control")
+}
+
+/// The fields that a visitor gets from a response that is not stored.
+pub fn relayed(response: &impl Fields) -> Lines {
+    let mut fields = Lines::select(response, |name| !is_for_us(name));
+    fields.extend([VIA]);
+    fields
+}
+
+/// A stored head, serialised once. The origin's fields come first and the visitors' last, and the
+/// two overlap: `[the origin's only][both][visitors' only]`.
+#[derive(Debug)]
+pub struct Head {
+    pub status: StatusCode,
+    bytes: Box<[u8]>,
+    shown_from: usize,
+    origins_until: usize,
+}
+
+impl Head {
+    /// `downstream` replaces the origin's `Cache-Control` and `Expires` for visitors.
+    pub fn new(status: StatusCode, response: &impl Fields, downstream: Option<&str>) -> Self {
+        let hidden = |name: &[u8]| {
+            is_for_us(name)
+                || is(name, "age")
+                || (downstream.is_some() && is_any(name, &["cache-control", "expires"]))
+        };
+        let mut lines = Lines::select(response, hidden);
+        let shown_from = lines.as_bytes().len();
+        lines.extend(response.pairs().filter(|(name, _)| !hidden(name)));
+        let origins_until = lines.as_bytes().len();
+        lines.extend(downstream.map(|value| ("Cache-Control", value)));
+        lines.extend([VIA]);
+        Self { status, bytes: lines.as_bytes().into(), shown_from, origins_until }
+    }
+
+    /// The fields as the origin sent them.
+    pub fn fields(&self) -> Lines<&[u8]> {
+        Lines::over(&self.bytes[..self.origins_until])
+    }
+
+    /// The fields for visitors, less `Age`, `Cache-Status` and the framing.
+    pub fn shown(&self) -> Lines<&[u8]> {
+        Lines::over(&self.bytes[self.shown_from..])
+    }
+
+    pub fn size(&self) -> usize {
+        self.bytes.len()
+    }
+
+    /// The origin's fields after a 304 (RFC 9111 §3.2). Those that describe the stored bytes stay.
+    pub fn updated_by(&self, not_modified: &impl Fields) -> Lines {
+        const OF_THE_BYTES: &[&str] =
+            &["content-encoding", "content-range", "content-md5", "content-digest", "etag"];
+        let update = Lines::select(not_modified, |name| !is_any(name, OF_THE_BYTES));
+        let names: Vec<&[u8]> = update.pairs().map(|(name, _)| name).collect();
+        let mut merged = Lines::select(&self.fields(), |name| {
+            !is(name, "age") && !names.iter().any(|new| new.eq_ignore_ascii_case(name))
+        });
+        merged.extend(update.pairs());
+        merged
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::fields::lines;
+    use super::*;
+
+    #[test]
+    fn visitors_see_no_tags_and_the_routes_cache_control() {
+        let response =
+            lines("xkey: a\nCache-Control: s-maxage=9\nETag: \"1\"\nSurrogate-Control: max-age=5");
+        let head = Head::new(StatusCode::OK, &response, Some("no-cache"));
+        assert_eq!(
+            head.shown().as_bytes(),
+            lines("ETag: \"1\"\nCache-Control: no-cache\nVia: 1.1 freshet").as_bytes()
+        );
+        assert_eq!(head.fields().first("cache-control"), Some(&b"s-maxage=9"[..]));
+    }
+
+    #[test]
+    fn a_304_replaces_whole_fields_and_keeps_the_rest() {
+        let head = Head::new(
+            StatusCode::OK,
+            &lines("Age: 50\nLink: a\nLink: b\nX-Kept: 1\nContent-Encoding: br"),
+            None,
+        );
+        let merged = head.updated_by(&lines("link: c\nContent-Encoding: gzip\nX-New: 2"));
+        assert_eq!(merged, lines("X-Kept: 1\nContent-Encoding: br\nlink: c\nX-New: 2"));
+    }
+}

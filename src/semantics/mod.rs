@@ -1,0 +1,23 @@
+//! RFC 9110 and RFC 9111 as functions, with no I/O. The hit path and the general path share them.
+
+pub mod cache_status;
+pub mod conditional;
+pub mod cookies;
+pub mod date;
+pub mod directives;
+pub mod fields;
+pub mod forwarding;
+pub mod freshness;
+pub mod head;
+pub mod invalidation;
+pub mod key;
+pub mod range;
+pub mod read;
+pub mod request;
+pub mod rules;
+pub mod storability;
+pub mod tags;
+pub mod vary;
+
+#[cfg(test)]
+mod properties;

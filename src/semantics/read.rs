@@ -1,0 +1,167 @@
+//! A GET or HEAD as the cache sees it under a route's rules: its key, its variant and its wishes.
+
+use super::cookies::{cookie_line, cookies};
+use super::directives::Wishes;
+use super::fields::{Fields, Lines, contains_any, is, is_any, starts_with};
+use super::forwarding::{Sender, write_context};
+use super::key::{KeyBuf, resolved_path};
+use super::rules::CacheRules;
+use super::storability::PassReason;
+use super::vary::{Variant, Vary, write_selecting_field};
+
+/// What in a request may identify its sender to the origin.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Credentials {
+    /// A cookie that the origin sees and that the route does not key on.
+    pub cookie: bool,
+    pub authorization: bool,
+}
+
+impl Credentials {
+    pub fn is_anonymous(self) -> bool {
+        self == Self::default()
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Read<F = Lines> {
+    pub key: KeyBuf,
+    pub fields: F,
+    pub wishes: Wishes,
+    pub credentials: Credentials,
+    /// The part of the variant that counts whatever `Vary` says.
+    context: Variant,
+}
+
+/// Some frameworks let these replace the method or the target, which the key would not show.
+const OVERRIDES: &[&str] = &[
+    "x-http-method",
+    "x-http-method-override",
+    "x-method-override",
+    "x-original-url",
+    "x-rewrite-url",
+];
+
+/// Why a GET or HEAD must not touch the cache, if there is a reason.
+pub fn bypass(request: &impl Fields, target: &[u8], rules: &CacheRules) -> Option<PassReason> {
+    for (name, value) in request.pairs() {
+        // RFC 9111 §4.3.2: these two are not for a cache to evaluate.
+        if is_any(name, &["if-match", "if-unmodified-since"]) {
+            return Some(PassReason::Precondition);
+        } else if is_any(name, OVERRIDES) {
+            return Some(PassReason::TargetOverride);
+        } else if is(name, "accept") && is(value, "text/event-stream") {
+            return Some(PassReason::EventStream);
+        }
+    }
+    let rule = &rules.bypass;
+    let by_path = || {
+        let path = resolved_path(target);
+        rule.paths.iter().any(|prefix| starts_with(&path, prefix))
+    };
+    let matches = rule.headers.iter().any(|name| request.has(name))
+        || (!rule.paths.is_empty() && by_path())
+        || (!rule.cookies.is_empty()
+            && cookies(request).any(|(name, _)| rule.cookies.matches(name)));
+    matches.then_some(PassReason::BypassRule)
+}
+
+impl<F: Fields> Read<F> {
+    /// `host` is canonical, and `target` is in origin form.
+    pub fn new(host: &[u8], target: &[u8], fields: F, sender: Sender, rules: &CacheRules) -> Self {
+        let mut key = KeyBuf::from_slice(host);
+        rules.query.write_target(target, &mut key);
+
+        let mut context = Variant::new();
+        write_context(&fields, sender, &mut context);
+        let keyed = &rules.cookies.key;
+        if !keyed.is_empty() {
+            write_cookies(&fields, |name| keyed.matches(name), &mut context);
+        }
+        let credentials = Credentials {
+            cookie: cookies(&fields)
+                .any(|(name, _)| rules.cookies.forwards(name) && !keyed.matches(name)),
+            authorization: fields.has("authorization"),
+        };
+        Self { key, wishes: Wishes::of(&fields, rules.obey_reloads), credentials, context, fields }
+    }
+
+    /// Two reads share a copy that has this `vary` only if this is the same for both.
+    pub fn variant(&self, vary: &Vary, rules: &CacheRules) -> Variant {
+        let mut variant = Variant::from_slice(&self.context);
+        for name in vary.names() {
+            if name == "cookie" {
+                write_cookies(&self.fields, |name| rules.cookies.forwards(name), &mut variant);
+            } else {
+                write_selecting_field(&self.fields, name, &mut variant);
+            }
+        }
+        variant
+    }
+}
+
+fn write_cookies(fields: &impl Fields, keep: impl Fn(&[u8]) -> bool, out: &mut Variant) {
+    if let Some(line) = cookie_line(fields, keep) {
+        out.extend_from_slice(&[b"cookie: ", &line[..], b"\r\n"].concat());
+    }
+}
+
+/// Whether a background request could select this variant without a visitor's credentials.
+/// Applications invent their own credential headers, so this goes by the words in a name.
+pub fn is_impersonal(variant: &[u8]) -> bool {
+    const PERSONAL: &[&str] = &[
+        "auth", "cert", "cookie", "csrf", "email", "jwt", "key", "password", "secret", "session",
+        "token", "user",
+    ];
+    Lines::over(variant)
+        .pairs()
+        .all(|(name, _)| is(name, "user-agent") || !contains_any(name, PERSONAL))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::fields::lines;
+    use super::super::rules::{CookieRules, Names};
+    use super::*;
+
+    const STRANGER: Sender = Sender { address: None, secure: false, trusted: false };
+
+    fn variant(request: &str, vary: &str, sender: Sender, rules: &CacheRules) -> Variant {
+        let vary = Vary::of(&lines(&format!("Vary: {vary}"))).unwrap();
+        Read::new(b"a", b"/", lines(request), sender, rules).variant(&vary, rules)
+    }
+
+    #[test]
+    fn dropped_cookies_do_not_split_a_variant_and_keyed_ones_always_do() {
+        let cookies = CookieRules {
+            keep: Some(Names(vec!["*_session".into()])),
+            key: Names(vec!["lang".into()]),
+            ..CookieRules::default()
+        };
+        let rules = CacheRules { cookies, ..CacheRules::default() };
+        let of = |request, vary| variant(request, vary, STRANGER, &rules);
+        assert_eq!(of("Cookie: _ga=1", "Cookie"), of("", "Cookie"));
+        assert_ne!(of("Cookie: _ga=1; wiki_session=2", "Cookie"), of("", "Cookie"));
+        assert_ne!(of("Cookie: lang=de", ""), of("Cookie: lang=en", ""));
+    }
+
+    #[test]
+    fn forwarding_headers_count_exactly_when_the_origin_sees_them() {
+        let rules = CacheRules::default();
+        for claim in ["X-Forwarded-Proto: https", "X-Forwarded-Host: b", "Forwarded: host=b"] {
+            assert!(
+                variant(claim, "X-Forwarded-Proto, X-Forwarded-Host", STRANGER, &rules).is_empty()
+            );
+            assert!(!variant(claim, "", Sender::SELF, &rules).is_empty());
+        }
+        assert!(variant("X-Forwarded-For: 192.0.2.1", "", Sender::SELF, &rules).is_empty());
+    }
+
+    #[test]
+    fn variants_that_hold_credentials_are_personal() {
+        assert!(is_impersonal(b"accept-encoding: gzip\r\nuser-agent: x\r\n"));
+        for name in ["cookie", "authorization", "x-api-key", "x-forwarded-user"] {
+            assert!(!is_impersonal(format!("{name}: 1\r\n").as_bytes()), "{name}");
+        }
+    }
+}

@@ -1,0 +1,75 @@
+//! A request as it arrived, and as it goes on to the origin.
+
+use http::Method;
+
+use super::directives::SURROGATE_TOKEN;
+use super::fields::{Fields, Lines, is_any, number};
+use super::forwarding::{Sender, is_forwarding, write_forwarding};
+
+/// How a message says where its body ends.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Framing {
+    /// It has no framing headers, and no body.
+    None,
+    Length(u64),
+    Streamed,
+}
+
+impl Framing {
+    pub fn has_body(self) -> bool {
+        !matches!(self, Self::None | Self::Length(0))
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Request {
+    pub method: Method,
+    /// Canonical.
+    pub host: Vec<u8>,
+    /// In origin form, or `*`.
+    pub target: Vec<u8>,
+    /// End-to-end fields only.
+    pub fields: Lines,
+    pub body: Framing,
+    /// The protocols that the client wants to switch to.
+    pub upgrade: Option<Vec<u8>>,
+    /// The HTTP version, as `Via` spells it.
+    pub version: &'static str,
+}
+
+/// Whether a field narrows the answer for one reader. A fill leaves these out, to get an answer
+/// that serves all.
+pub fn is_reader_condition(name: &[u8]) -> bool {
+    is_any(name, &["if-none-match", "if-modified-since", "if-range", "range"])
+}
+
+impl Request {
+    /// How many more proxies an OPTIONS or TRACE may pass (RFC 9110 §7.6.2).
+    pub fn max_forwards(&self) -> Option<u64> {
+        let applies = matches!(self.method, Method::OPTIONS | Method::TRACE);
+        self.fields.first("max-forwards").filter(|_| applies).and_then(number)
+    }
+
+    /// The request for the origin, with our own forwarding headers and `Via`.
+    pub fn onward(&self, sender: Sender, pseudonym: &str) -> Self {
+        let hops = self.max_forwards();
+        let mut fields = Lines::select(&self.fields, |name| {
+            // `Proxy` becomes HTTP_PROXY in CGI, which steers the origin's own requests.
+            let ours =
+                is_any(name, &["host", "proxy", "surrogate-capability"]) || is_forwarding(name);
+            !(ours || (hops.is_some() && is_any(name, &["max-forwards"])))
+        });
+        write_forwarding(&self.fields, &self.host, sender, &mut fields);
+        fields.extend(hops.map(|hops| ("Max-Forwards", hops.saturating_sub(1).to_string())));
+        fields.push("Via", [self.version, " ", pseudonym].concat());
+        fields.push("Surrogate-Capability", [SURROGATE_TOKEN, "=\"Surrogate/1.0\""].concat());
+        Self {
+            method: self.method.clone(),
+            host: self.host.clone(),
+            target: self.target.clone(),
+            fields,
+            upgrade: self.upgrade.clone(),
+            ..*self
+        }
+    }
+}

@@ -1,0 +1,137 @@
+//! What an operator can say about caching on one route.
+
+use std::time::Duration;
+
+use super::fields::before;
+use super::key::{KeyBuf, split_target};
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct CacheRules {
+    pub max_object: u64,
+    pub stale_if_down: Duration,
+    /// The lifetime of a response that states none.
+    pub default_lifetime: Option<Duration>,
+    /// The lifetime of a response, whatever it states.
+    pub override_lifetime: Option<Duration>,
+    /// The longest lifetime that is guessed from `Last-Modified`.
+    pub max_heuristic: Duration,
+    /// Whether a client's reload goes on to the origin.
+    pub obey_reloads: bool,
+    /// Replaces `Cache-Control` on the way to visitors, on stored responses only.
+    pub downstream_cache_control: Option<String>,
+    pub bypass: Bypass,
+    pub cookies: CookieRules,
+    pub query: QueryRules,
+}
+
+impl Default for CacheRules {
+    fn default() -> Self {
+        Self {
+            max_object: 16 << 20,
+            stale_if_down: Duration::from_secs(3600),
+            default_lifetime: None,
+            override_lifetime: None,
+            max_heuristic: Duration::from_secs(3600),
+            obey_reloads: false,
+            downstream_cache_control: None,
+            bypass: Bypass::default(),
+            cookies: CookieRules::default(),
+            query: QueryRules::default(),
+        }
+    }
+}
+
+/// Requests that go straight to the origin.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Bypass {
+    pub cookies: Names,
+    /// Path prefixes.
+    pub paths: Vec<String>,
+    pub headers: Vec<String>,
+}
+
+/// Which cookies the origin sees on a request that may be cached.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct CookieRules {
+    /// `None` keeps all that `drop` does not name.
+    pub keep: Option<Names>,
+    pub drop: Names,
+    /// Always kept; each value has its own copy.
+    pub key: Names,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct QueryRules {
+    pub ignore: Names,
+    pub sort: bool,
+}
+
+impl QueryRules {
+    /// Appends the target that both the key and the origin get.
+    pub fn write_target(&self, target: &[u8], out: &mut KeyBuf) {
+        if !self.sort && self.ignore.is_empty() {
+            return out.extend_from_slice(target);
+        }
+        let (path, query) = split_target(target);
+        out.extend_from_slice(path);
+        let mut pairs: smallvec::SmallVec<[&[u8]; 8]> = query
+            .unwrap_or_default()
+            .split(|&byte| byte == b'&')
+            .filter(|pair| !pair.is_empty() && !self.ignore.matches(before(pair, b'=')))
+            .collect();
+        if self.sort {
+            // Stable, and blind to `[…]`: the order of one name's values has a meaning.
+            pairs.sort_by_key(|pair| before(before(before(pair, b'='), b'['), b'%'));
+        }
+        for (index, pair) in pairs.iter().enumerate() {
+            out.push(if index == 0 { b'?' } else { b'&' });
+            out.extend_from_slice(pair);
+        }
+    }
+}
+
+/// Names of cookies or parameters, in which `*` stands for any run of characters.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Names(pub Vec<String>);
+
+impl Names {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn matches(&self, name: &[u8]) -> bool {
+        self.0.iter().any(|pattern| wildcard_match(pattern.as_bytes(), name))
+    }
+}
+
+pub fn wildcard_match(pattern: &[u8], name: &[u8]) -> bool {
+    let mut parts = pattern.split(|&byte| byte == b'*');
+    let Some(mut rest) = parts.next().and_then(|first| name.strip_prefix(first)) else {
+        return false;
+    };
+    let Some(last) = parts.next_back() else { return rest.is_empty() };
+    for part in parts {
+        let Some(at) = memchr::memmem::find(rest, part) else { return false };
+        rest = &rest[at + part.len()..];
+    }
+    rest.ends_with(last)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn ignored_parameters_go_and_the_rest_sort_by_name() {
+        let rules = QueryRules { ignore: Names(vec!["utm_*".into()]), sort: true };
+        for (target, expected) in [
+            ("/p?b=2&utm_source=x&a=9&a=1", "/p?a=9&a=1&b=2"),
+            ("/p?utm_medium", "/p"),
+            ("/p?x[b]=1&x[a]=2", "/p?x[b]=1&x[a]=2"),
+        ] {
+            let mut out = KeyBuf::new();
+            rules.write_target(target.as_bytes(), &mut out);
+            assert_eq!(out.as_slice(), expected.as_bytes());
+        }
+    }
+}

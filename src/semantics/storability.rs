@@ -1,0 +1,292 @@
+//! Whether a response may be stored, for whom and for how long (RFC 9111 §3).
+
+use std::time::Duration;
+
+use http::StatusCode;
+
+use super::directives::Directives;
+use super::fields::{Fields, starts_with};
+use super::freshness::{Lifetime, heuristic_lifetime, stated_lifetime};
+use super::read::Credentials;
+use super::rules::CacheRules;
+use super::tags::{MAX_TAGS, tags};
+use super::vary::Vary;
+
+#[derive(Debug, PartialEq)]
+pub enum Storability {
+    Store(Terms),
+    Pass(PassReason),
+}
+
+/// The terms on which a response is stored.
+#[derive(Debug, Default, PartialEq)]
+pub struct Terms {
+    pub lifetime: Lifetime,
+    pub audience: Audience,
+    pub vary: Vary,
+    /// Fields that only the reader who caused the fetch may see.
+    pub withheld: Vec<Vec<u8>>,
+}
+
+/// Who may be given a copy. An origin that personalises a page often forgets `Vary`, so a reader
+/// with credentials gets a shared copy only on the origin's word.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Audience {
+    /// The lifetime is ours, not the origin's: no cookies, no `Authorization`.
+    #[default]
+    Anonymous,
+    /// The origin gave a lifetime: no `Authorization`.
+    Unauthenticated,
+    /// The origin marked it shareable (RFC 9111 §3.5).
+    Everyone,
+}
+
+impl Audience {
+    pub fn admits(self, credentials: Credentials) -> bool {
+        match self {
+            Self::Anonymous => credentials.is_anonymous(),
+            Self::Unauthenticated => !credentials.authorization,
+            Self::Everyone => true,
+        }
+    }
+}
+
+/// Why a request or its response goes past the cache.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum PassReason {
+    Method,
+    RequestBody,
+    Upgrade,
+    Precondition,
+    TargetOverride,
+    BypassRule,
+    RequestNoStore,
+    Status,
+    NoStore,
+    Private,
+    SetCookie,
+    Authorization,
+    Cookie,
+    NoLifetime,
+    Vary,
+    EventStream,
+    TooManyTags,
+    TooLarge,
+    MemoryBusy,
+}
+
+impl PassReason {
+    /// The `detail` of `Cache-Status`, and the same in words.
+    pub fn describe(self) -> (&'static str, &'static str) {
+        match self {
+            Self::Method => ("method", "only answers to GET are stored"),
+            Self::RequestBody => ("request-body", "the request has a body"),
+            Self::Upgrade => ("upgrade", "the request asks for another protocol"),
+            Self::Precondition => ("precondition", "the request has a condition for the origin"),
+            Self::TargetOverride => {
+                ("target-override", "a header may change the method or the target")
+            }
+            Self::BypassRule => ("bypass-rule", "a `cache.bypass` rule matches"),
+            Self::RequestNoStore => ("request-no-store", "the request says `no-store`"),
+            Self::Status => ("status", "its status cannot be stored"),
+            Self::NoStore => ("no-store", "it says `no-store`"),
+            Self::Private => ("private", "it says `private`"),
+            Self::SetCookie => ("set-cookie", "it sets a cookie"),
+            Self::Authorization => {
+                ("authorization", "it answers `Authorization` and is not marked shareable")
+            }
+            Self::Cookie => {
+                ("cookie", "it answers a request with a cookie and has no lifetime from the origin")
+            }
+            Self::NoLifetime => (
+                "no-lifetime",
+                "it has no lifetime; send `Cache-Control`, or set `cache.default_lifetime`",
+            ),
+            Self::Vary => ("vary", "its `Vary` can match no other request"),
+            Self::EventStream => ("event-stream", "it is an event stream"),
+            Self::TooManyTags => ("too-many-tags", "it has too many tags"),
+            Self::TooLarge => ("too-large", "it is larger than `cache.max_object`"),
+            Self::MemoryBusy => {
+                ("memory-busy", "fills and slow readers held all the memory set aside for them")
+            }
+        }
+    }
+}
+
+pub fn is_event_stream(response: &impl Fields) -> bool {
+    response.all("content-type").any(|value| starts_with(value, "text/event-stream"))
+}
+
+/// Decides on the answer to a GET. `received` is calendar time.
+pub fn storability(
+    status: StatusCode,
+    response: &impl Fields,
+    credentials: Credentials,
+    rules: &CacheRules,
+    received: Duration,
+) -> Storability {
+    match terms(status, response, credentials, rules, received) {
+        Ok(terms) => Storability::Store(terms),
+        Err(reason) => Storability::Pass(reason),
+    }
+}
+
+fn terms(
+    status: StatusCode,
+    response: &impl Fields,
+    credentials: Credentials,
+    rules: &CacheRules,
+    received: Duration,
+) -> Result<Terms, PassReason> {
+    let mut directives = Directives::of(response);
+    refuse_outright(status, response, &directives)?;
+    let vary = Vary::of(response).ok_or(PassReason::Vary)?;
+
+    let stated = stated_lifetime(response, &directives, received);
+    let may_guess = is_heuristically_cacheable(status);
+    let overriding = rules.override_lifetime.filter(|_| may_guess);
+    let fresh = overriding
+        .or(stated)
+        .or(rules.default_lifetime.filter(|_| may_guess))
+        .or_else(|| {
+            let guess = heuristic_lifetime(response, received)
+                .filter(|_| may_guess || directives.public)?;
+            Some(guess.min(rules.max_heuristic)).filter(|guess| !guess.is_zero())
+        })
+        .ok_or(PassReason::NoLifetime)?;
+
+    let audience = audience(&directives, stated, overriding.is_some());
+    directives.no_cache &= overriding.is_none();
+    let lifetime = Lifetime::new(fresh, &directives);
+    let can_validate = response.has("etag") || response.has("last-modified");
+    if !lifetime.allows_reuse() && !lifetime.has_error_window() && !can_validate {
+        return Err(PassReason::NoLifetime);
+    }
+    if !audience.admits(credentials) {
+        return Err(if credentials.authorization {
+            PassReason::Authorization
+        } else {
+            PassReason::Cookie
+        });
+    }
+    Ok(Terms { lifetime, audience, vary, withheld: directives.withheld })
+}
+
+fn refuse_outright(
+    status: StatusCode,
+    response: &impl Fields,
+    directives: &Directives,
+) -> Result<(), PassReason> {
+    // 206, 304, 412 and 416 answer one request's conditions; RFC 6585 forbids the last four.
+    let unfit = matches!(status.as_u16(), ..200 | 206 | 304 | 412 | 416 | 428 | 429 | 431 | 511);
+    let reason = if unfit || (directives.must_understand && status.canonical_reason().is_none()) {
+        PassReason::Status
+    } else if directives.no_store && !directives.must_understand {
+        PassReason::NoStore
+    } else if directives.private {
+        PassReason::Private
+    } else if response.has("set-cookie") {
+        PassReason::SetCookie
+    } else if is_event_stream(response) {
+        PassReason::EventStream
+    } else if tags(response).nth(MAX_TAGS).is_some() {
+        PassReason::TooManyTags
+    } else {
+        return Ok(());
+    };
+    Err(reason)
+}
+
+fn audience(directives: &Directives, stated: Option<Duration>, overridden: bool) -> Audience {
+    // `max-age=0, must-revalidate` is what many frameworks put on personal pages, so it takes more
+    // than that to share a page among readers with credentials.
+    let meant_for_reuse = stated.is_some_and(|stated| {
+        !stated.is_zero()
+            || (!overridden && (directives.public || directives.stale_while_revalidate.is_some()))
+    });
+    if !meant_for_reuse {
+        Audience::Anonymous
+    } else if directives.public || directives.must_revalidate || directives.s_maxage.is_some() {
+        Audience::Everyone
+    } else {
+        Audience::Unauthenticated
+    }
+}
+
+/// RFC 9110 §15.1.
+fn is_heuristically_cacheable(status: StatusCode) -> bool {
+    matches!(status.as_u16(), 200 | 203 | 204 | 300 | 301 | 308 | 404 | 405 | 410 | 414 | 501)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::fields::lines;
+    use super::*;
+
+    const ANONYMOUS: Credentials = Credentials { cookie: false, authorization: false };
+    const COOKIE: Credentials = Credentials { cookie: true, ..ANONYMOUS };
+    const AUTHORIZED: Credentials = Credentials { authorization: true, ..ANONYMOUS };
+    const EDITED_LONG_AGO: &str = "Last-Modified: Sun, 06 Nov 1994 08:49:37 GMT";
+
+    fn decide(
+        status: u16,
+        response: &str,
+        credentials: Credentials,
+        rules: &CacheRules,
+    ) -> Result<u64, PassReason> {
+        let status = StatusCode::from_u16(status).unwrap();
+        terms(status, &lines(response), credentials, rules, Duration::from_secs(1 << 30))
+            .map(|terms| terms.lifetime.fresh.as_secs())
+    }
+
+    #[test]
+    fn the_safe_defaults_hold() {
+        for (status, response, credentials, expected) in [
+            (200, "Cache-Control: max-age=5", COOKIE, Ok(5)),
+            (200, "Cache-Control: max-age=5, private", ANONYMOUS, Err(PassReason::Private)),
+            (200, "Cache-Control: max-age=5, no-store", ANONYMOUS, Err(PassReason::NoStore)),
+            (
+                200,
+                "Cache-Control: public, max-age=5\nSet-Cookie: a=b",
+                ANONYMOUS,
+                Err(PassReason::SetCookie),
+            ),
+            (200, "Cache-Control: max-age=5", AUTHORIZED, Err(PassReason::Authorization)),
+            (200, "Cache-Control: s-maxage=5", AUTHORIZED, Ok(5)),
+            (200, "Cache-Control: max-age=5\nVary: Accept, *", ANONYMOUS, Err(PassReason::Vary)),
+            (200, "ETag: \"a\"", ANONYMOUS, Err(PassReason::NoLifetime)),
+            (200, "Cache-Control: no-cache\nETag: \"a\"", ANONYMOUS, Ok(0)),
+            (200, "Cache-Control: no-cache\nETag: \"a\"", COOKIE, Err(PassReason::Cookie)),
+            (200, EDITED_LONG_AGO, ANONYMOUS, Ok(3600)),
+            (200, EDITED_LONG_AGO, COOKIE, Err(PassReason::Cookie)),
+            (403, EDITED_LONG_AGO, ANONYMOUS, Err(PassReason::NoLifetime)),
+            (206, "Cache-Control: max-age=5", ANONYMOUS, Err(PassReason::Status)),
+            (599, "Cache-Control: max-age=5", ANONYMOUS, Ok(5)),
+            (200, "Cache-Control: max-age=5, no-store, must-understand", ANONYMOUS, Ok(5)),
+            (599, "Cache-Control: max-age=5, must-understand", ANONYMOUS, Err(PassReason::Status)),
+        ] {
+            assert_eq!(
+                decide(status, response, credentials, &CacheRules::default()),
+                expected,
+                "{status} {response}"
+            );
+        }
+    }
+
+    #[test]
+    fn an_operators_lifetime_never_shares_a_personal_page_or_an_error() {
+        let rules =
+            CacheRules { override_lifetime: Some(Duration::from_secs(9)), ..CacheRules::default() };
+        assert_eq!(decide(200, "Cache-Control: no-cache", ANONYMOUS, &rules), Ok(9));
+        assert_eq!(decide(200, "Cache-Control: max-age=1", COOKIE, &rules), Ok(9));
+        assert_eq!(
+            decide(200, "Cache-Control: max-age=0, must-revalidate", COOKIE, &rules),
+            Err(PassReason::Cookie)
+        );
+        assert_eq!(
+            decide(200, "Cache-Control: private", ANONYMOUS, &rules),
+            Err(PassReason::Private)
+        );
+        assert_eq!(decide(500, "", ANONYMOUS, &rules), Err(PassReason::NoLifetime));
+    }
+}

@@ -1,0 +1,145 @@
+//! Which request fields choose among an object's copies, and when two values are the same choice
+//! (RFC 9111 §4.1).
+
+use smallvec::SmallVec;
+
+use super::fields::{Fields, is, is_any, is_hop_by_hop, parameter, split_unquoted};
+use super::forwarding::{is_forwarding, names_client};
+use super::request::is_reader_condition;
+
+/// The field names of a `Vary`: lower case, sorted, joined by commas.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Vary(Box<str>);
+
+impl Vary {
+    /// `None` if no other request can match: `*`, the client's address, or a name that is not one.
+    pub fn of(response: &impl Fields) -> Option<Self> {
+        let mut names = Vec::new();
+        for name in response.list("vary") {
+            if name == b"*" || names_client(name) {
+                return None;
+            }
+            // The origin sees our value of these, never the reader's, and the key covers ours.
+            let ours = is_any(name, &["host", "via", "surrogate-capability", "expect"])
+                || is_forwarding(name)
+                || is_hop_by_hop(name)
+                || is_reader_condition(name);
+            if !ours {
+                names.push(http::HeaderName::from_bytes(name).ok()?);
+            }
+        }
+        let mut names: Vec<&str> = names.iter().map(http::HeaderName::as_str).collect();
+        names.sort_unstable();
+        names.dedup();
+        Some(Self(names.join(",").into()))
+    }
+
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        self.0.split_terminator(',')
+    }
+
+    pub fn size(&self) -> usize {
+        self.0.len()
+    }
+}
+
+/// The request's side of a variant, as header lines that would select it again.
+pub type Variant = SmallVec<[u8; 128]>;
+
+/// Appends the request's value for `name`, if it has one, spelled one way for each meaning.
+pub fn write_selecting_field(request: &impl Fields, name: &str, out: &mut Variant) {
+    if !request.has(name) {
+        return;
+    }
+    out.extend_from_slice(name.as_bytes());
+    out.extend_from_slice(b": ");
+    if matches!(name, "accept-encoding" | "accept-language") {
+        write_preferences(request.list(name), out);
+    } else {
+        for (index, value) in request.all(name).enumerate() {
+            out.extend_from_slice(if index == 0 { b"" } else { b", " });
+            out.extend_from_slice(value.trim_ascii());
+        }
+    }
+    out.extend_from_slice(b"\r\n");
+}
+
+const FULL_WEIGHT: u16 = 1000;
+
+/// Case, spacing and order carry no meaning in a weighted list (RFC 9110 §12.4.2, §12.5.4).
+fn write_preferences<'a>(members: impl Iterator<Item = &'a [u8]>, out: &mut Variant) {
+    let mut members: SmallVec<[(&[u8], u16); 8]> =
+        members.map(|member| weighted(member).unwrap_or((member, FULL_WEIGHT))).collect();
+    members.sort_unstable_by(|(left, left_weight), (right, right_weight)| {
+        let by_name = || {
+            left.iter().map(u8::to_ascii_lowercase).cmp(right.iter().map(u8::to_ascii_lowercase))
+        };
+        right_weight.cmp(left_weight).then_with(by_name)
+    });
+    for (index, (name, weight)) in members.into_iter().enumerate() {
+        out.extend_from_slice(if index == 0 { b"" } else { b", " });
+        out.extend(name.iter().map(u8::to_ascii_lowercase));
+        if weight < FULL_WEIGHT {
+            let mut digits = itoa::Buffer::new();
+            let thousandths = digits.format(FULL_WEIGHT + weight)[1..].trim_end_matches('0');
+            out.extend_from_slice(if weight == 0 { b";q=0" } else { b";q=0." });
+            out.extend_from_slice(thousandths.as_bytes());
+        }
+    }
+}
+
+/// `name;q=0.5` as the name and 500.
+fn weighted(member: &[u8]) -> Option<(&[u8], u16)> {
+    memchr::memchr(b';', member)?;
+    let mut parts = split_unquoted(member, b';');
+    let (name, (key, value)) = (parts.next()?, parameter(parts.next()?));
+    let weight = match value.filter(|_| is(key, "q") && parts.next().is_none())? {
+        b"0" => 0,
+        b"1" | b"1." | b"1.0" | b"1.00" | b"1.000" => FULL_WEIGHT,
+        [b'0', b'.', digits @ ..] if digits.len() <= 3 && digits.iter().all(u8::is_ascii_digit) => {
+            digits
+                .iter()
+                .zip([100, 10, 1])
+                .map(|(digit, place)| u16::from(digit - b'0') * place)
+                .sum()
+        }
+        _ => return None,
+    };
+    Some((name, weight))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::fields::lines;
+    use super::*;
+
+    fn spelled(name: &str, request: &str) -> String {
+        let mut out = Variant::new();
+        write_selecting_field(&lines(request), name, &mut out);
+        String::from_utf8_lossy(&out).trim_end().to_owned()
+    }
+
+    #[test]
+    fn weighted_lists_have_one_spelling() {
+        let expected = "accept-language: de, en, fr;q=0.05, it;q=0";
+        assert_eq!(
+            spelled("accept-language", "Accept-Language: it;q=0.0, FR ; Q=0.050,en;q=1.0 ,De"),
+            expected
+        );
+        assert_eq!(spelled("accept-language", expected), expected);
+    }
+
+    #[test]
+    fn other_fields_keep_their_spelling_and_absence_differs_from_emptiness() {
+        assert_eq!(spelled("x-a", "X-A: B,a\nx-a: c"), "x-a: B,a, c");
+        assert_ne!(spelled("x-a", "X-A:"), spelled("x-a", ""));
+    }
+
+    #[test]
+    fn a_response_that_varies_by_client_address_is_for_nobody_else() {
+        assert_eq!(Vary::of(&lines("Vary: X-Forwarded-For")), None);
+        let vary =
+            Vary::of(&lines("Vary: Cookie, X-Forwarded-Proto\nVary: accept, cookie")).unwrap();
+        assert_eq!(vary.names().collect::<Vec<_>>(), ["accept", "cookie"]);
+    }
+}

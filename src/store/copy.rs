@@ -1,0 +1,248 @@
+//! One stored response for an object. It exists from its head on; the body follows.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use bytes::Bytes;
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+
+use super::{Charge, Object, Transit, allocated};
+use crate::changes::{About, ChangeLog, Missed, Position, Subject};
+use crate::clock::{Moment, SharedMoment};
+use crate::consistency::mode::longest_lead;
+use crate::metrics::PushTicket;
+use crate::semantics::conditional::same_entity_tag;
+use crate::semantics::fields::Fields;
+use crate::semantics::freshness::Lifetime;
+use crate::semantics::head::Head;
+use crate::semantics::storability::{Audience, Terms};
+use crate::semantics::vary::Vary;
+
+/// A copy that arrives with less lifetime left is not refreshed ahead: it would be all the time.
+const SHORTEST_TO_REFRESH: Duration = Duration::from_millis(500);
+/// How finely the last use is known. Hits within this of each other write nothing.
+const USE_RESOLUTION: Duration = Duration::from_secs(1);
+
+/// How a copy was obtained.
+pub struct Provenance {
+    /// The log's position before the request was sent.
+    pub position: Position,
+    pub sent: Moment,
+    pub received: Moment,
+    pub initial_age: Duration,
+    /// Its `Content-Length`.
+    pub declared_length: Option<u64>,
+    pub variant: Box<[u8]>,
+    pub tags: Arc<[Subject]>,
+    /// A background request could fetch it again.
+    pub impersonal: bool,
+    /// How many copies before it, in a row, no reader used.
+    pub unread_before: u8,
+    pub push: Option<PushTicket>,
+}
+
+#[derive(Debug)]
+pub struct StoredCopy {
+    pub head: Head,
+    body: OnceLock<(Bytes, u64)>,
+    declared_length: Option<u32>,
+    pub vary: Vary,
+    pub variant: Box<[u8]>,
+    pub tags: Arc<[Subject]>,
+    pub lifetime: Lifetime,
+    pub audience: Audience,
+    pub impersonal: bool,
+    unread_before: u8,
+    pub received: Moment,
+    initial_age: Duration,
+    pub sent: SharedMoment,
+    /// No change up to here covers it.
+    checked: AtomicU64,
+    /// When the first change that it missed came.
+    outdated: SharedMoment,
+    /// When the origin last showed it to be current.
+    pub confirmed: SharedMoment,
+    last_used: SharedMoment,
+    /// The end of its adaptive lifetime.
+    pub recheck_at: SharedMoment,
+    /// From when a hit may ask for a refresh ahead of its expiry.
+    pub late_from: SharedMoment,
+    /// From when a stale answer may ask for a refresh again.
+    pub retry_from: SharedMoment,
+    push: Option<Box<PushTicket>>,
+    dropped: OnceLock<Box<Charge>>,
+}
+
+impl StoredCopy {
+    pub fn new(head: Head, terms: Terms, from: Provenance) -> Self {
+        let usable = terms.lifetime.fresh.saturating_sub(from.initial_age);
+        let refreshable = from.impersonal && usable >= SHORTEST_TO_REFRESH;
+        Self {
+            head,
+            body: OnceLock::new(),
+            declared_length: from.declared_length.and_then(|length| length.try_into().ok()),
+            vary: terms.vary,
+            variant: from.variant,
+            tags: from.tags,
+            lifetime: terms.lifetime,
+            audience: terms.audience,
+            impersonal: from.impersonal,
+            unread_before: from.unread_before,
+            received: from.received,
+            initial_age: from.initial_age,
+            sent: SharedMoment::new(from.sent),
+            checked: AtomicU64::new(from.position.0),
+            outdated: SharedMoment::new(Moment::NEVER),
+            confirmed: SharedMoment::new(from.sent),
+            last_used: SharedMoment::default(),
+            recheck_at: SharedMoment::new(Moment::NEVER),
+            late_from: SharedMoment::new(if refreshable {
+                from.received + (usable - longest_lead(usable))
+            } else {
+                Moment::NEVER
+            }),
+            retry_from: SharedMoment::default(),
+            push: from.push.map(Box::new),
+            dropped: OnceLock::new(),
+        }
+    }
+
+    /// `None` until the whole body has come.
+    pub fn body(&self) -> Option<&Bytes> {
+        self.body.get().map(|(bytes, _)| bytes)
+    }
+
+    /// `None` while a body of undeclared length is arriving.
+    pub fn length(&self) -> Option<u64> {
+        self.body().map(|body| body.len() as u64).or(self.declared_length.map(u64::from))
+    }
+
+    pub fn set_body(&self, body: Bytes) {
+        // A redirect's content is its `Location`.
+        let location = xxh3_64(self.head.fields().first("location").unwrap_or_default());
+        let digest = xxh3_64_with_seed(&body, location ^ u64::from(self.head.status.as_u16()));
+        self.body.get_or_init(|| (body, digest));
+    }
+
+    pub fn has_same_bytes(&self, other: &Self) -> bool {
+        self.body.get().zip(other.body.get()).is_some_and(|((_, ours), (_, theirs))| ours == theirs)
+    }
+
+    /// By validator or by digest.
+    pub fn is_same_version(&self, other: &Self) -> bool {
+        let same_tag = same_entity_tag(&self.head.fields(), &other.head.fields()) == Some(true);
+        (same_tag && self.head.status == other.head.status) || self.has_same_bytes(other)
+    }
+
+    pub fn age(&self, now: Moment) -> Duration {
+        self.initial_age.saturating_add(now.since(self.received))
+    }
+
+    /// The lifetime that it had left on arrival.
+    pub fn usable_lifetime(&self) -> Duration {
+        self.lifetime.fresh.saturating_sub(self.initial_age)
+    }
+
+    pub fn expires(&self) -> Moment {
+        self.received + self.usable_lifetime()
+    }
+
+    /// Whether it is in the last part of its lifetime, or past it.
+    pub fn is_late(&self, now: Moment) -> bool {
+        now >= self.expires() - longest_lead(self.usable_lifetime())
+    }
+
+    pub fn about<'a>(&'a self, object: &'a Object) -> About<'a> {
+        About { key: &object.key, urls: &object.urls, tags: &self.tags, head: Some(&self.head) }
+    }
+
+    pub fn checked(&self) -> Position {
+        Position(self.checked.load(Relaxed))
+    }
+
+    /// The fence. With no news since the last check it is one atomic load.
+    pub fn missed(&self, object: &Object, log: &ChangeLog, through: Position) -> Option<Missed> {
+        let checked = self.checked();
+        if checked >= through {
+            return None;
+        }
+        let Some(mut missed) = log.missed(&self.about(object), checked, through) else {
+            self.checked.fetch_max(through.0, Relaxed);
+            return None;
+        };
+        // If the log has forgotten the first change and we never saw it, assume the earliest.
+        let known = Some(self.outdated.get()).filter(|&moment| moment != Moment::NEVER);
+        missed.since =
+            Some(self.outdated.lower_to(missed.since.or(known).unwrap_or(self.confirmed.get())));
+        Some(missed)
+    }
+
+    /// Exempts it from the change at `position` alone, which it was fetched for. False if another
+    /// change has overtaken it.
+    pub fn exempt_from(
+        &self,
+        position: Position,
+        object: &Object,
+        log: &ChangeLog,
+        now: Moment,
+    ) -> bool {
+        let current = self.missed(object, log, position.previous()).is_none();
+        if current {
+            self.checked.fetch_max(position.0, Relaxed);
+            self.sent.set(now);
+        }
+        current
+    }
+
+    /// Notes that a reader was given it, and returns whether this is the first.
+    pub fn mark_used(&self, now: Moment) -> bool {
+        let last = self.last_used.get();
+        let first = last == Moment::ZERO;
+        if first || now.since(last) >= USE_RESOLUTION {
+            self.last_used.set(now);
+            self.push.iter().for_each(|ticket| ticket.redeem());
+        }
+        first
+    }
+
+    /// Takes over the readers of a copy that has the same content.
+    pub fn succeed(&self, older: &Self) {
+        self.last_used.set(older.last_used.get());
+    }
+
+    /// How many copies of its variant in a row, ending with this one, no reader has used.
+    pub fn unread_streak(&self) -> u8 {
+        if self.last_used.get() == Moment::ZERO { self.unread_before.saturating_add(1) } else { 0 }
+    }
+
+    pub(super) fn last_wanted(&self) -> Moment {
+        self.last_used.get().max(self.received)
+    }
+
+    pub fn was_pushed(&self) -> bool {
+        self.push.is_some()
+    }
+
+    pub fn size(&self) -> usize {
+        let parts = [
+            size_of::<Self>() + 16,
+            self.head.size(),
+            self.body().map_or(0, Bytes::len),
+            self.variant.len(),
+            self.vary.size(),
+            size_of_val(&*self.tags) + 16,
+        ];
+        parts.into_iter().map(allocated).sum()
+    }
+
+    /// The store has let go of it, so whoever still holds it holds memory in transit.
+    pub(super) fn drop_from_store(&self, transit: &Arc<Transit>) {
+        self.dropped.get_or_init(|| Box::new(transit.charge(self.size())));
+    }
+
+    /// Whether a slow reader must be cut off, to get this copy's memory back.
+    pub fn must_be_released(&self) -> bool {
+        self.dropped.get().is_some_and(|charge| charge.is_over_limit())
+    }
+}

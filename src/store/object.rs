@@ -1,0 +1,268 @@
+//! What one URL names. An object outlives its copies, and carries the read and change rates.
+
+use std::ops::Deref;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
+use std::time::Duration;
+
+use arc_swap::{ArcSwap, Guard};
+use parking_lot::{Mutex, MutexGuard};
+use smallvec::SmallVec;
+
+use super::{StoredCopy, Transit, allocated};
+use crate::changes::{About, ChangeLog, Position, Reach, Subject};
+use crate::clock::{self, Moment};
+use crate::consistency::activity::Activity;
+use crate::consistency::mode::READS_TO_JUDGE;
+use crate::semantics::conditional::modified;
+use crate::semantics::key::Key;
+use crate::semantics::storability::PassReason;
+use crate::semantics::vary::Vary;
+
+/// Past this, the variant that has gone longest unused is dropped.
+const MAX_VARIANTS: usize = 32;
+/// What moka allocates for each entry, with its share of the table and the frequency sketch.
+const MOKA_ENTRY: usize = 272;
+
+/// The most recently stored first.
+pub type Copies = SmallVec<[Arc<StoredCopy>; 1]>;
+
+pub struct Object {
+    pub key: Key,
+    pub urls: [Subject; 2],
+    copies: ArcSwap<Copies>,
+    /// How many entries in moka are this object: one, or two while one replaces another.
+    entries: AtomicU32,
+    doubted_until: AtomicU64,
+    state: Mutex<State>,
+}
+
+/// What changes with reads, changes and fetches.
+pub struct State {
+    pub activity: Activity,
+    /// Changes up to here are in `activity`.
+    counted: Position,
+    /// The tags of all its copies, which it keeps when they are evicted.
+    pub tags: Option<Arc<[Subject]>>,
+    /// From the last response: a guess at which readers a fill will suit, before its head comes.
+    pub vary: Vary,
+    pub lifetime: Option<Duration>,
+    /// The latest `Last-Modified` that any visitor may have been given.
+    newest_date: u64,
+    /// Until then its answers are expected to suit nobody else, so readers do not wait for each
+    /// other: anonymous readers first, then those with credentials.
+    pub unshared_until: [Moment; 2],
+    pub last_pass: Option<PassReason>,
+    /// At this many reads it asks to be watched as a hot object.
+    pub applies_at: u32,
+}
+
+impl Object {
+    pub fn new(key: Key, position: Position, now: Moment) -> Self {
+        let state = State {
+            activity: Activity::new(now),
+            counted: position,
+            tags: None,
+            vary: Vary::default(),
+            lifetime: None,
+            newest_date: 0,
+            unshared_until: Default::default(),
+            last_pass: None,
+            applies_at: READS_TO_JUDGE,
+        };
+        Self {
+            urls: Subject::of_key(&key),
+            key,
+            copies: ArcSwap::default(),
+            entries: AtomicU32::new(0),
+            doubted_until: AtomicU64::new(0),
+            state: Mutex::new(state),
+        }
+    }
+
+    pub fn copies(&self) -> Guard<Arc<Copies>> {
+        self.copies.load()
+    }
+
+    pub fn copy_of(&self, variant: &[u8]) -> Option<Arc<StoredCopy>> {
+        self.copies().iter().find(|copy| *copy.variant == *variant).cloned()
+    }
+
+    /// Dates up to this one may belong to more than one version.
+    pub fn doubted_until(&self) -> u64 {
+        self.doubted_until.load(Relaxed)
+    }
+
+    pub fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock()
+    }
+
+    /// The state, with every change so far counted. Changes do not visit objects, so this is how
+    /// an object learns of them.
+    pub fn caught_up(&self, log: &ChangeLog) -> MutexGuard<'_, State> {
+        let mut state = self.state();
+        let (mut events, through, copies) = (SmallVec::<[_; 4]>::new(), log.head(), self.copies());
+        let about = About { head: copies.first().map(|copy| &copy.head), ..self.about(&state) };
+        log.events(&about, state.counted, through, |event| events.push(event));
+        state.counted = through;
+        if !events.is_empty() {
+            self.doubted_until.fetch_max(state.newest_date, Relaxed);
+        }
+        // A purge of everything says nothing of how often this object changes.
+        events.retain(|event| matches!(event.reach, Reach::Named | Reach::Broad));
+        events.sort_unstable_by_key(|event| event.position);
+        events.dedup_by_key(|event| event.position);
+        events.iter().for_each(|event| state.activity.record_change(event.at));
+        state
+    }
+
+    /// What is known of a fill before its head comes.
+    pub fn about<'a>(&'a self, state: &'a State) -> About<'a> {
+        About {
+            key: &self.key,
+            urls: &self.urls,
+            tags: state.tags.as_deref().unwrap_or_default(),
+            head: None,
+        }
+    }
+
+    /// Learns from a response's head, before any reader gets it.
+    pub fn learn_from(&self, copy: &StoredCopy, log: &ChangeLog) {
+        let mut state = self.caught_up(log);
+        self.doubt_dates(&mut state, copy, log);
+        state.vary.clone_from(&copy.vary);
+        state.lifetime = Some(copy.lifetime.fresh);
+        let copies = self.copies();
+        let mut others = copies
+            .iter()
+            .filter(|other| other.variant != copy.variant && other.tags != copy.tags)
+            .peekable();
+        state.tags = Some(match others.peek() {
+            None => copy.tags.clone(),
+            Some(_) => {
+                let all = others.flat_map(|other| other.tags.iter()).chain(copy.tags.iter());
+                all.copied().collect::<std::collections::BTreeSet<_>>().into_iter().collect()
+            }
+        });
+    }
+
+    /// `Last-Modified` cannot tell two edits in one second apart, and some edits leave it alone.
+    fn doubt_dates(&self, state: &mut State, copy: &StoredCopy, log: &ChangeLog) {
+        let date = modified(&copy.head.fields()).unwrap_or(0);
+        let (wall, now) = (clock::wall(), clock::now());
+        let mut doubted = self.doubted_until();
+        if state.newest_date == 0 {
+            // Visitors may hold versions from before this object was made, up to its last change.
+            let earlier = log.missed(&copy.about(self), Position::default(), copy.checked());
+            doubted = earlier
+                .map_or(0, |missed| wall.saturating_sub(now.since(missed.last.at)).as_secs());
+        } else if date <= doubted {
+            // The date did not move, and some clients send the time of their own last fetch.
+            doubted = wall.as_secs();
+        }
+        if copy.missed(self, log, log.head()).is_some() {
+            doubted = doubted.max(date);
+        }
+        self.doubted_until.fetch_max(doubted, Relaxed);
+        state.newest_date = state.newest_date.max(date);
+    }
+
+    pub(super) fn is_stored(&self) -> bool {
+        self.entries.load(Relaxed) > 0
+    }
+
+    /// Returns whether it was not in the store.
+    pub(super) fn enter_store(&self) -> bool {
+        self.entries.fetch_add(1, SeqCst) == 0
+    }
+
+    /// Returns whether it is now out of the store, in which case its copies go.
+    pub(super) fn leave_store(&self, transit: &Arc<Transit>) -> bool {
+        let left = self.entries.fetch_sub(1, SeqCst) == 1;
+        if left {
+            self.remove(|_| !self.is_stored(), transit);
+        }
+        left
+    }
+
+    pub(super) fn add(&self, copy: Arc<StoredCopy>, max_size: usize, transit: &Arc<Transit>) {
+        let _writing = self.state();
+        let mut copies = Copies::clone(&self.copies());
+        if let Some(index) =
+            copies.iter().position(|old| old.variant == copy.variant && old.vary == copy.vary)
+        {
+            if copies[index].sent.get() > copy.sent.get() {
+                return copy.drop_from_store(transit);
+            }
+            copies.remove(index).drop_from_store(transit);
+        }
+        let is_full = |copies: &Copies| {
+            copies.len() >= MAX_VARIANTS
+                || copies.iter().chain([&copy]).map(|copy| copy.size()).sum::<usize>() > max_size
+        };
+        while let Some(index) = (0..copies.len())
+            .min_by_key(|&index| copies[index].last_wanted())
+            .filter(|_| is_full(&copies))
+        {
+            copies.remove(index).drop_from_store(transit);
+        }
+        let later = copies.iter().take_while(|other| other.sent.get() > copy.sent.get()).count();
+        copies.insert(later, copy);
+        self.copies.store(Arc::new(copies));
+    }
+
+    /// Returns whether any went.
+    pub(super) fn remove(
+        &self,
+        unwanted: impl Fn(&StoredCopy) -> bool,
+        transit: &Arc<Transit>,
+    ) -> bool {
+        let _writing = self.state();
+        let (gone, kept): (Copies, Copies) =
+            self.copies().iter().cloned().partition(|copy| unwanted(copy));
+        if !gone.is_empty() {
+            gone.iter().for_each(|copy| copy.drop_from_store(transit));
+            self.copies.store(Arc::new(kept));
+        }
+        !gone.is_empty()
+    }
+
+    pub(super) fn size(&self) -> usize {
+        let copies = self.copies();
+        let tags = self.state().tags.clone();
+        let own_tags = tags.filter(|tags| !copies.iter().any(|copy| Arc::ptr_eq(tags, &copy.tags)));
+        let parts = [
+            size_of::<Self>(),
+            size_of::<Copies>(),
+            self.key.as_bytes().len(),
+            own_tags.map_or(0, |tags| size_of_val(&*tags)),
+        ];
+        MOKA_ENTRY
+            + parts.into_iter().map(|part| allocated(part + 16)).sum::<usize>()
+            + copies.iter().map(|copy| copy.size()).sum::<usize>()
+    }
+}
+
+/// One of an object's copies, held without touching a reference count that threads share.
+pub struct Held {
+    copies: Guard<Arc<Copies>>,
+    index: usize,
+}
+
+impl Held {
+    /// The first of `copies` that is `wanted`.
+    pub fn find(
+        copies: Guard<Arc<Copies>>,
+        wanted: impl FnMut(&Arc<StoredCopy>) -> bool,
+    ) -> Option<Self> {
+        copies.iter().position(wanted).map(|index| Self { copies, index })
+    }
+}
+
+impl Deref for Held {
+    type Target = Arc<StoredCopy>;
+
+    fn deref(&self) -> &Arc<StoredCopy> {
+        &self.copies[self.index]
+    }
+}

@@ -1,0 +1,252 @@
+//! One HTTP/1 connection: its buffers, its timeouts, and the loop over its requests.
+
+use std::future::poll_fn;
+use std::io::{self, IoSlice};
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use bytes::{Buf, BytesMut};
+use futures_util::FutureExt;
+use http::StatusCode;
+use pingora_core::protocols::Stream;
+use tokio::io::{AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::sync::futures::OwnedNotified;
+use tokio::time::{Sleep, sleep, timeout};
+
+use super::parse::{self, MAX_HEAD, Refusal};
+use super::response::{PLAIN_TEXT, end_head, explanation, own_fields, start_head};
+use super::socket::Socket;
+use super::{Census, Ends, Exchange, Handler, Payload};
+use crate::clock::{self, Moment};
+use crate::config::ClientLimits;
+use crate::semantics::request::Framing;
+
+/// Enough for a browser's request. A buffer that has grown past four times this is given back.
+const BUFFER: usize = 2048;
+/// A write that has taken this long has a slow reader.
+const SLOW_WRITE: Duration = Duration::from_secs(1);
+/// How long unread input is swallowed before closing, so that a reset does not wipe out the answer.
+const LINGER: Duration = Duration::from_secs(2);
+
+pub struct Connection {
+    pub(super) socket: Socket,
+    pub(super) input: BytesMut,
+    pub(super) output: Vec<u8>,
+    pub(super) ends: Ends,
+    pub(super) limits: ClientLimits,
+    pub(super) census: Arc<Census>,
+    /// Set for the earliest time at which a wait could end, and moved only when it rings, so that a
+    /// hit touches no timer.
+    alarm: Pin<Box<Sleep>>,
+    alarm_at: Moment,
+    /// Polled once, to register the task; after that the census's flag is enough.
+    drain: Option<Pin<Box<OwnedNotified>>>,
+}
+
+enum Wait {
+    Read,
+    Closed,
+    TimedOut,
+}
+
+impl Connection {
+    pub fn new(stream: Stream, ends: Ends, limits: ClientLimits, census: Arc<Census>) -> Self {
+        Self {
+            socket: Socket::new(stream),
+            input: BytesMut::new(),
+            output: Vec::new(),
+            ends,
+            limits,
+            census,
+            alarm: Box::pin(sleep(Duration::MAX)),
+            alarm_at: Moment::NEVER,
+            drain: None,
+        }
+    }
+
+    pub async fn serve(mut self, handler: &impl Handler) {
+        // A new connection has no more time to start its first request than to finish it.
+        let mut patience = self.limits.head_timeout;
+        let refusal = loop {
+            let length = match self.next_head(patience).await {
+                Ok(Some(length)) => length,
+                Ok(None) => return,
+                Err(refusal) => break refusal,
+            };
+            let may_keep_alive = !self.census.is_draining();
+            let input = &self.input[..length.min(MAX_HEAD)];
+            let keep_alive =
+                match handler.shortcut(input, &self.ends, may_keep_alive, &mut self.output) {
+                    Some(shortcut) => {
+                        self.input.advance(shortcut.consumed);
+                        if self.write(&shortcut.body, b"").await.is_err() {
+                            return;
+                        }
+                        shortcut.keep_alive
+                    }
+                    None => match Box::pin(Exchange::run(&mut self, handler)).await {
+                        Ok(keep_alive) => keep_alive,
+                        Err(refusal) => break refusal,
+                    },
+                };
+            if !keep_alive {
+                return Box::pin(self.close()).await;
+            }
+            patience = self.limits.idle_timeout;
+        };
+        handler.refused(refusal.0);
+        Box::pin(self.refuse(refusal)).await;
+    }
+
+    /// Waits until the input starts with a whole head, and returns a length that includes it.
+    async fn next_head(&mut self, patience: Duration) -> Result<Option<usize>, Refusal> {
+        if self.input.is_empty() && self.input.capacity().max(self.output.capacity()) > 4 * BUFFER {
+            (self.input, self.output) = Default::default();
+        }
+        let (mut deadline, mut begun, mut searched) = (clock::now() + patience, false, 0);
+        loop {
+            // RFC 9112 §2.2: empty lines before a request are ignored.
+            while let Some(blank) =
+                [&b"\r\n"[..], b"\n"].iter().find(|blank| self.input.starts_with(blank))
+            {
+                self.input.advance(blank.len());
+                searched = 0;
+            }
+            if self.input.ends_with(b"\r\n\r\n") {
+                return Ok(Some(self.input.len()));
+            } else if let Some(length) = head_length(&self.input, searched) {
+                return Ok(Some(length));
+            } else if self.input.len() > MAX_HEAD {
+                return Err(Refusal::head_too_large());
+            } else if !self.input.is_empty() {
+                if searched < BUFFER {
+                    parse::check_start(&self.input)?;
+                }
+                if !std::mem::replace(&mut begun, true) {
+                    deadline = clock::now() + self.limits.head_timeout;
+                }
+                searched = self.input.len().saturating_sub(2);
+            }
+            match poll_fn(|context| self.poll_input(context, deadline)).await {
+                Wait::Read => {}
+                Wait::TimedOut if begun => {
+                    return Err(Refusal(
+                        StatusCode::REQUEST_TIMEOUT,
+                        "the request's head took too long".into(),
+                    ));
+                }
+                Wait::Closed if begun => {
+                    return Err(Refusal::bad_request("the request's head was cut short"));
+                }
+                Wait::Closed | Wait::TimedOut => return Ok(None),
+            }
+        }
+    }
+
+    fn poll_input(&mut self, context: &mut Context<'_>, deadline: Moment) -> Poll<Wait> {
+        self.input.reserve(if self.input.is_empty() {
+            BUFFER
+        } else {
+            self.input.len().max(BUFFER)
+        });
+        if let Poll::Ready(read) = pin!(self.socket.read_buf(&mut self.input)).poll(context) {
+            return Poll::Ready(if matches!(read, Ok(1..)) { Wait::Read } else { Wait::Closed });
+        }
+        if self.drain.is_none() {
+            _ = self.drain.insert(Box::pin(self.census.drain_begins())).poll_unpin(context);
+        }
+        let deadline = if self.input.is_empty() {
+            deadline.min(self.census.idle_closes_at())
+        } else {
+            deadline
+        };
+        while deadline < self.alarm_at || self.alarm.is_elapsed() {
+            let left = deadline.since(clock::now());
+            if left.is_zero() {
+                return Poll::Ready(Wait::TimedOut);
+            }
+            self.alarm.set(sleep(left));
+            self.alarm_at = deadline;
+            if tokio::task::unconstrained(self.alarm.as_mut()).poll_unpin(context).is_pending() {
+                break;
+            }
+        }
+        Poll::Pending
+    }
+
+    /// Takes the head at the start of the input.
+    pub(super) fn take_head(&mut self) -> Result<BytesMut, Refusal> {
+        let length = head_length(&self.input, 0).filter(|&length| length <= MAX_HEAD);
+        Ok(self.input.split_to(length.ok_or_else(Refusal::head_too_large)?))
+    }
+
+    /// Writes the output buffer, `body` and `trailer`, in one call if the socket has room.
+    pub(super) async fn write(&mut self, body: &impl Payload, trailer: &[u8]) -> io::Result<()> {
+        let mut parts =
+            [IoSlice::new(&self.output), IoSlice::new(body.bytes()), IoSlice::new(trailer)];
+        let mut parts = &mut parts[..];
+        let mut socket = Pin::new(&mut self.socket);
+        // Ready once all is written; until then it notes whether anything was.
+        let mut poll_write = |context: &mut Context<'_>, progressed: &mut bool| {
+            IoSlice::advance_slices(&mut parts, 0);
+            while !parts.is_empty() {
+                match std::task::ready!(socket.as_mut().poll_write_vectored(context, parts))? {
+                    0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
+                    written => IoSlice::advance_slices(&mut parts, written),
+                }
+                *progressed = true;
+            }
+            socket.as_mut().poll_flush(context)
+        };
+        let mut written = poll_fn(|context| Poll::Ready(poll_write(context, &mut false))).await;
+        let (mut stalled, patience) = (Duration::ZERO, self.limits.stall_timeout);
+        let result = loop {
+            if let Poll::Ready(result) = written {
+                break result;
+            }
+            let (mut progressed, tick) = (false, SLOW_WRITE.min(patience));
+            let more =
+                Box::pin(timeout(tick, poll_fn(|context| poll_write(context, &mut progressed))));
+            written = more.await.map_or(Poll::Pending, Poll::Ready);
+            stalled = if progressed { Duration::ZERO } else { stalled + tick };
+            if written.is_pending() && (stalled >= patience || body.must_be_released()) {
+                break Err(io::ErrorKind::TimedOut.into());
+            }
+        };
+        self.output.clear();
+        result
+    }
+
+    pub async fn refuse(mut self, Refusal(status, cause): Refusal) {
+        let text = explanation(status, &cause);
+        self.output.clear();
+        start_head(&mut self.output, status);
+        own_fields(&mut self.output, PLAIN_TEXT);
+        self.output.extend_from_slice(b"Cache-Status: Freshet; detail=refused\r\n");
+        end_head(&mut self.output, Framing::Length(text.len() as u64), Some("close"));
+        if self.write(&text.as_bytes(), b"").await.is_ok() {
+            self.close().await;
+        }
+    }
+
+    async fn close(mut self) {
+        let linger = async {
+            self.socket.shutdown().await?;
+            tokio::io::copy(&mut self.socket, &mut tokio::io::sink()).await
+        };
+        _ = timeout(LINGER, linger).await;
+    }
+}
+
+/// The length of the head at the start of `input`, whose end is not before `from`.
+fn head_length(input: &[u8], from: usize) -> Option<usize> {
+    memchr::memchr_iter(b'\n', input.get(from..)?).map(|at| from + at + 1).find_map(|next| {
+        match input[next..] {
+            [b'\n', ..] => Some(next + 1),
+            [b'\r', b'\n', ..] => Some(next + 2),
+            _ => None,
+        }
+    })
+}

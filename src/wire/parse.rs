@@ -1,0 +1,145 @@
+//! From the bytes of an HTTP/1 head to a [`Request`], refusing all that two parsers could read in
+//! two ways (RFC 9112 §11.2).
+
+use bytes::BytesMut;
+use http::{Method, StatusCode, Version};
+use pingora_http::RequestHeader;
+
+use super::Ends;
+use crate::semantics::fields::{Fields, Lines, end_to_end, is, number};
+use crate::semantics::key::{Url, canonical_host};
+use crate::semantics::request::{Framing, Request};
+
+pub const MAX_HEAD: usize = 64 << 10;
+/// pingora's own limit.
+pub const MAX_FIELDS: usize = 256;
+
+/// Why a request gets no further, in words for the client.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Refusal(pub StatusCode, pub String);
+
+impl Refusal {
+    pub fn bad_request(cause: impl Into<String>) -> Self {
+        Self(StatusCode::BAD_REQUEST, cause.into())
+    }
+
+    pub(super) fn head_too_large() -> Self {
+        Self(
+            StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE,
+            "the request's head is over 64 KiB or 256 fields".into(),
+        )
+    }
+}
+
+fn malformed(error: httparse::Error) -> Refusal {
+    match error {
+        httparse::Error::TooManyHeaders => Refusal::head_too_large(),
+        other => Refusal::bad_request(format!("the request is not valid HTTP/1.1: {other}")),
+    }
+}
+
+/// Refuses the start of a head if no ending could make it valid.
+pub fn check_start(input: &[u8]) -> Result<(), Refusal> {
+    httparse::Request::new(&mut [httparse::EMPTY_HEADER; MAX_FIELDS])
+        .parse(input)
+        .map(drop)
+        .map_err(malformed)
+}
+
+/// Some clients leave these in a target, where pingora refuses them. Browsers escape them.
+const UNESCAPED: &[u8] = b"\"<>`";
+
+/// Whether the general path would take this origin-form target as it stands.
+pub fn is_plain_target(target: &[u8]) -> bool {
+    !target.iter().any(|byte| *byte == b'#' || UNESCAPED.contains(byte))
+}
+
+fn escaped(target: &[u8]) -> Vec<u8> {
+    let spell = |byte: &u8| {
+        if UNESCAPED.contains(byte) { format!("%{byte:02X}").into_bytes() } else { vec![*byte] }
+    };
+    target.iter().flat_map(spell).collect()
+}
+
+/// Checks a whole head more strictly than pingora, which repairs some faults. Returns the head to
+/// give pingora instead, if the target needs escaping or is in absolute form: its host then
+/// overrules `Host` (RFC 9112 §3.2.2), where pingora would refuse a difference.
+pub fn screen(head: &[u8]) -> Result<Option<BytesMut>, Refusal> {
+    let mut storage = [httparse::EMPTY_HEADER; MAX_FIELDS];
+    let mut parsed = httparse::Request::new(&mut storage);
+    if parsed.parse(head).map_err(malformed)? != httparse::Status::Complete(head.len()) {
+        return Err(Refusal::bad_request("the request's head does not end where it seems to"));
+    }
+    let (method, target) = (parsed.method.unwrap_or_default(), parsed.path.unwrap_or_default());
+    let fields = &*parsed.headers;
+    let cause = if fields.all("host").count() > 1 {
+        "it has more than one Host"
+    } else if fields.has("transfer-encoding") && fields.has("content-length") {
+        "it has both Transfer-Encoding and Content-Length"
+    } else if fields.joined("transfer-encoding").is_some_and(|codings| !is(&codings, "chunked")) {
+        "its Transfer-Encoding is not `chunked`"
+    } else if target.contains('#') {
+        "its target has a fragment"
+    } else if method == "CONNECT" {
+        return Err(Refusal(
+            StatusCode::NOT_IMPLEMENTED,
+            "a reverse proxy does not take CONNECT".into(),
+        ));
+    } else if (target.starts_with('/') && is_plain_target(target.as_bytes()))
+        || (target == "*" && method == "OPTIONS")
+    {
+        return Ok(None);
+    } else {
+        let url = Url::parse(target.as_bytes()).map_err(|error| {
+            Refusal::bad_request(format!("the request's target is not valid: {error}"))
+        })?;
+        let mut lines = Lines::select(&fields, |name| url.host.is_none() || !is(name, "host"));
+        lines.extend(url.host.map(|host| ("Host", host)));
+        let version: &[u8] =
+            if parsed.version == Some(0) { b" HTTP/1.0\r\n" } else { b" HTTP/1.1\r\n" };
+        return Ok(Some(
+            [method.as_bytes(), b" ", &escaped(&url.target), version, lines.as_bytes(), b"\r\n"]
+                .concat()
+                .as_slice()
+                .into(),
+        ));
+    };
+    Err(Refusal::bad_request(format!("the request is not valid: {cause}")))
+}
+
+/// The request, and whether its client wants to keep the connection.
+pub fn request(parsed: &RequestHeader, ends: &Ends) -> Result<(Request, bool), Refusal> {
+    let all: Lines = parsed
+        .case_header_iter()
+        .map(|(name, value)| (name.as_slice(), value.as_bytes()))
+        .collect();
+    let is_old = parsed.version != Version::HTTP_11;
+    let host = match all.first("host") {
+        Some(host) => canonical_host(host),
+        None => canonical_host(ends.local.to_string().as_bytes()).filter(|_| is_old),
+    };
+    let body = match all.list("content-length").next().and_then(number) {
+        _ if all.has("transfer-encoding") => Framing::Streamed,
+        length => length.map_or(Framing::None, Framing::Length),
+    };
+    let asks = |option| all.list("connection").any(|member| is(member, option));
+    // Switching to h2c would open a tunnel for requests that no route's rules would see.
+    let protocols: Vec<_> = all.list("upgrade").filter(|protocol| !is(protocol, "h2c")).collect();
+    let upgrades = !is_old
+        && asks("upgrade")
+        && !protocols.is_empty()
+        && !body.has_body()
+        && parsed.method != Method::HEAD;
+    let request = Request {
+        method: parsed.method.clone(),
+        host: host
+            .ok_or_else(|| Refusal::bad_request("the request's Host is missing or not valid"))?
+            .to_vec(),
+        target: parsed.raw_path().into(),
+        fields: end_to_end(&all),
+        body,
+        upgrade: upgrades.then(|| protocols.join(&b", "[..])),
+        version: if is_old { "1.0" } else { "1.1" },
+    };
+    Ok((request, !asks("close") && (!is_old || asks("keep-alive"))))
+}
