@@ -1,0 +1,31 @@
+# Each target installs what it needs, and says so. See scripts/need.
+export PATH := $(PATH):$(HOME)/.cargo/bin:/usr/sbin
+
+.PHONY: build demo test lint bench bench-live bench-cost
+
+build:
+	@scripts/need build
+	cargo build --release --locked
+
+demo: build
+	target/release/freshet demo $(ARGS)
+
+test: lint
+	@scripts/need mediawiki
+	cargo test --locked --features servers
+
+lint:
+	@scripts/need build rustfmt clippy shellcheck
+	cargo fmt --check
+	cargo clippy --locked --all-targets --all-features -- -D warnings
+	shellcheck .ci/run scripts/need
+
+bench: bench-live bench-cost
+
+bench-live:
+	@scripts/need build varnish
+	cargo bench --locked --bench live_site
+
+bench-cost:
+	@scripts/need build varnish nginx haproxy wrk
+	cargo bench --locked --bench cost -- $(PARTS)

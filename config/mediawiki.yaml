@@ -1,0 +1,27 @@
+# MediaWiki. In LocalSettings.php:
+#   $wgUseCdn = true;
+#   $wgCdnServers = [ '127.0.0.1:8080' ];   # where Freshet listens
+origin: http://127.0.0.1:3000
+
+purge:
+  allow: [127.0.0.1]   # where the wiki runs
+
+cache:
+  cookies:
+    # The wiki says `Vary: Cookie`, but only these change a page. Without this list, every
+    # analytics cookie would be a miss.
+    keep: ["*_session", "*Token", "*UserID", "*UserName", "*LoggedOut", "*PostEditRevision*",
+           "*BlockID", UseDC, UseCDNCache, cpPosIndex, forceHTTPS, mf_useformat]
+  bypass:
+    cookies: ["*_session", "*Token"]
+
+routes:
+  # The wiki's s-maxage is for caches that it can purge, so it must not reach any further down.
+  - name: pages
+    cache:
+      downstream_cache_control: private, s-maxage=0, max-age=0, must-revalidate
+  # Scripts, styles and images keep their own lifetimes.
+  - { name: modules, path: /load.php }
+  - { name: resources, path: /resources/ }
+  - { name: skins, path: /skins/ }
+  - { name: images, path: /images/ }

@@ -1,0 +1,102 @@
+//! An origin with Freshet in front of it.
+
+use serde_json::{Value, json};
+use tokio::task::JoinHandle;
+
+use super::client::wire;
+use super::{Connection, Freshet, Message, Origin, until};
+
+pub const HOST: &str = "site.test";
+
+pub struct Site {
+    pub origin: Origin,
+    pub freshet: Freshet,
+}
+
+impl Site {
+    pub async fn start() -> Self {
+        Self::with("").await
+    }
+
+    /// `config` is YAML without `origin`. The audit is off unless it says otherwise, since tests
+    /// count the origin's fetches.
+    pub async fn with(config: &str) -> Self {
+        let origin = Origin::start().await;
+        let freshet = Freshet::start(&Self::config(&origin, config)).await;
+        Self { origin, freshet }
+    }
+
+    pub fn config(origin: &Origin, config: &str) -> String {
+        let audit = if config.contains("audit:") { "" } else { "audit: { sample: 0 }" };
+        format!("origin: {}\n{audit}\n{config}", origin.address)
+    }
+
+    pub async fn connect(&self) -> Connection {
+        Connection::open(self.freshet.address).await
+    }
+
+    /// Sends a request, and leaves its response to be read.
+    pub async fn begin(&self, text: &str) -> Connection {
+        let mut connection = self.connect().await;
+        connection.send(wire(text, HOST)).await;
+        connection
+    }
+
+    /// `METHOD target`, then header lines, then perhaps a blank line and a body.
+    pub async fn send(&self, text: &str) -> Message {
+        self.connect().await.ask(&wire(text, HOST)).await
+    }
+
+    /// A target, then perhaps header lines.
+    pub async fn get(&self, text: &str) -> Message {
+        self.send(&format!("GET {text}")).await
+    }
+
+    pub fn spawn_get(&self, text: &str) -> JoinHandle<Message> {
+        let (address, request) = (self.freshet.address, wire(&format!("GET {text}"), HOST));
+        tokio::spawn(async move { Connection::open(address).await.ask(&request).await })
+    }
+
+    /// Reads a page many times, and returns the last answer.
+    pub async fn read(&self, text: &str, times: usize) -> Message {
+        let (mut connection, request) = (self.connect().await, wire(&format!("GET {text}"), HOST));
+        for _ in 1..times {
+            connection.ask(&request).await;
+        }
+        connection.ask(&request).await
+    }
+
+    pub fn url(path: &str) -> String {
+        format!("http://{HOST}{path}")
+    }
+
+    pub async fn purge(&self, path: &str) {
+        self.freshet.purge(json!({ "urls": [Self::url(path)] })).await;
+    }
+
+    pub async fn purge_tag(&self, tag: &str) {
+        self.freshet.purge(json!({ "tags": [tag] })).await;
+    }
+
+    pub async fn explain(&self, path: &str) -> Value {
+        self.freshet.explain(&Self::url(path)).await
+    }
+
+    /// Waits until this many reads of a page have reached the cache.
+    pub async fn arrived(&self, path: &str, reads: u64) {
+        until("the readers to arrive", async || {
+            self.explain(path).await["reads"].as_u64() >= Some(reads)
+        })
+        .await;
+    }
+
+    /// Waits, without reading the page, until it has a fresh copy.
+    pub async fn refreshed(&self, path: &str) {
+        until("a fresh copy", async || self.explain(path).await["copies"][0]["state"] == "fresh")
+            .await;
+    }
+
+    pub async fn requests(&self, result: &str) -> f64 {
+        self.freshet.metric("freshet_requests_total", &[&format!("result={result}")]).await
+    }
+}
