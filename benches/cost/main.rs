@@ -1,0 +1,49 @@
+//! What a request costs Freshet beside nginx, Varnish and HAProxy, with everything on at its
+//! default. Arguments pick parts by name: `cargo bench --bench cost -- hit-1k`.
+
+mod load;
+mod origin;
+#[path = "../peers/mod.rs"]
+mod peers;
+mod race;
+mod requests;
+#[path = "../../tests/support/mod.rs"]
+mod support;
+
+use std::process::ExitCode;
+
+use origin::StaticOrigin;
+use peers::{Setup, Verdicts};
+
+pub struct Bench {
+    origin: StaticOrigin,
+    setup: Setup,
+    verdicts: Verdicts,
+}
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> ExitCode {
+    let wanted: Vec<_> =
+        std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
+    let origin = StaticOrigin::start().await;
+    let setup = Setup { origin: origin.address(), core: load::SERVER_CORE, memory_mib: 1024 };
+    let mut bench = Bench { origin, setup, verdicts: Verdicts::default() };
+    const PARTS: [&str; 6] = ["hit-1k", "hit-10k", "hit-100k", "hit-1m", "miss", "pass"];
+    if let Some(unknown) = wanted.iter().find(|name| !PARTS.contains(&name.as_str())) {
+        eprintln!("there is no part `{unknown}`; the parts are {}", PARTS.join(", "));
+        return ExitCode::FAILURE;
+    }
+    for part in
+        PARTS.into_iter().filter(|part| wanted.is_empty() || wanted.iter().any(|name| name == part))
+    {
+        match part {
+            "hit-1k" => bench.small_hits(1).await,
+            "hit-10k" => bench.small_hits(10).await,
+            "hit-100k" => bench.large_hits(100, 2000).await,
+            "hit-1m" => bench.large_hits(1024, 200).await,
+            "miss" => bench.fetches("miss", "/1024/", None).await,
+            _ => bench.fetches("pass", "/pass/", Some(2000)).await,
+        }
+    }
+    bench.verdicts.exit_code()
+}

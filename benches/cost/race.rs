@@ -1,0 +1,98 @@
+//! Several servers under the same load, in interleaved rounds.
+
+use std::time::Duration;
+
+use crate::load::{BROWSER, Keys, Sample, wrk};
+use crate::origin::StaticOrigin;
+use crate::peers::Server;
+use crate::support::Connection;
+use crate::support::client::wire;
+
+const ROUNDS: usize = 7;
+pub const ROUND: Duration = Duration::from_secs(2);
+
+/// Every round of one contender.
+pub struct Rounds(pub Vec<Sample>);
+
+fn median(values: impl Iterator<Item = f64>) -> f64 {
+    let mut values: Vec<_> = values.collect();
+    values.sort_by(f64::total_cmp);
+    values[values.len() / 2]
+}
+
+impl Rounds {
+    /// The median of the ratios within each round, which a slow spell of the machine cancels out of.
+    pub fn cpu_to(&self, other: &Self) -> f64 {
+        median(
+            self.0.iter().zip(&other.0).map(|(ours, theirs)| ours.cpu_micros / theirs.cpu_micros),
+        )
+    }
+
+    fn median(&self, part: impl Fn(&Sample) -> f64) -> f64 {
+        median(self.0.iter().map(part))
+    }
+}
+
+/// Reads each key twice, so that it is stored.
+pub async fn warm(server: &Server, keys: &Keys) {
+    let headers = BROWSER.map(|(name, value)| format!("\n{name}: {value}")).concat();
+    let mut connection = Connection::open(server.address()).await;
+    for key in (0..2).flat_map(|_| 0..keys.count.unwrap_or(0)) {
+        assert_eq!(
+            connection.ask(&wire(&format!("GET {}{key}{headers}", keys.prefix), "")).await.status,
+            200
+        );
+    }
+}
+
+/// Runs `round` for each contender in turn, and prints a table. The origin's count must show that
+/// the answers were hits, or with `hits` false, that they were not.
+pub async fn race_with<const N: usize>(
+    title: &str,
+    origin: &StaticOrigin,
+    hits: bool,
+    names: [&str; N],
+    round: impl AsyncFn(usize) -> Sample,
+) -> [Rounds; N] {
+    let mut all = names.map(|_| Rounds(Vec::new()));
+    for turn in 0..ROUNDS * N {
+        // Each round starts with another contender.
+        let index = (turn + turn / N) % N;
+        let before = origin.fetches().await;
+        let sample = round(index).await;
+        let fetched = (origin.fetches().await - before) / sample.requests;
+        assert!(
+            if hits { fetched < 0.005 } else { fetched > 0.99 },
+            "{} fetched {fetched} of its answers",
+            names[index]
+        );
+        all[index].0.push(sample);
+    }
+    println!(
+        "\n{title}\n  {:<22}{:>12}{:>14}{:>12}{:>10}",
+        "", "CPU, µs", "first ÷ this", "requests/s", "p99, ms"
+    );
+    for (name, rounds) in names.iter().zip(&all) {
+        let (cpu, rate, p99) = (
+            rounds.median(|it| it.cpu_micros),
+            rounds.median(|it| it.per_second),
+            rounds.median(|it| it.p99_millis),
+        );
+        println!("  {name:<22}{cpu:>12.1}{:>14.2}{rate:>12.0}{p99:>10.1}", all[0].cpu_to(rounds));
+    }
+    all
+}
+
+pub async fn race<const N: usize>(
+    title: &str,
+    origin: &StaticOrigin,
+    keys: &Keys,
+    servers: [(&str, Server); N],
+) -> [Rounds; N] {
+    for (_, server) in &servers {
+        warm(server, keys).await;
+    }
+    let hits = keys.count.is_some() && !keys.prefix.starts_with("/pass/");
+    let round = async |index: usize| wrk(&servers[index].1, "http", keys, ROUND).await;
+    race_with(title, origin, hits, servers.each_ref().map(|(name, _)| *name), round).await
+}

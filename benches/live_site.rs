@@ -1,0 +1,206 @@
+//! A seeded live site behind Freshet and behind Varnish with purges, side by side in one run: how
+//! many reads are stale, how many readers wait, and what the origin pays.
+
+mod peers;
+#[path = "../tests/support/mod.rs"]
+mod support;
+#[path = "../src/workload.rs"]
+mod workload;
+
+use std::process::ExitCode;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::time::Duration;
+
+use fastrand::Rng;
+use futures_util::future::join_all;
+use parking_lot::Mutex;
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep_until};
+
+use peers::{Setup, Verdicts};
+use support::client::wire;
+use support::{Connection, HOST, Message, Origin, Reply};
+use workload::{Weighted, exponential};
+
+const PAGES: usize = 200;
+const POPULARITY: f64 = 0.9;
+const READS_PER_SECOND: f64 = 300.0;
+const RENDER: Duration = Duration::from_millis(60);
+const WARM_UP: Duration = Duration::from_secs(12);
+const COUNTED: Duration = Duration::from_secs(14);
+/// A read that takes longer is a wait.
+const WAIT: Duration = Duration::from_millis(20);
+const SEEDS: [u64; 3] = [1, 2, 3];
+
+/// A name, and Freshet's settings; `None` is Varnish.
+const CONTENDERS: [(&str, Option<&str>); 5] = [
+    ("Varnish, with purges", None),
+    ("Freshet", Some("")),
+    ("Freshet, threshold 0.25", Some("consistency: { threshold: 0.25 }")),
+    ("Freshet, threshold 4", Some("consistency: { threshold: 4 }")),
+    ("Freshet, swap_within 1s", Some("consistency: { swap_within: 1s }")),
+];
+
+#[derive(Clone, Copy)]
+struct Event {
+    at: Duration,
+    page: usize,
+    is_change: bool,
+}
+
+fn schedule(seed: u64) -> Vec<Event> {
+    let (mut random, popularity, mut events) =
+        (Rng::with_seed(seed), Weighted::zipf(PAGES, POPULARITY), Vec::new());
+    let times = |random: &mut Rng, mean: f64| {
+        let times =
+            std::iter::successors(Some(Duration::ZERO), |at| Some(*at + exponential(random, mean)));
+        times.skip(1).take_while(|&at| at < WARM_UP + COUNTED).collect::<Vec<_>>()
+    };
+    for at in times(&mut random, READS_PER_SECOND.recip()) {
+        events.push(Event { at, page: popularity.draw(&mut random), is_change: false });
+    }
+    for page in 0..PAGES {
+        let mean = 1.0 + 5.0 * random.f64();
+        events.extend(times(&mut random, mean).into_iter().map(|at| Event {
+            at,
+            page,
+            is_change: true,
+        }));
+    }
+    events.sort_by_key(|event| event.at);
+    events
+}
+
+#[derive(Clone, Copy, Default)]
+struct Tally {
+    reads: f64,
+    stale: f64,
+    waits: f64,
+    fetches: f64,
+}
+
+impl std::ops::AddAssign for Tally {
+    fn add_assign(&mut self, other: Self) {
+        self.reads += other.reads;
+        self.stale += other.stale;
+        self.waits += other.waits;
+        self.fetches += other.fetches;
+    }
+}
+
+/// The site's database, and its clients' idle connections.
+struct World {
+    written: Vec<AtomicU64>,
+    acknowledged: Vec<AtomicU64>,
+    idle: Mutex<Vec<(Instant, Connection)>>,
+}
+
+impl World {
+    async fn send(&self, address: std::net::SocketAddr, request: String) -> Message {
+        // Varnish closes a connection that is idle for 5 s.
+        let idle =
+            self.idle.lock().pop().filter(|(since, _)| since.elapsed() < Duration::from_secs(2));
+        let mut connection = match idle {
+            Some((_, connection)) => connection,
+            None => Connection::open(address).await,
+        };
+        let answer = connection.ask(&wire(&request, HOST)).await;
+        assert_eq!(answer.status, 200, "{request}: {answer:?}");
+        self.idle.lock().push((Instant::now(), connection));
+        answer
+    }
+
+    async fn play(
+        self: Arc<Self>,
+        address: std::net::SocketAddr,
+        Event { at, page, is_change }: Event,
+    ) -> Tally {
+        if is_change {
+            let version = self.written[page].fetch_add(1, SeqCst) + 1;
+            self.send(address, format!("PURGE /{page}")).await;
+            self.acknowledged[page].fetch_max(version, SeqCst);
+            return Tally::default();
+        }
+        let (acknowledged, started) = (self.acknowledged[page].load(SeqCst), Instant::now());
+        let version: u64 = self.send(address, format!("GET /{page}")).await.body.parse().unwrap();
+        let count = |happened: bool| f64::from(u8::from(happened && at >= WARM_UP));
+        Tally {
+            reads: count(true),
+            stale: count(version < acknowledged),
+            waits: count(started.elapsed() > WAIT),
+            fetches: 0.0,
+        }
+    }
+}
+
+async fn run(settings: Option<&str>, events: &[Event], ready: &tokio::sync::Barrier) -> Tally {
+    let versions = || (0..PAGES).map(|_| AtomicU64::new(0)).collect();
+    let (origin, world) = (
+        Origin::start().await,
+        Arc::new(World { written: versions(), acknowledged: versions(), idle: Mutex::default() }),
+    );
+    let database = world.clone();
+    origin.serve("*", move |request| {
+        Reply::page(database.written[request.target()[1..].parse::<usize>().unwrap()].load(SeqCst))
+            .after(RENDER)
+    });
+    let setup = Setup { origin: origin.address, core: None, memory_mib: 256 };
+    let server = match settings {
+        Some(settings) => peers::freshet(setup, settings).await,
+        None => peers::varnish(setup).await,
+    };
+    ready.wait().await;
+
+    let (start, mut playing, mut warm_up_fetches) = (Instant::now(), JoinSet::new(), None);
+    for &event in events {
+        sleep_until(start + event.at).await;
+        if event.at >= WARM_UP {
+            warm_up_fetches.get_or_insert_with(|| origin.forget());
+        }
+        playing.spawn(world.clone().play(server.address(), event));
+    }
+    let mut tally = Tally { fetches: origin.forget() as f64, ..Tally::default() };
+    playing.join_all().await.into_iter().for_each(|played| tally += played);
+    tally
+}
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> ExitCode {
+    println!(
+        "{PAGES} pages, Zipf {POPULARITY}, {READS_PER_SECOND} reads/s, a change every 1 to 6 s on each, {RENDER:?} to render;"
+    );
+    println!("{} seeds, each with {WARM_UP:?} of warm-up and {COUNTED:?} counted.\n", SEEDS.len());
+    let mut totals = [Tally::default(); CONTENDERS.len()];
+    for seed in SEEDS {
+        let (events, ready) = (schedule(seed), tokio::sync::Barrier::new(CONTENDERS.len()));
+        let tallies =
+            join_all(CONTENDERS.map(|(_, settings)| run(settings, &events, &ready))).await;
+        totals.iter_mut().zip(tallies).for_each(|(total, tally)| *total += tally);
+    }
+
+    println!(
+        "{:<26}{:>8}{:>13}{:>18}{:>16}",
+        "", "reads", "stale reads", "readers who wait", "origin fetches"
+    );
+    for ((name, _), total) in CONTENDERS.iter().zip(totals) {
+        println!(
+            "{name:<26}{:>8}{:>13}{:>17.1}%{:>16}",
+            total.reads,
+            total.stale,
+            100.0 * total.waits / total.reads,
+            total.fetches
+        );
+    }
+    let ([varnish, freshet, .., swapping], mut verdicts) = (totals, Verdicts::default());
+    println!();
+    verdicts.at_most(
+        "stale reads, on any setting",
+        totals[1..].iter().map(|total| total.stale).sum(),
+        0.0,
+    );
+    verdicts.at_most("waits, to Varnish's", freshet.waits / varnish.waits, 0.5);
+    verdicts.at_most("origin fetches, to Varnish's", freshet.fetches / varnish.fetches, 1.5);
+    verdicts.at_most("waits with swap_within, to Varnish's", swapping.waits / varnish.waits, 0.25);
+    verdicts.exit_code()
+}
