@@ -29,7 +29,8 @@ pub fn change(request: &Request, body: &[u8]) -> Result<Change, Refusal> {
             let has_scheme = url.starts_with("http://") || url.starts_with("https://");
             purge.urls.push(if has_scheme { url } else { format!("http://{url}") });
         }
-        [_, _, _, b"purge_all"] => purge.all = true,
+        // At Fastly this is never soft.
+        [_, _, _, b"purge_all"] => (purge.all, purge.soft) = (true, false),
         [_, _, _, b"purge"] | [_, _, _, b"purge", b""] => {
             purge.tags.extend(request.fields.all("surrogate-key").map(text));
             if purge.tags.is_empty() && body.is_empty() {

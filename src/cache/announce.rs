@@ -31,6 +31,7 @@ impl Cache {
     pub async fn announce(self: &Arc<Self>, mut change: Change) -> Position {
         let (started, site) = (clock::now(), self.site.load_full());
         change.urls = change.urls.iter().flat_map(|url| site.spellings(url)).collect();
+        change.prefixes.iter_mut().for_each(|prefix| prefix.host = site.visitors_host(prefix));
         let is_purge = change.cause == Cause::Purge;
         let swaps = is_purge && site.lanes().any(|lane| !lane.route.tuning.swap_within.is_zero());
         let prepared = if swaps { self.prepare(&change).await } else { Vec::new() };
@@ -75,10 +76,11 @@ impl Cache {
             let errand = self.background_errand(&object, &copy, Purpose::Swap);
             timeout(errand.lane.route.tuning.swap_within, async move {
                 let _slot = self.background_slot().await;
-                self.pace().await;
-                let Probed::Copy(new) = self.probe(&errand, Trust::Nothing).await else {
-                    return None;
-                };
+                let mut new = self.fetch_for_swap(&errand).await?;
+                // Another purge of the page went through meanwhile. One more try is all it gets.
+                if new.missed(&errand.object, &self.log, self.log.head()).is_some() {
+                    new = self.fetch_for_swap(&errand).await?;
+                }
                 Some((errand, new))
             })
         });
@@ -87,6 +89,12 @@ impl Cache {
             .filter_map(async |fetched| fetched.ok().flatten())
             .collect()
             .await
+    }
+
+    async fn fetch_for_swap(&self, errand: &Errand) -> Option<Arc<StoredCopy>> {
+        self.pace().await;
+        let Probed::Copy(new) = self.probe(errand, Trust::Nothing).await else { return None };
+        Some(new)
     }
 
     /// Logs a change. Each prepared copy is exempt from this change, and from no other.

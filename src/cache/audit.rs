@@ -1,6 +1,7 @@
 //! Measuring staleness: for a sample of hits, ask the origin whether the version served was current.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::errand::Errand;
 use super::probe::Probed;
@@ -9,6 +10,8 @@ use crate::changes::Cause;
 use crate::clock::Moment;
 use crate::metrics::{Finding, Purpose};
 use crate::semantics::conditional::Trust;
+use crate::semantics::date;
+use crate::semantics::fields::Fields;
 use crate::store::{Object, StoredCopy};
 
 impl Cache {
@@ -45,12 +48,9 @@ impl Cache {
                 served.confirmed.set(current.confirmed.get());
                 (Finding::Current, None)
             }
-            // A page with a nonce or a timestamp differs every time, without having changed.
-            Probed::Copy(other) => match self.probe(&errand, Trust::EntityTag).await {
-                Probed::Copy(again) if again.is_same_version(&other) => {
-                    (Finding::Stale, Some(again))
-                }
-                Probed::Copy(_) | Probed::Gone | Probed::Unknown => (Finding::Unverifiable, None),
+            Probed::Copy(other) => match self.confirm(&errand, &other).await {
+                Some(again) => (Finding::Stale, Some(again)),
+                None => (Finding::Unverifiable, None),
             },
             Probed::Gone => (Finding::Stale, None),
             Probed::Unknown => (Finding::Unverifiable, None),
@@ -60,4 +60,27 @@ impl Cache {
             self.report_difference(errand, new, Cause::Audit).await;
         }
     }
+
+    /// Fetches a page that differed once more. One with a nonce or a timestamp differs every time,
+    /// without having changed.
+    async fn confirm(&self, errand: &Errand, other: &StoredCopy) -> Option<Arc<StoredCopy>> {
+        // Only a clock is waited for: in a second a live page may well change again.
+        if may_show_the_time(other) {
+            tokio::time::sleep(Duration::from_millis(1050)).await;
+        }
+        let Probed::Copy(again) = self.probe(errand, Trust::EntityTag).await else { return None };
+        again.is_same_version(other).then_some(again)
+    }
+}
+
+/// Whether a copy that has just come holds the present second, as Unix time or as `:MM:SS`, or is
+/// compressed, so that it might.
+fn may_show_the_time(copy: &StoredCopy) -> bool {
+    let (fields, body) = (copy.head.fields(), copy.body().map_or(&[][..], |body| body));
+    let made = date::field(&fields, "date").unwrap_or_default();
+    let spellings =
+        |second: u64| [second.to_string(), format!(":{:02}:{:02}", second / 60 % 60, second % 60)];
+    let mut times = (made.saturating_sub(2)..=made).flat_map(spellings);
+    fields.has("content-encoding")
+        || times.any(|time| memchr::memmem::find(body, time.as_bytes()).is_some())
 }

@@ -7,10 +7,11 @@ use http::Method;
 use super::{Cache, Lane, Visit};
 use crate::metrics::Purpose;
 use crate::semantics::cookies::cookie_line;
-use crate::semantics::fields::{Fields, Lines, is};
+use crate::semantics::fields::{Fields, Lines, is, is_any};
 use crate::semantics::forwarding::Sender;
 use crate::semantics::read::Read;
 use crate::semantics::request::{Framing, Request, is_reader_condition};
+use crate::semantics::vary::spelled_languages;
 use crate::store::{Object, StoredCopy};
 
 pub(super) struct Errand {
@@ -42,12 +43,14 @@ impl Cache {
         let dates_prove_nothing = object.doubted_until() > 0;
         request.fields = Lines::select(&request.fields, |name| match is_reader_condition(name) {
             true => as_asked && !(dates_prove_nothing && is(name, "if-modified-since")),
-            false => !is(name, "cookie") && !is(name, "expect"),
+            false => !is_any(name, &["cookie", "expect", "accept-language"]),
         });
         request.fields.extend(
             cookie_line(&visit.request.fields, |name| cookies.forwards(name))
                 .map(|line| ("Cookie", line)),
         );
+        let languages = Lines::over(spelled_languages(&visit.request.fields));
+        request.fields.extend(languages.pairs().map(|(_, value)| ("Accept-Language", value)));
         if !as_asked {
             request.method = Method::GET;
         }

@@ -12,12 +12,14 @@ use tokio::time::timeout;
 use super::background::Notice;
 use super::errand::Errand;
 use super::fill::{Fill, Landing};
+use super::probe::says_nothing;
 use super::response::{Fetched, Incoming};
 use super::{Cache, Passed};
 use crate::changes::Position;
 use crate::clock::{self, Moment};
 use crate::consistency::mode::READS_TO_JUDGE;
 use crate::consistency::tuning::Mode;
+use crate::metrics::Purpose;
 use crate::origin::{FetchError, ResponseHead};
 use crate::semantics::conditional::Trust;
 use crate::semantics::fields::Lines;
@@ -104,7 +106,7 @@ impl Cache {
     }
 
     /// Which of the old copy's validators the origin may be asked about.
-    fn trust(&self, errand: &Errand, position: Position) -> Trust {
+    pub(super) fn trust(&self, errand: &Errand, position: Position) -> Trust {
         match errand.old.as_ref().map(|old| old.missed(&errand.object, &self.log, position)) {
             Some(None) => Trust::EntityTagAndDate,
             Some(Some(missed)) if !missed.hard => Trust::EntityTag,
@@ -225,7 +227,8 @@ impl Cache {
         // An error must neither end the sharing of fills nor cost us the copy that can stand in.
         let failing = errand.old.is_some()
             && (status.is_server_error() || status == StatusCode::TOO_MANY_REQUESTS);
-        if of_this_request || passing || failing {
+        let unwelcome = errand.purpose != Purpose::Reader && says_nothing(status);
+        if of_this_request || passing || failing || unwelcome {
             return;
         }
         self.note_sharing(errand, false, Some(reason));

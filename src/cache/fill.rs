@@ -200,10 +200,7 @@ impl FillReader {
     }
 
     fn step(&self, progress: &mut Progress) -> Option<Result<Step, FetchError>> {
-        let abandoned = matches!(progress.end, Some(End::Overflowed(_) | End::Broken(_)));
-        if self.copy.must_be_released()
-            || (abandoned && progress.charge.as_ref().is_some_and(Charge::is_over_limit))
-        {
+        if self.copy.must_be_released() {
             return Some(Err(FetchError::Invalid("a slow reader held its memory too long")));
         }
         if let Some(unread @ [_, ..]) = progress.received.get(self.offset..) {

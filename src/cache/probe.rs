@@ -28,16 +28,17 @@ pub(super) enum Probed {
     Unknown,
 }
 
+/// Whether a status is about the origin or about who asked, and not about the page.
+pub(super) fn says_nothing(status: StatusCode) -> bool {
+    status.is_server_error() || matches!(status.as_u16(), 304 | 401 | 403 | 407 | 408 | 429)
+}
+
 impl Cache {
     pub(super) async fn probe(&self, errand: &Errand, trust: Trust) -> Probed {
         let old_status = errand.old.as_ref().map(|old| old.head.status);
-        let says_nothing = |status: StatusCode| {
-            status.is_server_error() || matches!(status.as_u16(), 304 | 401 | 403 | 407 | 408 | 429)
-        };
-        match self.ask(errand, self.log.head(), trust, drop).await {
-            Ok(Fetched::Storable { copy, body, .. })
-                if !says_nothing(copy.head.status) || old_status == Some(copy.head.status) =>
-            {
+        let position = self.log.head();
+        match self.ask(errand, position, trust.min(self.trust(errand, position)), drop).await {
+            Ok(Fetched::Storable { copy, body, .. }) => {
                 self.receive(errand, &lone_fill(), &copy, body, || ()).await;
                 if copy.body().is_some() { Probed::Copy(copy) } else { Probed::Unknown }
             }

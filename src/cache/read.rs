@@ -81,10 +81,12 @@ impl Cache {
 
             match if alone { Boarding::Lead(lone_fill()) } else { self.board(&errand, *arrival) } {
                 Boarding::LookAgain => {}
-                Boarding::Join(fill) => match self.join(visit, errand, fill, status).await {
-                    Some(answer) => return answer,
-                    None => joins += 1,
-                },
+                Boarding::Join(fill) => {
+                    match self.join(visit, errand, fill, status, joins == 0).await {
+                        Some(answer) => return answer,
+                        None => joins += 1,
+                    }
+                }
                 Boarding::Lead(fill) => match self.lead(visit, errand, fill, status).await {
                     Answer { content: Content::Passed(passed), .. }
                         if is_far_range(visit, &passed) =>
@@ -104,6 +106,7 @@ impl Cache {
         errand: Arc<Errand>,
         fill: Arc<Fill>,
         status: CacheStatus,
+        is_first: bool,
     ) -> Option<Answer> {
         let status = CacheStatus { collapsed: true, ..status };
         match fill.landed().await {
@@ -126,6 +129,8 @@ impl Cache {
             Landing::Unshared(origin_status) => {
                 self.stand_in_for_error(visit, &errand.object, origin_status, status)
             }
+            // The other reader's request may be what the origin choked on.
+            Landing::Failed(FetchError::Closed | FetchError::Invalid(_)) if is_first => None,
             Landing::Failed(error) => Some(self.failure(visit, &errand, &error, status)),
         }
     }

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use http::{Method, StatusCode};
 
 use super::errand::Errand;
+use super::probe::says_nothing;
 use super::{Body, Cache, Passed};
 use crate::changes::{Position, Subject};
 use crate::clock::{self, Moment};
@@ -155,12 +156,15 @@ impl Cache {
                 && old.missed(&errand.object, &self.log, sent.position).is_none()
         };
         // An error must not replace a copy that is still good, or one that can stand in for it.
-        let good = |old: &Arc<StoredCopy>| errand.purpose != Purpose::Reader || stands_in(old);
+        let is_spared = |old: &Arc<StoredCopy>| match errand.purpose {
+            Purpose::Reader => is_origin_error(head.status) && stands_in(old),
+            _ => says_nothing(head.status) && head.status != old.head.status,
+        };
         if errand.request.method != Method::GET {
             return Err(PassReason::Method);
         } else if errand.read.wishes.no_store {
             return Err(PassReason::RequestNoStore);
-        } else if is_origin_error(head.status) && errand.old.as_ref().is_some_and(good) {
+        } else if errand.old.as_ref().is_some_and(is_spared) {
             return Err(PassReason::Status);
         }
         match storability(
@@ -188,18 +192,18 @@ impl Cache {
             let ours = is_tag_field(name) || name.eq_ignore_ascii_case(b"cache-groups");
             !ours && terms.withheld.iter().any(|withheld| withheld.eq_ignore_ascii_case(name))
         };
-        let (withheld, shared) = match terms.withheld.is_empty() {
+        let (mut withheld, shared) = match terms.withheld.is_empty() {
             true => (Lines::default(), Cow::Borrowed(&response.fields)),
             false => (
                 Lines::select(&response.fields, is_withheld),
                 Cow::Owned(Lines::select(&response.fields, |name| !is_withheld(name))),
             ),
         };
-        let head = Head::new(
-            response.status,
-            &*shared,
-            lane.route.cache.downstream_cache_control.as_deref(),
-        );
+        let downstream = lane.route.cache.downstream_cache_control.as_deref();
+        if downstream.is_some() && !withheld.as_bytes().is_empty() {
+            withheld.push("Cache-Control", "private");
+        }
+        let head = Head::new(response.status, &*shared, downstream);
         let tags: BTreeSet<_> = Subject::of_response(&object.key, &head)
             .into_iter()
             .chain(old_tags.iter().copied())

@@ -8,7 +8,7 @@ use crate::consistency::pace::AuditDraw;
 use crate::metrics::{Metrics, RouteMetrics};
 use crate::origin::{Origin, Pool};
 use crate::semantics::forwarding::Sender;
-use crate::semantics::key::{Key, KeyBuf, Url, resolved_path};
+use crate::semantics::key::{Key, KeyBuf, Url, canonical_host, resolved_path};
 
 /// A route at run time.
 pub struct Lane {
@@ -71,10 +71,20 @@ impl Site {
         }
     }
 
+    /// An application that is sent `origin_host` knows its pages by no other host, so that one
+    /// stands for any.
+    pub fn visitors_host(&self, url: &Url) -> Option<Vec<u8>> {
+        let mut aliases = self
+            .lanes()
+            .filter_map(|lane| canonical_host(lane.route.origin.host.as_ref()?.as_bytes()));
+        url.host.clone().filter(|host| aliases.all(|alias| *alias != **host))
+    }
+
     /// A URL as the keys spell it, under the query rules of each route that could take it.
     pub fn spellings(&self, url: &Url) -> Vec<Url> {
+        let host = self.visitors_host(url);
         let path = resolved_path(&url.target);
-        let lanes: Vec<_> = match &url.host {
+        let lanes: Vec<_> = match &host {
             Some(host) => vec![self.lane(host, &url.target)],
             None => self.lanes().filter(|lane| lane.route.scope.takes_path(&path)).collect(),
         };
@@ -82,7 +92,7 @@ impl Site {
         for lane in lanes {
             let mut target = KeyBuf::new();
             lane.route.cache.query.write_target(&url.target, &mut target);
-            let spelling = Url { host: url.host.clone(), target: target.into_vec() };
+            let spelling = Url { host: host.clone(), target: target.into_vec() };
             if !spellings.contains(&spelling) {
                 spellings.push(spelling);
             }

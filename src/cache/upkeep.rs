@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use super::Cache;
+use crate::changes::Position;
 use crate::clock::{self, Moment};
 use crate::consistency::Rate;
 use crate::consistency::tuning::Mode;
@@ -29,7 +30,7 @@ impl Traffic {
 impl Cache {
     pub(super) async fn keep_up(self: Arc<Self>) {
         let (mut counted, mut last, mut reads, mut seconds) = (0, clock::now(), 0.0, 0.0);
-        let mut sweep: Option<tokio::task::JoinHandle<()>> = None;
+        let (mut sweep, mut swept) = (None::<tokio::task::JoinHandle<()>>, Position::default());
         loop {
             tokio::time::sleep(TICK).await;
             let (total, now) = (self.count_reads(), clock::now());
@@ -42,11 +43,23 @@ impl Cache {
             self.traffic.0.store((reads / seconds).to_bits(), Relaxed);
 
             self.store.settle();
-            if self.log.wants_sweep() && sweep.as_ref().is_none_or(|sweep| sweep.is_finished()) {
+            if let Some(through) = self
+                .sweep_due(swept)
+                .filter(|_| sweep.as_ref().is_none_or(|sweep| sweep.is_finished()))
+            {
                 let cache = self.clone();
-                sweep = Some(tokio::task::spawn_blocking(move || cache.sweep(now)));
+                (sweep, swept) =
+                    (Some(tokio::task::spawn_blocking(move || cache.sweep(through, now))), through);
             }
         }
+    }
+
+    /// How far the log should now be forgotten. A fill from before that point is fetched again, so
+    /// the sweep waits for those in flight for as long as the log has room.
+    fn sweep_due(&self, swept: Position) -> Option<Position> {
+        let head = self.log.wants_sweep().then(|| self.log.head())?;
+        let spared = self.flights.oldest().filter(|_| !self.log.is_nearly_full());
+        Some(spared.unwrap_or(head).min(head)).filter(|&through| through > swept)
     }
 
     fn count_reads(&self) -> u64 {
@@ -57,9 +70,8 @@ impl Cache {
     }
 
     /// Checks every copy against the log, which can then forget what they have all been checked for.
-    fn sweep(&self, now: Moment) {
+    fn sweep(&self, through: Position, now: Moment) {
         let head = self.log.head();
-        let through = self.flights.oldest().unwrap_or(head).min(head);
         let site = self.site.load_full();
         for object in self.store.objects() {
             let is_hot = object.caught_up(&self.log).applies_at == u32::MAX;

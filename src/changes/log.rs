@@ -68,7 +68,7 @@ const RECENT_PER_STAMP: usize = 16;
 /// At half of a bound a sweep is due. At the bound the log forgets without one, and every copy that
 /// was not checked since is fetched again.
 const MAX_STAMPED_EVENTS: usize = 1 << 18;
-const MAX_BROAD_PARTS: usize = 2048;
+const MAX_BROAD_PARTS: usize = 8192;
 
 const FILTER_SLOTS: usize = 1 << 16;
 
@@ -230,7 +230,11 @@ impl ChangeLog {
 
     pub fn wants_sweep(&self) -> bool {
         // Each prefix or pattern slows the first hit on every copy, so those are swept early.
-        self.load() >= 0.5 || self.size().1 >= MAX_BROAD_PARTS / 16
+        self.load() >= 0.5 || self.size().1 >= MAX_BROAD_PARTS / 64
+    }
+
+    pub fn is_nearly_full(&self) -> bool {
+        self.load() >= 0.6
     }
 
     /// Forgets changes up to `through`. A copy not checked that far counts as changed from now on.
@@ -354,9 +358,9 @@ mod tests {
 
     #[test]
     fn the_log_stays_within_its_bound_without_a_sweep() {
-        let prefix = |n| Change { prefixes: vec![url(&format!("/{n}/"))], ..Change::default() };
-        let log = log_of((0..MAX_BROAD_PARTS + 10).map(prefix));
-        assert_eq!(log.size(), (0, 10));
+        let prefix = |n| Change { prefixes: vec![url(&format!("/{n}/")); 64], ..Change::default() };
+        let log = log_of((0..MAX_BROAD_PARTS / 64 + 10).map(prefix));
+        assert_eq!(log.size(), (0, 640));
         assert!(missed(&log, "a/0/page", 0, log.head().0).is_some());
     }
 }

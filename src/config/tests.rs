@@ -127,3 +127,19 @@ fn a_file_that_expands_without_bound_is_refused() {
         with_origin(&format!("listen: {}", "[".repeat(100_000))).unwrap_err().contains("nested")
     );
 }
+
+proptest::proptest! {
+    #![proptest_config(crate::semantics::properties::seeded())]
+
+    #[test]
+    fn any_value_under_any_key_loads_or_is_refused_with_its_line(
+        path in proptest::sample::select(keys::FILE.paths()),
+        value in "(-?[0-9]{1,22}(\\.5|e99)?(ms|s|y|GiB|E|m)?|[a-z*/:\\[\\]{}&!'%é ]{0,8})",
+    ) {
+        let nested = path.split('.').enumerate().map(|(depth, key)| format!("\n{}{key}:", "  ".repeat(depth)));
+        let source = Source { file: Some("f".into()), origin: Some(DEFAULT_LISTEN.into()), ..Source::default() };
+        if let Err(error) = source.parse(&format!("{} {value}", nested.collect::<String>())) {
+            proptest::prop_assert!(error.line.is_some(), "{error}");
+        }
+    }
+}

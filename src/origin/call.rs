@@ -226,10 +226,10 @@ fn response_head(session: &HttpSession) -> Result<ResponseHead, FetchError> {
         .map(|(name, value)| (name.as_slice(), value.as_bytes()))
         .collect();
     // We never send `TE`, and dropping the header would pass the coded bytes off as the content.
-    if all
-        .list("transfer-encoding")
-        .any(|coding| is_any(coding, &["gzip", "x-gzip", "deflate", "compress"]))
-    {
+    let is_coded = |(index, coding)| {
+        index > 0 || is_any(coding, &["gzip", "x-gzip", "deflate", "compress", "br", "zstd"])
+    };
+    if all.list("transfer-encoding").enumerate().any(is_coded) {
         return Err(FetchError::Invalid("it has a transfer coding that was not asked for"));
     }
     if parsed.status == StatusCode::SWITCHING_PROTOCOLS && !session.was_upgraded() {

@@ -94,7 +94,7 @@ pub fn same_entity_tag(left: &impl Fields, right: &impl Fields) -> Option<bool> 
 }
 
 /// The date that `If-Modified-Since` is compared with.
-pub fn modified(response: &impl Fields) -> Option<u64> {
+fn modified(response: &impl Fields) -> Option<u64> {
     date::field(response, "last-modified").or_else(|| date::field(response, "date"))
 }
 
@@ -105,7 +105,7 @@ fn strong_date(response: &impl Fields) -> Option<u64> {
 }
 
 /// Which of a copy's validators a request to the origin may rely on.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Trust {
     Nothing,
     /// A date cannot tell two edits in one second apart.

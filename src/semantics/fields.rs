@@ -1,5 +1,7 @@
 //! Header fields: one way to read them, wherever they lie, and one compact way to hold them.
 
+use std::borrow::Cow;
+
 /// Fields in the order and the spelling in which they came.
 pub trait Fields {
     fn pairs(&self) -> impl Iterator<Item = (&[u8], &[u8])>;
@@ -103,6 +105,14 @@ pub fn is(found: &[u8], name: &str) -> bool {
 
 pub fn is_any(found: &[u8], names: &[&str]) -> bool {
     names.iter().any(|name| is(found, name))
+}
+
+/// A name as CGI reads it, where `_` and `-` are the same.
+pub fn dashed(name: &[u8]) -> Cow<'_, [u8]> {
+    if !name.contains(&b'_') {
+        return name.into();
+    }
+    name.iter().map(|&byte| if byte == b'_' { b'-' } else { byte }).collect()
 }
 
 pub fn starts_with(found: &[u8], prefix: &str) -> bool {

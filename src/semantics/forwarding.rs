@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use super::fields::{Fields, Lines, is, is_any, parameter, split_unquoted, starts_with};
+use super::fields::{Fields, Lines, dashed, is, is_any, parameter, split_unquoted, starts_with};
 use super::vary::Variant;
 
 /// The other end of a connection.
@@ -28,14 +28,10 @@ pub fn names_client(name: &[u8]) -> bool {
     is_any(name, CLIENT_ADDRESS_FIELDS) || is(name, "forwarded")
 }
 
-/// Whether only a trusted proxy may set this field. CGI reads `_` as `-`, so that spelling counts.
+/// Whether only a trusted proxy may set this field.
 pub fn is_forwarding(name: &[u8]) -> bool {
-    if name.contains(&b'_') {
-        let dashed: Vec<u8> =
-            name.iter().map(|&byte| if byte == b'_' { b'-' } else { byte }).collect();
-        return is_forwarding(&dashed);
-    }
-    starts_with(name, "x-forwarded-") || names_client(name)
+    let name = dashed(name);
+    starts_with(&name, "x-forwarded-") || names_client(&name)
 }
 
 pub fn is_about_forwarding(name: &[u8]) -> bool {

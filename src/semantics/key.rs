@@ -109,6 +109,14 @@ pub fn resolved_path(target: &[u8]) -> Cow<'_, [u8]> {
     remove_dot_segments(&decoded(path), false).into()
 }
 
+/// Whether the path has a `.` or `..` segment, however it is escaped. Browsers never send one.
+pub fn has_dot_segments(target: &[u8]) -> bool {
+    let (path, _) = split_target(target);
+    decoded(path)
+        .split(|byte| b"/\\".contains(byte))
+        .any(|segment| matches!(before(segment, b';'), b"." | b".."))
+}
+
 /// RFC 3986 §5.2.4, for an absolute path.
 pub fn remove_dot_segments(path: &[u8], keep_empty: bool) -> Vec<u8> {
     let mut kept: Vec<&[u8]> = Vec::new();

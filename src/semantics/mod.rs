@@ -20,4 +20,4 @@ pub mod tags;
 pub mod vary;
 
 #[cfg(test)]
-mod properties;
+pub mod properties;

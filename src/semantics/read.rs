@@ -2,9 +2,9 @@
 
 use super::cookies::{cookie_line, cookies};
 use super::directives::Wishes;
-use super::fields::{Fields, Lines, contains_any, is, is_any, starts_with};
+use super::fields::{Fields, Lines, contains_any, dashed, is, is_any, starts_with};
 use super::forwarding::{Sender, write_context};
-use super::key::{KeyBuf, resolved_path};
+use super::key::{KeyBuf, has_dot_segments, resolved_path};
 use super::rules::CacheRules;
 use super::storability::PassReason;
 use super::vary::{Variant, Vary, write_selecting_field};
@@ -48,11 +48,15 @@ pub fn bypass(request: &impl Fields, target: &[u8], rules: &CacheRules) -> Optio
         // RFC 9111 §4.3.2: these two are not for a cache to evaluate.
         if is_any(name, &["if-match", "if-unmodified-since"]) {
             return Some(PassReason::Precondition);
-        } else if is_any(name, OVERRIDES) {
+        } else if is_any(&dashed(name), OVERRIDES) {
             return Some(PassReason::TargetOverride);
         } else if is(name, "accept") && is(value, "text/event-stream") {
             return Some(PassReason::EventStream);
         }
+    }
+    // Origins disagree on these, so no route or rule can be sure of the page that they name.
+    if has_dot_segments(target) {
+        return Some(PassReason::AmbiguousPath);
     }
     let rule = &rules.bypass;
     let by_path = || {

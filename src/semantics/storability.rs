@@ -59,6 +59,7 @@ pub enum PassReason {
     Upgrade,
     Precondition,
     TargetOverride,
+    AmbiguousPath,
     BypassRule,
     RequestNoStore,
     Status,
@@ -86,6 +87,7 @@ impl PassReason {
             Self::TargetOverride => {
                 ("target-override", "a header may change the method or the target")
             }
+            Self::AmbiguousPath => ("ambiguous-path", "its path has a `.` or `..` segment"),
             Self::BypassRule => ("bypass-rule", "a `cache.bypass` rule matches"),
             Self::RequestNoStore => ("request-no-store", "the request says `no-store`"),
             Self::Status => ("status", "its status cannot be stored"),

@@ -54,7 +54,7 @@ pub fn write_selecting_field(request: &impl Fields, name: &str, out: &mut Varian
     out.extend_from_slice(name.as_bytes());
     out.extend_from_slice(b": ");
     if matches!(name, "accept-encoding" | "accept-language") {
-        write_preferences(request.list(name), out);
+        write_preferences(request.list(name), name == "accept-language", out);
     } else {
         for (index, value) in request.all(name).enumerate() {
             out.extend_from_slice(if index == 0 { b"" } else { b", " });
@@ -66,19 +66,44 @@ pub fn write_selecting_field(request: &impl Fields, name: &str, out: &mut Varian
 
 const FULL_WEIGHT: u16 = 1000;
 
-/// Case, spacing and order carry no meaning in a weighted list (RFC 9110 §12.4.2, §12.5.4).
-fn write_preferences<'a>(members: impl Iterator<Item = &'a [u8]>, out: &mut Variant) {
+/// The origin gets the languages as the variant spells them, since many origins take the first
+/// whatever its weight.
+pub fn spelled_languages(request: &impl Fields) -> Variant {
+    let mut line = Variant::new();
+    write_selecting_field(request, "accept-language", &mut line);
+    line
+}
+
+/// Case and spacing carry no meaning in a weighted list (RFC 9110 §12.4.2). Among equal weights
+/// the order of codings has none either, but that of languages may (§12.5.4).
+fn write_preferences<'a>(
+    members: impl Iterator<Item = &'a [u8]>,
+    are_languages: bool,
+    out: &mut Variant,
+) {
     let mut members: SmallVec<[(&[u8], u16); 8]> =
         members.map(|member| weighted(member).unwrap_or((member, FULL_WEIGHT))).collect();
-    members.sort_unstable_by(|(left, left_weight), (right, right_weight)| {
+    members.sort_by(|(left, left_weight), (right, right_weight)| {
         let by_name = || {
             left.iter().map(u8::to_ascii_lowercase).cmp(right.iter().map(u8::to_ascii_lowercase))
         };
-        right_weight.cmp(left_weight).then_with(by_name)
+        right_weight
+            .cmp(left_weight)
+            .then_with(|| if are_languages { std::cmp::Ordering::Equal } else { by_name() })
     });
     for (index, (name, weight)) in members.into_iter().enumerate() {
-        out.extend_from_slice(if index == 0 { b"" } else { b", " });
+        out.extend((index > 0).then_some(b','));
+        let start = out.len();
         out.extend(name.iter().map(u8::to_ascii_lowercase));
+        // As browsers write them: `en-US`, `zh-Hans` (RFC 5646 §2.1.1).
+        for subtag in out[start..].split_mut(|&byte| byte == b'-').skip(1).filter(|_| are_languages)
+        {
+            match subtag {
+                [_, _] => subtag.make_ascii_uppercase(),
+                [first, _, _, _] => first.make_ascii_uppercase(),
+                _ => {}
+            }
+        }
         if weight < FULL_WEIGHT {
             let mut digits = itoa::Buffer::new();
             let thousandths = digits.format(FULL_WEIGHT + weight)[1..].trim_end_matches('0');
@@ -121,7 +146,7 @@ mod tests {
 
     #[test]
     fn weighted_lists_have_one_spelling() {
-        let expected = "accept-language: de, en, fr;q=0.05, it;q=0";
+        let expected = "accept-language: en,de,fr;q=0.05,it;q=0";
         assert_eq!(
             spelled("accept-language", "Accept-Language: it;q=0.0, FR ; Q=0.050,en;q=1.0 ,De"),
             expected

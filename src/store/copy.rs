@@ -9,7 +9,7 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::{Charge, Object, Transit, allocated};
 use crate::changes::{About, ChangeLog, Missed, Position, Subject};
-use crate::clock::{Moment, SharedMoment};
+use crate::clock::{self, Moment, SharedMoment};
 use crate::consistency::mode::longest_lead;
 use crate::metrics::PushTicket;
 use crate::semantics::conditional::same_entity_tag;
@@ -23,6 +23,9 @@ use crate::semantics::vary::Vary;
 const SHORTEST_TO_REFRESH: Duration = Duration::from_millis(500);
 /// How finely the last use is known. Hits within this of each other write nothing.
 const USE_RESOLUTION: Duration = Duration::from_secs(1);
+
+/// A reader who needs longer than this for a dropped copy is slow.
+const TIME_TO_FINISH: Duration = Duration::from_secs(1);
 
 /// How a copy was obtained.
 pub struct Provenance {
@@ -71,7 +74,7 @@ pub struct StoredCopy {
     /// From when a stale answer may ask for a refresh again.
     pub retry_from: SharedMoment,
     push: Option<Box<PushTicket>>,
-    dropped: OnceLock<Box<Charge>>,
+    dropped: OnceLock<Box<(Charge, Moment)>>,
 }
 
 impl StoredCopy {
@@ -238,11 +241,14 @@ impl StoredCopy {
 
     /// The store has let go of it, so whoever still holds it holds memory in transit.
     pub(super) fn drop_from_store(&self, transit: &Arc<Transit>) {
-        self.dropped.get_or_init(|| Box::new(transit.charge(self.size())));
+        self.dropped.get_or_init(|| Box::new((transit.charge(self.size()), clock::now())));
     }
 
     /// Whether a slow reader must be cut off, to get this copy's memory back.
     pub fn must_be_released(&self) -> bool {
-        self.dropped.get().is_some_and(|charge| charge.is_over_limit())
+        let is_overdue = |(charge, since): &(Charge, Moment)| {
+            charge.is_over_limit() && clock::now().since(*since) >= TIME_TO_FINISH
+        };
+        self.dropped.get().is_some_and(|dropped| is_overdue(dropped))
     }
 }

@@ -14,13 +14,15 @@ use crate::changes::{About, ChangeLog, Position, Reach, Subject};
 use crate::clock::{self, Moment};
 use crate::consistency::activity::Activity;
 use crate::consistency::mode::READS_TO_JUDGE;
-use crate::semantics::conditional::modified;
+use crate::semantics::date;
 use crate::semantics::key::Key;
 use crate::semantics::storability::PassReason;
 use crate::semantics::vary::Vary;
 
 /// Past this, the variant that has gone longest unused is dropped.
 const MAX_VARIANTS: usize = 32;
+/// Threads' tables keep evicted objects alive, uncounted, so those must be small.
+const MAX_TAGS_WITHOUT_COPY: usize = 32;
 /// What moka allocates for each entry, with its share of the table and the frequency sketch.
 const MOKA_ENTRY: usize = 272;
 
@@ -42,13 +44,13 @@ pub struct State {
     pub activity: Activity,
     /// Changes up to here are in `activity`.
     counted: Position,
-    /// The tags of all its copies, which it keeps when they are evicted.
+    /// The tags of all its copies, which it keeps when they are evicted, if they are few.
     pub tags: Option<Arc<[Subject]>>,
     /// From the last response: a guess at which readers a fill will suit, before its head comes.
     pub vary: Vary,
     pub lifetime: Option<Duration>,
-    /// The latest `Last-Modified` that any visitor may have been given.
-    newest_date: u64,
+    /// When the last change that it knows of came.
+    changed_at: Option<Moment>,
     /// Until then its answers are expected to suit nobody else, so readers do not wait for each
     /// other: anonymous readers first, then those with credentials.
     pub unshared_until: [Moment; 2],
@@ -65,7 +67,7 @@ impl Object {
             tags: None,
             vary: Vary::default(),
             lifetime: None,
-            newest_date: 0,
+            changed_at: None,
             unshared_until: Default::default(),
             last_pass: None,
             applies_at: READS_TO_JUDGE,
@@ -105,9 +107,7 @@ impl Object {
         let about = About { head: copies.first().map(|copy| &copy.head), ..self.about(&state) };
         log.events(&about, state.counted, through, |event| events.push(event));
         state.counted = through;
-        if !events.is_empty() {
-            self.doubted_until.fetch_max(state.newest_date, Relaxed);
-        }
+        state.changed_at = events.iter().map(|event| event.at).chain(state.changed_at).max();
         // A purge of everything says nothing of how often this object changes.
         events.retain(|event| matches!(event.reach, Reach::Named | Reach::Broad));
         events.sort_unstable_by_key(|event| event.position);
@@ -129,7 +129,7 @@ impl Object {
     /// Learns from a response's head, before any reader gets it.
     pub fn learn_from(&self, copy: &StoredCopy, log: &ChangeLog) {
         let mut state = self.caught_up(log);
-        self.doubt_dates(&mut state, copy, log);
+        self.doubt_dates(&state, copy, log);
         state.vary.clone_from(&copy.vary);
         state.lifetime = Some(copy.lifetime.fresh);
         let copies = self.copies();
@@ -147,24 +147,24 @@ impl Object {
     }
 
     /// `Last-Modified` cannot tell two edits in one second apart, and some edits leave it alone.
-    fn doubt_dates(&self, state: &mut State, copy: &StoredCopy, log: &ChangeLog) {
-        let date = modified(&copy.head.fields()).unwrap_or(0);
-        let (wall, now) = (clock::wall(), clock::now());
-        let mut doubted = self.doubted_until();
-        if state.newest_date == 0 {
-            // Visitors may hold versions from before this object was made, up to its last change.
-            let earlier = log.missed(&copy.about(self), Position::default(), copy.checked());
-            doubted = earlier
-                .map_or(0, |missed| wall.saturating_sub(now.since(missed.last.at)).as_secs());
-        } else if date <= doubted {
-            // The date did not move, and some clients send the time of their own last fetch.
-            doubted = wall.as_secs();
-        }
-        if copy.missed(self, log, log.head()).is_some() {
-            doubted = doubted.max(date);
-        }
-        self.doubted_until.fetch_max(doubted, Relaxed);
-        state.newest_date = state.newest_date.max(date);
+    /// A visitor may hold any version from before the last change, even one that was never stored
+    /// here, so no date up to that change proves which version they have.
+    fn doubt_dates(&self, state: &State, copy: &StoredCopy, log: &ChangeLog) {
+        let (copies, head) = (self.copies(), log.head());
+        let abouts = copies
+            .iter()
+            .map(|old| (old.about(self), old.checked()))
+            .chain([(copy.about(self), Position::default())]);
+        let on_record = abouts
+            .filter_map(|(about, after)| log.missed(&about, after, head))
+            .map(|missed| missed.last.at);
+        let Some(changed_at) = on_record.chain(state.changed_at).max() else { return };
+        // By our clock or the origin's, whichever is ahead. `Date` is rounded down.
+        let origins_now =
+            date::field(&copy.head.fields(), "date").map(|date| Duration::from_secs(date + 1));
+        let now = clock::wall().max(origins_now.unwrap_or_default());
+        self.doubted_until
+            .fetch_max(now.saturating_sub(clock::now().since(changed_at)).as_secs(), Relaxed);
     }
 
     pub(super) fn is_stored(&self) -> bool {
@@ -181,6 +181,9 @@ impl Object {
         let left = self.entries.fetch_sub(1, SeqCst) == 1;
         if left {
             self.remove(|_| !self.is_stored(), transit);
+            self.state()
+                .tags
+                .take_if(|tags| tags.len() > MAX_TAGS_WITHOUT_COPY && !self.is_stored());
         }
         left
     }

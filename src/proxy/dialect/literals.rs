@@ -34,6 +34,10 @@ pub fn tags(source: &str) -> Option<Vec<Vec<u8>>> {
         ParserBuilder::new().unicode(false).utf8(false).build().parse(&from_pcre(source)).ok()?;
     let mut tags = Vec::new();
     for text in expand(&parsed)? {
+        // `^cat_` is open on the right on purpose: it means every tag that starts so.
+        if text.first() == Some(&EDGE) && text.last().is_some_and(|&byte| !is_tag_separator(byte)) {
+            return None;
+        }
         let mut words = text.split(|&byte| is_tag_separator(byte)).filter(|word| !word.is_empty());
         tags.push(words.next().filter(|_| words.next().is_none())?.to_vec());
     }

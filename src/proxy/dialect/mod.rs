@@ -24,6 +24,8 @@ const BAN_FIELDS: [&str; 3] = ["X-Host", "X-Url", "X-Content-Type"];
 const OTHER_FIELDS: [&str; 4] =
     ["xkey-purge", "xkey-softpurge", "X-Purge-Method", "Fastly-Soft-Purge"];
 
+const REGEX_MARKS: &[u8] = b"*+([{|\\^$";
+
 pub fn is_purge(request: &Request, settings: &PurgeSettings) -> bool {
     matches!(request.method.as_str(), "PURGE" | "BAN" | "PURGEKEYS")
         || (request.method == Method::GET && purged_by_get(&request.target, settings).is_some())
@@ -66,8 +68,13 @@ fn text<'a>(name: &str, value: &'a [u8]) -> Result<&'a str, String> {
 /// Tag purges often carry the cache's own address as `Host`, so they apply on every host.
 fn by_headers(request: &Request) -> Result<Vec<Change>, String> {
     let fields = &request.fields;
-    if BAN_FIELDS.iter().any(|name| fields.has(name)) {
+    let is_ban = request.method == "BAN";
+    if is_ban && BAN_FIELDS.iter().any(|name| fields.has(name)) {
         return Ok(vec![ban(request)?]);
+    }
+    // Some proxies add `X-Host` to every request, so that one alone proves nothing.
+    if let Some(name) = BAN_FIELDS[1..].iter().find(|name| fields.has(name)) {
+        return Err(format!("{name} belongs to a BAN"));
     }
     let mut changes = Vec::new();
     for (name, value) in fields.pairs() {
@@ -99,7 +106,14 @@ fn list_or_pattern(field: &str, value: &[u8]) -> Result<Change, String> {
     if value.iter().any(|byte| b"(^$\\*".contains(byte)) {
         return tag_pattern(field, text(field, value)?);
     }
-    tag_list(field, split_tags(value).flat_map(|tags| tags.split(|&byte| byte == b'|')))
+    let mut change =
+        tag_list(field, split_tags(value).flat_map(|tags| tags.split(|&byte| byte == b'|')))?;
+    // A tag may hold these too, so it is taken both ways.
+    if value.iter().any(|byte| b"[+".contains(byte)) {
+        let tags = expression(field, &format!("^(?:{})$", text(field, value)?)).ok();
+        change.patterns.extend(tags.map(|tags| Pattern { tags: Some(tags), ..Pattern::default() }));
+    }
+    Ok(change)
 }
 
 fn tag_pattern(field: &str, source: &str) -> Result<Change, String> {
@@ -157,6 +171,18 @@ fn ban(request: &Request) -> Result<Change, String> {
         .map(|(name, value)| list_or_pattern(&String::from_utf8_lossy(name), value))
         .transpose()?
         .unwrap_or_else(Change::of_all);
+    // Every header of a ban narrows it, so one that is left out would widen it.
+    let selects =
+        |name: &[u8]| is_any(name, &TAG_PATTERN_FIELDS) || is_any(name, &OTHER_FIELDS[..3]);
+    if let Some((name, _)) = fields.pairs().find(|(name, _)| selects(name)) {
+        return Err(format!(
+            "{} cannot be combined with X-Host, X-Url or X-Content-Type",
+            String::from_utf8_lossy(name)
+        ));
+    }
+    if tagged.is_none() {
+        refuse_unknown(request, |name| !is_usual(name) && !is_secret(name))?;
+    }
     if pattern == Pattern::default() {
         return Ok(by_tags);
     }
@@ -190,7 +216,7 @@ fn target_pattern(request: &Request) -> Result<Change, String> {
     // WordPress appends `.*` to a URL without escaping it, so its dots and its `?` are literal.
     if let Some(prefix) = source
         .strip_suffix(".*")
-        .filter(|prefix| !prefix.contains(['*', '+', '(', '[', '{', '|', '\\', '^', '$']))
+        .filter(|prefix| !prefix.bytes().any(|byte| REGEX_MARKS.contains(&byte)))
     {
         let prefix = Url { host: Some(request.host.clone()), target: prefix.into() };
         return Ok(Change { prefixes: vec![prefix], ..Change::default() });
@@ -205,12 +231,17 @@ fn target_pattern(request: &Request) -> Result<Change, String> {
 
 /// No header says what to purge.
 fn by_target(request: &Request) -> Result<Change, String> {
-    match (request.method.as_str(), request.target.as_slice()) {
-        ("PURGE", b"/.*" | b"/*") => {
-            Err("the target looks like a pattern; send `PURGE /.*` with `X-Purge-Method: regex`"
-                .into())
+    let (host, target) = (Some(request.host.clone()), request.target.as_slice());
+    let starred = target.strip_suffix(b".*").or(target.strip_suffix(b"*"));
+    let under = |host, prefix: &[u8]| Change {
+        prefixes: vec![Url { host, target: prefix.into() }],
+        ..Change::default()
+    };
+    match request.method.as_str() {
+        "PURGE" if starred == Some(b"/") => {
+            Err("to purge a whole host, send `PURGE /.*` with `X-Purge-Method: regex`".into())
         }
-        ("PURGE", target) => {
+        "PURGE" => {
             // A purge by tags in a dialect that we do not know would pass for one of its URL.
             let selects = |name: &[u8]| {
                 contains_any(
@@ -218,19 +249,35 @@ fn by_target(request: &Request) -> Result<Change, String> {
                     &["tag", "ban", "regex", "pattern", "purge", "invalidat", "keys"],
                 )
             };
-            let is_secret =
-                |name: &[u8]| contains_any(name, &["token", "secret", "auth", "purge-key"]);
             refuse_unknown(request, |name| selects(name) && !is_secret(name) && !is_usual(name))?;
-            Ok(Change::of_url(Url { host: Some(request.host.clone()), target: target.into() }))
+            // If the star is part of the URL, the prefix covers that too.
+            Ok(starred.map_or_else(
+                || Change::of_url(Url { host: host.clone(), target: target.into() }),
+                |prefix| under(host.clone(), prefix),
+            ))
         }
-        // Shopware.
-        ("BAN", b"/") => Ok(Change::of_all()),
-        ("BAN", _) => {
-            Err("a BAN names what it covers in headers, such as X-Url; to purge one URL, use PURGE"
-                .into())
+        "BAN" if request.fields.has("x-purge-method") => {
+            Err("X-Purge-Method belongs to a PURGE".into())
+        }
+        "BAN" if starred.unwrap_or(target).iter().any(|byte| REGEX_MARKS.contains(byte)) => {
+            Err("the target looks like a regular expression; send it in X-Url".into())
+        }
+        // Shopware sends `BAN /` for everything, and a path with the cache's own address as `Host`.
+        // Drupal ends a prefix on the site's host with a star.
+        "BAN" => {
+            refuse_unknown(request, |name| !is_usual(name))?;
+            Ok(match starred {
+                Some(prefix) => under(host, prefix),
+                None if target == b"/" => Change::of_all(),
+                None => under(None, target),
+            })
         }
         _ => Err("PURGEKEYS needs an xkey-purge or xkey-softpurge header".into()),
     }
+}
+
+fn is_secret(name: &[u8]) -> bool {
+    contains_any(name, &["token", "secret", "auth", "purge-key"])
 }
 
 fn refuse_unknown(request: &Request, is_suspect: impl Fn(&[u8]) -> bool) -> Result<(), String> {
