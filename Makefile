@@ -1,7 +1,9 @@
 # Each target installs what it needs, and says so. See scripts/need.
 export PATH := $(PATH):$(HOME)/.cargo/bin:/usr/sbin
 
-.PHONY: build demo test lint bench bench-live bench-cost
+SUITE := target/cache-tests/node_modules/http-cache-tests
+
+.PHONY: build demo test lint conformance bench bench-live bench-cost
 
 build:
 	@scripts/need build
@@ -10,7 +12,7 @@ build:
 demo: build
 	target/release/freshet demo $(ARGS)
 
-test: lint
+test: lint $(SUITE)
 	@scripts/need mediawiki
 	cargo test --locked --features servers
 
@@ -19,6 +21,14 @@ lint:
 	cargo fmt --check
 	cargo clippy --locked --all-targets --all-features -- -D warnings
 	shellcheck .ci/run scripts/need
+
+conformance: $(SUITE)
+	@scripts/need build
+	cargo test --locked --features servers --test it public_suite -- --nocapture
+
+$(SUITE):
+	@scripts/need npm
+	npm install --prefix target/cache-tests --no-audit --no-fund --ignore-scripts http-cache-tests@0.4.5
 
 bench: bench-live bench-cost
 

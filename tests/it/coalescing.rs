@@ -139,3 +139,21 @@ async fn a_response_that_must_be_validated_each_time_is_not_shared_with_waiters(
     assert!(herd(&site, 5, |_| "/page".into()).await.iter().all(|answer| answer.body == "page"));
     assert_eq!(site.origin.fetches("/page"), 5);
 }
+
+#[tokio::test]
+async fn a_request_that_breaks_the_origin_does_not_fail_those_who_joined_it() {
+    let site = Site::start().await;
+    let hang_up = std::sync::Arc::new(tokio::sync::Notify::new());
+    let signal = hang_up.clone();
+    site.origin.raw("/page", move |_, origin| {
+        let signal = signal.clone();
+        async move { drop((signal.notified().await, origin)) }
+    });
+    let breaker = site.spawn_get("/page");
+    site.origin.fetched("/page", 1).await;
+    site.origin.set("/page", "page");
+    let bystander = site.spawn_get("/page");
+    site.arrived("/page", 2).await;
+    hang_up.notify_one();
+    assert_eq!([breaker.await.unwrap().status, bystander.await.unwrap().status], [502, 200]);
+}

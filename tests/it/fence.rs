@@ -119,16 +119,29 @@ async fn two_edits_in_one_second_are_told_apart() {
 }
 
 #[tokio::test]
-async fn a_date_that_only_the_new_version_has_earns_a_304() {
-    let site = Site::start().await;
-    site.origin.reply("/page", Reply::page("first").header("Last-Modified", EDITED));
-    site.get("/page").await;
-    let later = "Sun, 06 Nov 1994 08:49:38 GMT";
-    site.origin.reply("/page", Reply::page("second").header("Last-Modified", later));
-    site.purge("/page").await;
+async fn no_date_up_to_a_change_earns_a_304_whoever_gave_it_out() {
+    let ban = "BAN /\nX-Host: site\nX-Cache-Tags: (^|,)a(,|$)";
+    for (purge, first) in [
+        ("PURGE /page", Reply::page("").header("Set-Cookie", "not=stored")),
+        (ban, Reply::page("").tags("a")),
+    ] {
+        let site = Site::with("purge: { allow: 127.0.0.1 }").await;
+        let dated =
+            |reply: Reply| reply.header("Last-Modified", EDITED).header("Vary", "X-Variant");
+        site.origin.reply("/page", dated(first));
+        site.get("/page").await;
+        site.origin.reply("/page", dated(Reply::page("second").tags("b")));
+        site.get("/page\nX-Variant: other").await;
+        let own_clock = std::time::SystemTime::now();
+        site.send(purge).await;
 
-    assert_eq!(site.get(&format!("/page\nIf-Modified-Since: {EDITED}")).await.body, "second");
-    assert_eq!(site.get(&format!("/page\nIf-Modified-Since: {later}")).await.status, 304);
+        let since = |date: &str| format!("/page\nIf-Modified-Since: {date}");
+        for date in [EDITED, &httpdate::fmt_http_date(own_clock)] {
+            assert_eq!(site.get(&since(date)).await.body, "second", "{purge} {date}");
+        }
+        let later = httpdate::fmt_http_date(own_clock + std::time::Duration::from_secs(3600));
+        assert_eq!(site.get(&since(&later)).await.status, 304);
+    }
 }
 
 #[tokio::test]

@@ -4,16 +4,24 @@
 mod support;
 
 mod admin;
+mod audit;
 mod bad_input;
 mod caching;
 mod coalescing;
 mod commands;
+mod dialects;
+mod examples;
 mod fence;
 mod interleaving;
 #[cfg(feature = "servers")]
 mod mediawiki;
+mod modes;
 mod origin_failure;
+mod protocol;
+#[cfg(feature = "servers")]
+mod public_suite;
 mod purges;
 mod push;
 mod safety;
 mod streaming;
+mod two_paths;

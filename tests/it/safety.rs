@@ -13,6 +13,7 @@ async fn what_is_personal_is_never_stored() {
         (Reply::page(""), "\nAuthorization: Basic eDp5", "authorization"),
         (Reply::bare("").header("Last-Modified", edited), "\nCookie: id=1", "cookie"),
         (Reply::page(""), "\nX-Original-URL: /other", "target-override"),
+        (Reply::page(""), "\nX_Rewrite_URL: /other", "target-override"),
         (
             Reply::page("").tags(&(0..17_000).map(|tag| format!("{tag} ")).collect::<String>()),
             "",
@@ -161,4 +162,42 @@ async fn a_purge_on_the_public_listener_needs_every_named_client_to_be_allowed()
         assert_eq!(site.get("/").await.is_hit(), status == 403);
         assert!(site.origin.requests("/").iter().all(|request| request.method() == "GET"));
     }
+}
+
+#[tokio::test]
+async fn no_spelling_of_a_path_gets_past_a_bypass_rule() {
+    let site = Site::with("cache: { bypass: { paths: /account/ } }").await;
+    site.origin.set("*", "personal");
+    for path in
+        ["/account/..%2Fx", "/x/%2e%2e/account/", "/x/..;/account/", "/ACCOUNT/", "//%61ccount/"]
+    {
+        assert!(!site.read(path, 2).await.is_hit(), "{path}");
+    }
+}
+
+#[tokio::test]
+async fn the_origin_sees_the_languages_as_the_variant_spells_them() {
+    let site = Site::start().await;
+    site.origin.serve("/", |request| {
+        Reply::page(request.header("accept-language").unwrap()).header("Vary", "Accept-Language")
+    });
+    for (sent, body, is_hit) in [
+        ("DE;q=0.10, en-us", "en-US,de;q=0.1", false),
+        ("en-US,de;q=0.1", "en-US,de;q=0.1", true),
+        ("en, de", "en,de", false),
+        ("de, en", "de,en", false),
+    ] {
+        let answer = site.get(&format!("/\nAccept-Language: {sent}")).await;
+        assert_eq!((answer.body.as_str(), answer.is_hit()), (body, is_hit));
+    }
+}
+
+#[tokio::test]
+async fn a_routes_cache_control_does_not_make_a_private_field_public() {
+    let site = Site::with("cache: { downstream_cache_control: 'public, max-age=60' }").await;
+    site.origin.reply(
+        "/",
+        Reply::page("").cache_control("max-age=600, private=X-User").header("X-User", "first"),
+    );
+    assert!(site.get("/").await.header("cache-control").unwrap().contains("private"));
 }

@@ -1,0 +1,133 @@
+//! The shipped configs, each in front of an origin that behaves as its application does, and the
+//! route settings that they do not use.
+
+use std::process::Command;
+
+use crate::support::freshet::{ANY_PORTS, BINARY};
+use crate::support::{Freshet, Message, Origin, Reply, Site};
+
+async fn site_from(example: &str, script: fn(&Message) -> Reply) -> Site {
+    let origin = Origin::start().await;
+    origin.serve("*", script);
+    let address = origin.address.to_string();
+    let flags = [&["--origin", &address], &ANY_PORTS[..]].concat();
+    let freshet = Freshet::start_as(
+        Command::new(BINARY),
+        &format!("{example}\naudit: {{ sample: 0 }}"),
+        &flags,
+    )
+    .await;
+    Site { origin, freshet }
+}
+
+fn cookies(request: &Message) -> String {
+    request.header("cookie").unwrap_or("anonymous".into())
+}
+
+#[tokio::test]
+async fn wordpress() {
+    let site = site_from(include_str!("../../config/wordpress.yaml"), |request| {
+        Reply::bare(cookies(request))
+    })
+    .await;
+    let logged_in = "_ga=1; wordpress_logged_in_ab12=admin";
+    assert_eq!(site.get(&format!("/post\nCookie: {logged_in}")).await.body, logged_in);
+    assert_eq!(site.get("/post?utm_source=feed\nCookie: _ga=1").await.body, "anonymous");
+    assert_eq!(site.origin.last_request("/post").target(), "/post");
+    assert!(site.get("/post?fbclid=1\nCookie: _ga=2").await.is_hit());
+    assert_eq!(site.get(&format!("/post\nCookie: {logged_in}")).await.body, logged_in);
+    for path in ["/wp-admin/", "/wp-login.php?action=x", "//WP-%61dmin/edit.php"] {
+        assert_eq!(
+            site.read(&format!("{path}\nCookie: wordpress_test_cookie=1"), 2).await.body,
+            "wordpress_test_cookie=1"
+        );
+    }
+    site.get("/purge/post?utm_medium=x").await;
+    assert_ne!(site.explain("/post").await["changes"], 0);
+}
+
+#[tokio::test]
+async fn drupal() {
+    let page = |request: &Message| {
+        Reply::bare(cookies(request))
+            .cache_control("max-age=86400, public")
+            .header("Vary", "Cookie")
+            .header("Purge-Cache-Tags", "node:1")
+    };
+    let site = site_from(include_str!("../../config/drupal.yaml"), page).await;
+    site.get("/node/1").await;
+    let tracked = site.get("/node/1\nCookie: _ga=1").await;
+    assert!(tracked.is_hit() && tracked.header("cache-control").unwrap() == "no-cache");
+    assert_eq!(site.get("/node/1\nCookie: SSESS0f=editor").await.body, "SSESS0f=editor");
+    assert_eq!(
+        site.get("/sites/default/files/a.png").await.header("cache-control").unwrap(),
+        "max-age=86400, public"
+    );
+    site.send("BAN /\nPurge-Cache-Tags: node:1|node_list").await;
+    assert!(!site.get("/node/1").await.is_hit());
+}
+
+#[tokio::test]
+async fn json_api() {
+    let site = site_from(include_str!("../../config/json-api.yaml"), |request| {
+        Reply::bare(cookies(request))
+    })
+    .await;
+    site.get("/v1/items?page=2&order=name&_=1\nCookie: currency=EUR; _ga=1").await;
+    let seen = site.origin.last_request("/v1/items");
+    assert_eq!(
+        (seen.target(), seen.header("host").unwrap(), seen.header("x-forwarded-host").unwrap()),
+        ("/v1/items?order=name&page=2", "api.internal".into(), "site.test".into())
+    );
+    for (headers, body, is_hit) in [
+        ("Cookie: _ga=2; currency=EUR", "currency=EUR", true),
+        ("Cookie: currency=USD", "currency=USD", false),
+        ("Cookie: currency=EUR\nX-Api-Key: k", "currency=EUR", false),
+        ("Cookie: currency=EUR\nAuthorization: Bearer t", "currency=EUR", false),
+    ] {
+        let answer = site.get(&format!("/v1/items?order=name&page=2\n{headers}")).await;
+        assert_eq!((answer.body.as_str(), answer.is_hit()), (body, is_hit), "{headers}");
+    }
+    site.freshet
+        .purge(serde_json::json!({ "urls": ["http://api.internal/v1/items?page=2&order=name"] }))
+        .await;
+    assert!(!site.get("/v1/items?order=name&page=2\nCookie: currency=USD").await.is_hit());
+}
+
+#[tokio::test]
+async fn an_overriding_lifetime_replaces_the_origins_but_not_private() {
+    let site = Site::with("cache: { override_lifetime: 1h, downstream_cache_control: 'public, max-age=5', cookies: { drop: '_*' } }").await;
+    site.origin.reply("/timid", Reply::bare("").cache_control("no-cache"));
+    site.origin.reply("/private", Reply::bare("").cache_control("private"));
+    assert!(site.read("/timid\nCookie: _ga=1", 2).await.cache_status().contains("hit; ttl=3"));
+    assert!(!site.get("/timid\nCookie: _ga=1; id=2").await.is_hit());
+    assert_eq!(site.origin.last_request("/timid").header("cookie").unwrap(), "id=2");
+    assert_eq!(site.read("/private", 2).await.header("cache-control").unwrap(), "private");
+}
+
+#[tokio::test]
+async fn behind_a_trusted_proxy_each_scheme_has_its_copy_and_one_purge_takes_both() {
+    let site = Site::with("trusted_proxies: 127.0.0.0/8\nconsistency: { mode: push }").await;
+    let script = |version| {
+        move |request: &Message| {
+            Reply::page(format!("{} {version}", request.header("x-forwarded-proto").unwrap()))
+        }
+    };
+    let reads = ["/\nX-Forwarded-Proto: https\nX-Forwarded-For: 192.0.2.1", "/"];
+    site.origin.serve("/", script(1));
+    assert_eq!(site.get(reads[0]).await.body, "https 1");
+    assert_eq!(
+        site.origin.last_request("/").header("x-forwarded-for").unwrap(),
+        "192.0.2.1, 127.0.0.1"
+    );
+    assert_eq!(site.get(reads[1]).await.body, "http 1");
+
+    site.origin.serve("/", script(2));
+    site.purge("/").await;
+    site.origin.fetched("/", 4).await;
+    assert_eq!(
+        [site.get(reads[0]).await.body, site.get(reads[1]).await.body],
+        ["https 2", "http 2"]
+    );
+    assert_eq!(site.origin.fetches("/"), 4);
+}
