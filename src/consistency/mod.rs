@@ -6,6 +6,8 @@ pub mod life;
 pub mod mode;
 pub mod pace;
 pub mod rules;
+pub mod source;
+pub mod tree;
 pub mod tuning;
 
 /// Events each second.
