@@ -3,7 +3,7 @@ export PATH := $(PATH):$(HOME)/.cargo/bin:/usr/sbin
 
 SUITE := target/cache-tests/node_modules/http-cache-tests
 
-.PHONY: build demo test lint conformance bench bench-live bench-cost
+.PHONY: build demo test lint conformance faults bench bench-cluster bench-live bench-cost
 
 build:
 	@scripts/need build
@@ -13,7 +13,7 @@ demo: build
 	target/release/freshet demo $(ARGS)
 
 test: lint $(SUITE)
-	@scripts/need mediawiki
+	@scripts/need mediawiki etcd
 	cargo test --locked --features servers
 
 lint:
@@ -30,7 +30,16 @@ $(SUITE):
 	@scripts/need npm
 	npm install --prefix target/cache-tests --no-audit --no-fund --ignore-scripts http-cache-tests@0.4.5
 
-bench: bench-live bench-cost
+# The fault test that `make test` runs once, on many more seeds.
+faults:
+	@scripts/need build etcd
+	FRESHET_FAULT_SEEDS=$(or $(SEEDS),20) cargo test --locked --features servers --test it cluster::faults -- --nocapture
+
+bench: bench-live bench-cluster bench-cost
+
+bench-cluster:
+	@scripts/need build etcd
+	cargo bench --locked --bench cluster
 
 bench-live:
 	@scripts/need build varnish

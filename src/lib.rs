@@ -8,6 +8,7 @@ mod cache;
 mod changes;
 mod cli;
 mod clock;
+mod cluster;
 mod config;
 mod consistency;
 mod demo;

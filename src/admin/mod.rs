@@ -81,7 +81,7 @@ impl Admin {
             Endpoint::Ready if self.public.is_draining() => {
                 Err(Refusal(StatusCode::SERVICE_UNAVAILABLE, "shutting down".into()))
             }
-            Endpoint::Ready => Ok((TEXT, "ready\n".into())),
+            Endpoint::Ready => self.readiness().map(|text| (TEXT, text)),
             Endpoint::Metrics => {
                 self.cache.metrics.connections.set(self.public.open() as i64);
                 Ok(("text/plain; version=0.0.4; charset=utf-8", self.cache.render_metrics()))
@@ -91,15 +91,28 @@ impl Admin {
                 guard::require_json(&exchange.request)?;
                 let change = purge::change(&exchange.read_whole_body(MAX_PURGE_BODY).await?)
                     .map_err(Refusal::bad_request)?;
-                let position = self.cache.announce(change).await;
+                let position = self.cache.announce(change).await.map_err(Refusal::unavailable)?;
                 Ok((JSON, format!("{}\n", json!({ "status": "ok", "position": position.0 }))))
             }
             Endpoint::Fastly => {
                 guard::require_json(&exchange.request)?;
                 let body = exchange.read_whole_body(MAX_PURGE_BODY).await?;
-                self.cache.announce(fastly::change(&exchange.request, &body)?).await;
+                self.cache
+                    .announce(fastly::change(&exchange.request, &body)?)
+                    .await
+                    .map_err(Refusal::unavailable)?;
                 Ok((JSON, json!({ "status": "ok" }).to_string()))
             }
+        }
+    }
+
+    /// A node without a lease still serves safely, and with etcd away all would be unready at once.
+    fn readiness(&self) -> Result<String, Refusal> {
+        let Some(cluster) = &self.cache.cluster else { return Ok("ready\n".into()) };
+        match cluster.trouble() {
+            _ if cluster.is_joining() => Err(Refusal::unavailable("joining the cluster")),
+            Some(trouble) => Ok(format!("ready, but without a lease; etcd: {trouble}\n")),
+            None => Ok("ready\n".into()),
         }
     }
 

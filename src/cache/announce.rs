@@ -14,6 +14,7 @@ use super::errand::Errand;
 use super::probe::Probed;
 use crate::changes::{Cause, Change, Position};
 use crate::clock;
+use crate::cluster::Unlogged;
 use crate::metrics::Purpose;
 use crate::metrics::access_log::{ChangeLine, Line};
 use crate::semantics::conditional::Trust;
@@ -28,27 +29,36 @@ const MAX_SWAPPED: usize = 256;
 
 impl Cache {
     /// When this returns, no request that arrives gets a version older than the change.
-    pub async fn announce(self: &Arc<Self>, mut change: Change) -> Position {
+    pub async fn announce(self: &Arc<Self>, mut change: Change) -> Result<Position, Unlogged> {
         let (started, site) = (clock::now(), self.site.load_full());
         change.urls = change.urls.iter().flat_map(|url| site.spellings(url)).collect();
         change.prefixes.iter_mut().for_each(|prefix| prefix.host = site.visitors_host(prefix));
         let is_purge = change.cause == Cause::Purge;
         let swaps = is_purge && site.lanes().any(|lane| !lane.route.tuning.swap_within.is_zero());
-        let prepared = if swaps { self.prepare(&change).await } else { Vec::new() };
-        let position = self.commit(change, prepared).await;
-        if is_purge {
-            self.metrics.acknowledgement_seconds.observe(clock::now().since(started).as_secs_f64());
-        }
-        position
+        let cache = self.clone();
+        let acknowledge = async move {
+            let prepared = if swaps { cache.prepare(&change).await } else { Vec::new() };
+            let position = cache.commit(change, prepared).await?;
+            if is_purge {
+                cache
+                    .metrics
+                    .acknowledgement_seconds
+                    .observe(clock::now().since(started).as_secs_f64());
+            }
+            Ok(position)
+        };
+        // In a task of its own, so that it goes through even if its caller hangs up.
+        tokio::spawn(acknowledge).await.unwrap_or_else(|_| Err(Unlogged::stopping()))
     }
 
-    /// Counts and logs a purge that changed nothing. Most callers never look at the answer.
+    /// Counts and logs a purge that was not acknowledged. Most callers never look at the answer.
     pub fn refuse_purge(&self, status: StatusCode, sender: IpAddr, cause: &str) {
-        let forbidden = matches!(status, StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN);
-        self.metrics
-            .refused_purges
-            .with_label_values(&[if forbidden { "forbidden" } else { "malformed" }])
-            .inc();
+        let reason = match status {
+            StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => "forbidden",
+            StatusCode::SERVICE_UNAVAILABLE => "unavailable",
+            _ => "malformed",
+        };
+        self.metrics.refused_purges.with_label_values(&[reason]).inc();
         tracing::warn!(%sender, "refused a purge: {}", cause.escape_debug());
     }
 
@@ -97,10 +107,22 @@ impl Cache {
         Some(new)
     }
 
-    /// Logs a change. Each prepared copy is exempt from this change, and from no other.
-    pub(super) async fn commit(&self, change: Change, mut prepared: Vec<Prepared>) -> Position {
+    /// Logs a change on every node.
+    pub(super) async fn commit(
+        self: &Arc<Self>,
+        change: Change,
+        prepared: Vec<Prepared>,
+    ) -> Result<Position, Unlogged> {
+        self.metrics.changes.with_label_values(&[change.cause.label()]).inc();
+        let Some(cluster) = &self.cluster else { return Ok(self.put_in_force(&change, prepared)) };
+        let (cache, own, swapped) = (self.clone(), change.clone(), !prepared.is_empty());
+        cluster.submit(&change, swapped, Box::new(move || cache.put_in_force(&own, prepared))).await
+    }
+
+    /// Logs a change on this node. Each prepared copy is exempt from this change, and from no other.
+    pub(super) fn put_in_force(&self, change: &Change, mut prepared: Vec<Prepared>) -> Position {
         let now = clock::now();
-        let position = self.log.append(&change, now, |position| {
+        let position = self.log.append(change, now, |position| {
             prepared.retain(|(errand, copy)| {
                 copy.exempt_from(position, &errand.object, &self.log, now)
             });
@@ -112,10 +134,9 @@ impl Cache {
             self.adapt_lifetime(errand, copy, position, now);
             self.after_storing(errand, copy, position);
         }
-        self.notify(Notice::of_change(&change));
-        self.metrics.changes.with_label_values(&[change.cause.label()]).inc();
+        self.notify(Notice::of_change(change));
         if let Some(log) = &self.access_log {
-            log.write(Line { change: Some(logged(&change)), ..Line::default() });
+            log.write(Line { change: Some(logged(change)), ..Line::default() });
         }
         position
     }

@@ -11,7 +11,7 @@ use crate::semantics::fields::{Fields, Lines, is, is_any};
 use crate::semantics::forwarding::Sender;
 use crate::semantics::read::Read;
 use crate::semantics::request::{Framing, Request, is_reader_condition};
-use crate::semantics::vary::spelled_languages;
+use crate::semantics::vary::{Vary, spelled_languages};
 use crate::store::{Object, StoredCopy};
 
 pub(super) struct Errand {
@@ -26,6 +26,8 @@ pub(super) struct Errand {
     /// The request keeps the reader's method, conditions and range, as the answer is not expected
     /// to suit anyone else.
     pub as_asked: bool,
+    /// It may wait only for fills and peers of a lower rank. See [`crate::cluster::Ask`].
+    pub below_rank: u8,
 }
 
 impl Cache {
@@ -40,7 +42,7 @@ impl Cache {
         let mut request = visit.request.onward(visit.sender, &self.pseudonym);
         // The origin sees what the key and the variant cover, and nothing more.
         request.target = object.key.target().into();
-        let dates_prove_nothing = object.doubted_until() > 0;
+        let dates_prove_nothing = visit.arrival.doubted_until(object) > 0;
         request.fields = Lines::select(&request.fields, |name| match is_reader_condition(name) {
             true => as_asked && !(dates_prove_nothing && is(name, "if-modified-since")),
             false => !is_any(name, &["cookie", "expect", "accept-language"]),
@@ -55,7 +57,16 @@ impl Cache {
             request.method = Method::GET;
         }
         let (lane, object, read) = (visit.lane.clone(), object.clone(), visit.read.clone());
-        Errand { lane, object, read, request, old, purpose: Purpose::Reader, as_asked }
+        Errand {
+            lane,
+            object,
+            read,
+            request,
+            old,
+            purpose: Purpose::Reader,
+            as_asked,
+            below_rank: u8::MAX,
+        }
     }
 
     /// A fetch of `copy`'s variant that carries nothing else of any visitor's.
@@ -65,12 +76,29 @@ impl Cache {
         copy: &Arc<StoredCopy>,
         purpose: Purpose,
     ) -> Errand {
+        Errand {
+            old: Some(copy.clone()),
+            ..self.anonymous_errand(object, &copy.variant, &copy.vary, purpose)
+        }
+    }
+
+    /// `variant` is header lines, and a name in `vary` that they lack is left out on purpose.
+    pub(super) fn anonymous_errand(
+        &self,
+        object: &Arc<Object>,
+        variant: &[u8],
+        vary: &Vary,
+        purpose: Purpose,
+    ) -> Errand {
         let lane = self.site.load().lane_of(&object.key).clone();
-        let mut fields: Lines = Lines::over(&copy.variant).pairs().collect();
+        let variant = Lines::over(variant);
+        let mut fields: Lines = variant.pairs().collect();
         let usual =
             [("accept", "*/*"), ("user-agent", concat!("Freshet/", env!("CARGO_PKG_VERSION")))];
         fields.extend(
-            usual.into_iter().filter(|(name, _)| copy.vary.names().all(|varied| varied != *name)),
+            usual.into_iter().filter(|(name, _)| {
+                !variant.has(name) && vary.names().all(|varied| varied != *name)
+            }),
         );
         let (host, target) = (object.key.host(), object.key.target());
         let read = Read::new(host, target, fields.clone(), Sender::SELF, &lane.route.cache);
@@ -89,9 +117,10 @@ impl Cache {
             object: object.clone(),
             read,
             request,
-            old: Some(copy.clone()),
+            old: None,
             purpose,
             as_asked: false,
+            below_rank: u8::MAX,
         }
     }
 }

@@ -4,8 +4,10 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::Cache;
+use super::{Cache, Lane};
 use crate::clock::{self, Moment};
+use crate::cluster::{Candidate, Role};
+use crate::consistency::source::SourceRule;
 use crate::semantics::fields::{Fields, Lines};
 use crate::semantics::key::{Key, KeyBuf};
 use crate::semantics::read::is_impersonal;
@@ -38,6 +40,31 @@ pub struct Explanation {
     /// Why the last response was not stored.
     pub not_stored: Option<String>,
     pub copies: Vec<CopyExplanation>,
+    /// Only in a cluster.
+    pub source: Option<SourceExplanation>,
+}
+
+/// Where the next version would come from.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct SourceExplanation {
+    /// A peer's name, or `origin`.
+    pub chosen: String,
+    pub reason: String,
+    pub rule: String,
+    pub nodes: u32,
+    pub origin_cost: f64,
+    pub candidates: Vec<CandidateExplanation>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct CandidateExplanation {
+    pub node: String,
+    pub zone: String,
+    /// `holder` or `upstream`.
+    pub role: String,
+    pub cost: f64,
+    /// ΔT, or what the rule puts in its place. Only a positive one beats the origin.
+    pub score: f64,
 }
 
 /// Fei's rule holds where `left` < `right`.
@@ -60,6 +87,8 @@ pub struct CopyExplanation {
     /// The request headers that select it. Credentials are left out.
     pub variant: Vec<String>,
     pub tags: Vec<String>,
+    /// A peer's name, or `origin`.
+    pub from: String,
     pub pushed: bool,
     /// False if it depends on a visitor's cookies or credentials.
     pub pushable: bool,
@@ -82,6 +111,7 @@ impl Cache {
         let lane = site.lane_of(&object.key);
         let copies =
             object.copies().iter().map(|copy| self.explain_copy(object, copy, now)).collect();
+        let source = self.explain_source(lane, object);
         let state = object.caught_up(&self.log);
         let decision = self.consider(lane, &state, now, |object| object.decide());
         let (evidence, tuning, activity) = (decision.evidence, &lane.route.tuning, &state.activity);
@@ -113,7 +143,48 @@ impl Cache {
             changes: activity.total_changes(),
             not_stored,
             copies,
+            source,
         }
+    }
+
+    fn explain_source(&self, lane: &Lane, object: &Object) -> Option<SourceExplanation> {
+        let cluster = self.cluster.as_ref()?;
+        let (candidates, rule, trouble) = (
+            self.candidates(lane, object, self.log.head()),
+            cluster.settings.source.rule,
+            cluster.trouble(),
+        );
+        let role = |candidate: &Candidate| {
+            if candidate.role == Role::Upstream { "upstream" } else { "holder" }
+        };
+        let best = candidates.first().filter(|best| best.score > 0.0 && trouble.is_none());
+        let merit = match rule {
+            SourceRule::DelaySaved => "the largest ΔT",
+            SourceRule::Nearest => "the shortest round trip",
+            SourceRule::Capacity => "the most free capacity on a good link",
+        };
+        let millis = |time: std::time::Duration| time.as_secs_f64() * 1000.0;
+        let reason = match (best, trouble) {
+            (_, Some(trouble)) => format!("This node has no lease ({trouble}), so it asks the origin."),
+            (Some(best), _) => format!("{} ({}) has {merit}: a transfer costs {:.1} ms, and one from the origin {:.1} ms.", best.peer.name, role(best), millis(best.cost), millis(lane.origin_cost())),
+            _ if candidates.is_empty() => "This node is the object's root, and no peer has said that it holds the new version.".into(),
+            _ => "No peer beats the origin.".into(),
+        };
+        let explain = |candidate: &Candidate| CandidateExplanation {
+            node: candidate.peer.name.to_string(),
+            zone: candidate.peer.zone.clone(),
+            role: role(candidate).into(),
+            cost: candidate.cost.as_secs_f64(),
+            score: candidate.score,
+        };
+        Some(SourceExplanation {
+            chosen: best.map_or("origin", |best| &best.peer.name).into(),
+            reason,
+            rule: rule.label().into(),
+            nodes: cluster.nodes(),
+            origin_cost: lane.origin_cost().as_secs_f64(),
+            candidates: candidates.iter().map(explain).collect(),
+        })
     }
 
     fn explain_copy(&self, object: &Object, copy: &StoredCopy, now: Moment) -> CopyExplanation {
@@ -139,6 +210,7 @@ impl Cache {
                 .as_secs_f64(),
             variant: Lines::over(&copy.variant).pairs().map(shown).collect(),
             tags: tags(&copy.head.fields()).take(MAX_TAGS_SHOWN).map(text).collect(),
+            from: copy.peer.as_deref().unwrap_or("origin").into(),
             pushed: copy.was_pushed(),
             pushable: copy.impersonal,
             position: copy.checked().0,

@@ -2,9 +2,11 @@
 
 use std::pin::pin;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use futures_util::FutureExt;
+use futures_util::future::OptionFuture;
 use http::StatusCode;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::timeout;
@@ -71,11 +73,19 @@ impl Cache {
         let (answer, interim) = leader.map(|leader| (leader.answer, leader.interim)).unzip();
         let tell = |led| _ = answer.map(|answer| answer.send(led).is_ok());
 
-        let turn = timeout(errand.lane.route.origin.timeouts.response, fill.turns.acquire()).await;
+        let turns = async {
+            let of_variant = fill.turns.acquire().await;
+            let is_bounded = !errand.as_asked && !self.arrival().is_leased();
+            (
+                of_variant,
+                OptionFuture::from(is_bounded.then(|| self.unleased_turns.acquire())).await,
+            )
+        };
+        let turn = timeout(errand.lane.route.origin.timeouts.response, turns).await;
         let position = fill.send(|| self.log.head());
         let relay = |head| _ = interim.as_ref().map(|interim| interim.try_send(head));
         let fetched = match &turn {
-            Ok(_) => self.ask(&errand, position, self.trust(&errand, position), relay).await,
+            Ok(_) => self.ask_best_source(&errand, &fill, position, relay).await,
             Err(_) => Err(FetchError::Timeout("earlier responses")),
         };
         match fetched {
@@ -105,10 +115,33 @@ impl Cache {
         }
     }
 
+    async fn ask_best_source(
+        &self,
+        errand: &Errand,
+        fill: &Fill,
+        position: Position,
+        interim: impl FnMut(ResponseHead),
+    ) -> Result<Fetched, FetchError> {
+        let rank = fill.rank.load(Relaxed);
+        if let Some(fetched) =
+            OptionFuture::from((rank > 0).then(|| Box::pin(self.ask_peers(errand, position, rank))))
+                .await
+                .flatten()
+        {
+            return Ok(fetched);
+        }
+        fill.rank.store(0, Relaxed);
+        if !errand.as_asked {
+            self.announce_holding(&errand.object);
+        }
+        self.ask(errand, position, self.trust(errand, position), interim).await
+    }
+
     /// Which of the old copy's validators the origin may be asked about.
     pub(super) fn trust(&self, errand: &Errand, position: Position) -> Trust {
         match errand.old.as_ref().map(|old| old.missed(&errand.object, &self.log, position)) {
-            Some(None) => Trust::EntityTagAndDate,
+            Some(None) if self.arrival().is_leased() => Trust::EntityTagAndDate,
+            Some(None) => Trust::EntityTag,
             Some(Some(missed)) if !missed.hard => Trust::EntityTag,
             Some(Some(_)) | None => Trust::Nothing,
         }
@@ -157,6 +190,10 @@ impl Cache {
         self.adapt_lifetime(errand, copy, position, now);
         self.store.keep(&errand.object, copy.clone());
         self.after_storing(errand, copy, position);
+        if copy.peer.is_some() && copy.missed(&errand.object, &self.log, self.log.head()).is_none()
+        {
+            self.announce_holding(&errand.object);
+        }
     }
 
     /// With an adaptive lifetime, what a revalidation finds is all that is known of changes.
@@ -196,13 +233,18 @@ impl Cache {
         let Errand { object, lane, .. } = errand;
         let tuning = &lane.route.tuning;
         // Applications often purge just before they commit, and then this is still the old version.
-        let same = errand.old.as_ref().filter(|old| copy.impersonal && old.is_same_version(copy));
+        let same = errand.old.as_ref().filter(|old| {
+            copy.impersonal && !copy.is_rechecked.load(Relaxed) && old.is_same_version(copy)
+        });
         let purge =
             same.and_then(|old| old.missed(object, &self.log, position)).map(|missed| missed.last);
         if let Some(purge) = purge
             .filter(|purge| purge.announced && copy.confirmed.get() < purge.at + tuning.rebound)
         {
-            self.notify(Notice::Rebound(object.clone(), copy.variant.clone(), purge));
+            copy.is_rechecked.store(
+                self.notify(Notice::Rebound(object.clone(), copy.variant.clone(), purge)),
+                Relaxed,
+            );
         }
         if tuning.mode == Some(Mode::Push)
             || object.state().activity.total_reads() >= READS_TO_JUDGE

@@ -1,6 +1,7 @@
 //! A fetch in flight that readers stream from. The origin sets its pace, never a reader.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicU8;
 
 use bytes::Bytes;
 use http::StatusCode;
@@ -23,6 +24,8 @@ pub(super) struct Fill {
     pub variant: Variant,
     /// Shared by the fills of one variant, to cap how many are in flight.
     pub turns: Arc<Semaphore>,
+    /// The highest rank at which it may still wait for a peer; 0 once it is bound for the origin.
+    pub rank: AtomicU8,
     progress: Mutex<Progress>,
     moved: Notify,
 }
@@ -54,8 +57,15 @@ enum End {
 }
 
 impl Fill {
-    pub fn new(vary: Vary, variant: Variant, turns: Arc<Semaphore>) -> Self {
-        Self { vary, variant, turns, progress: Mutex::default(), moved: Notify::new() }
+    pub fn new(vary: Vary, variant: Variant, turns: Arc<Semaphore>, rank: u8) -> Self {
+        Self {
+            vary,
+            variant,
+            turns,
+            rank: rank.into(),
+            progress: Mutex::default(),
+            moved: Notify::new(),
+        }
     }
 
     fn update(&self, change: impl FnOnce(&mut Progress)) {

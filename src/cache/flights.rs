@@ -1,6 +1,7 @@
 //! The fills in flight, by object, and which of them a reader may join.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use dashmap::DashMap;
 use smallvec::SmallVec;
@@ -13,6 +14,7 @@ use super::{Arrival, Cache};
 use crate::changes::Position;
 use crate::clock;
 use crate::metrics::Purpose;
+use crate::semantics::cache_status::Need;
 use crate::semantics::key::Key;
 use crate::semantics::vary::Vary;
 use crate::store::StoredCopy;
@@ -44,23 +46,28 @@ impl Flights {
     }
 }
 
-/// A fill that nobody else can find.
+/// A fill that nobody else can find, and that asks no peer.
 pub(super) fn lone_fill() -> Arc<Fill> {
-    Arc::new(Fill::new(Vary::default(), SmallVec::new(), Arc::new(Semaphore::new(1))))
+    Arc::new(Fill::new(Vary::default(), SmallVec::new(), Arc::new(Semaphore::new(1)), 0))
+}
+
+fn has_newer_copy(errand: &Errand) -> bool {
+    let mut suits = suits(&errand.lane, &errand.read);
+    errand.object.copies().iter().find(|copy| suits(copy)).map(Arc::as_ptr)
+        != errand.old.as_ref().map(Arc::as_ptr)
 }
 
 impl Cache {
     pub(super) fn board(&self, errand: &Errand, arrival: Arrival) -> Boarding {
         let Errand { lane, object, read, .. } = errand;
+        let rank =
+            self.sources(errand, arrival.position).map(|source| source.rank).max().unwrap_or(0);
         let mut fills = self.flights.0.entry(object.key.clone()).or_default();
         if let Some(fill) = fills.iter().rev().find(|fill| self.may_join(fill, errand, arrival)) {
             return Boarding::Join(fill.clone());
         }
         // A fill stores its copy before it leaves this list, so one of the two shows it.
-        let mut suits = suits(lane, read);
-        if object.copies().iter().find(|copy| suits(copy)).map(Arc::as_ptr)
-            != errand.old.as_ref().map(Arc::as_ptr)
-        {
+        if has_newer_copy(errand) {
             drop(fills);
             self.flights.0.remove_if(&object.key, |_, fills| fills.is_empty());
             return Boarding::LookAgain;
@@ -72,9 +79,27 @@ impl Cache {
             || Arc::new(Semaphore::new(MAX_FILLS_PER_VARIANT)),
             |fill| fill.turns.clone(),
         );
-        let fill = Arc::new(Fill::new(vary, variant, turns));
+        let fill = Arc::new(Fill::new(vary, variant, turns, rank));
         fills.push(fill.clone());
         Boarding::Lead(fill)
+    }
+
+    /// As [`Self::board`], but unless `may_lead` it only joins.
+    pub(super) fn board_if(
+        &self,
+        errand: &Errand,
+        arrival: Arrival,
+        may_lead: bool,
+    ) -> Option<Boarding> {
+        if may_lead {
+            return Some(self.board(errand, arrival));
+        }
+        let joinable = self.flights.0.get(&errand.object.key).and_then(|fills| {
+            fills.iter().rev().find(|fill| self.may_join(fill, errand, arrival)).cloned()
+        });
+        joinable
+            .map(Boarding::Join)
+            .or_else(|| has_newer_copy(errand).then_some(Boarding::LookAgain))
     }
 
     /// Before its head has come this is a guess, which [`Self::may_share`] tests again.
@@ -83,6 +108,10 @@ impl Cache {
         let sent = match fill.stage() {
             (_, Some(Landing::Shared(copy))) => return self.may_share(&copy, errand, arrival),
             (_, Some(Landing::Unshared(_) | Landing::Failed(_))) => return false,
+            _ if fill.rank.load(Relaxed) >= errand.below_rank => return false,
+            (Some(_), None) if !arrival.is_leased() && self.cut_off_allowance().is_none() => {
+                return false;
+            }
             (sent, None) => sent,
         };
         let missed = sent.and_then(|sent| {
@@ -103,6 +132,7 @@ impl Cache {
         let waited = arrival.at <= copy.received && !copy.lifetime.fresh.is_zero();
         let usable = || match self.judge(lane, object, copy, read, arrival, clock::now()) {
             Ok(stale) => stale.is_none() || errand.purpose == Purpose::Reader,
+            Err(Need::NoLease) => false,
             Err(_) => waited && copy.missed(object, &self.log, arrival.position).is_none(),
         };
         suits(lane, read)(copy) && usable()

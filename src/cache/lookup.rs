@@ -21,6 +21,19 @@ const ASK_AGAIN_AFTER: std::time::Duration = std::time::Duration::from_secs(1);
 pub struct Arrival {
     pub position: Position,
     pub at: Moment,
+    /// When the node's lease ran out, if it had by then.
+    lapsed: Option<Moment>,
+}
+
+impl Arrival {
+    pub(super) fn is_leased(&self) -> bool {
+        self.lapsed.is_none()
+    }
+
+    /// Without a lease there may be changes of which nothing is known, so no date proves anything.
+    pub(super) fn doubted_until(&self, object: &Object) -> u64 {
+        if self.is_leased() { object.doubted_until() } else { u64::MAX }
+    }
 }
 
 /// A whole copy that answers a request without the origin.
@@ -58,7 +71,32 @@ pub(super) fn suits<'a>(
 
 impl Cache {
     pub fn arrival(&self) -> Arrival {
-        Arrival { position: self.log.head(), at: clock::now() }
+        let at = clock::now();
+        let lapsed =
+            self.cluster.as_ref().map(|cluster| cluster.lease_until()).filter(|&until| until <= at);
+        Arrival { position: self.log.head(), at, lapsed }
+    }
+
+    pub(super) fn cut_off_allowance(&self) -> Option<std::time::Duration> {
+        self.cluster.as_ref()?.settings.serve_when_cut_off
+    }
+
+    /// Without a lease, only what the origin was asked for after a request arrived is sure to be
+    /// new enough for it.
+    pub(super) fn vouch(
+        &self,
+        copy: &StoredCopy,
+        arrival: Arrival,
+        now: Moment,
+    ) -> Result<Option<Permission>, Need> {
+        let confirmed = copy.confirmed.get();
+        let Some(lapsed) = arrival.lapsed.filter(|_| confirmed < arrival.at) else {
+            return Ok(None);
+        };
+        let is_allowed = self
+            .cut_off_allowance()
+            .is_some_and(|allowance| now < lapsed.max(confirmed) + allowance);
+        is_allowed.then_some(Some(Permission::CutOff)).ok_or(Need::NoLease)
     }
 
     /// The hit path. It records nothing unless it succeeds.
@@ -123,7 +161,7 @@ impl Cache {
             first_use: copy.mark_used(now),
             copy,
             status,
-            doubted_until: object.doubted_until(),
+            doubted_until: arrival.doubted_until(object),
         })
     }
 
@@ -137,6 +175,7 @@ impl Cache {
         arrival: Arrival,
         now: Moment,
     ) -> Result<Option<Permission>, Need> {
+        let cut_off = self.vouch(copy, arrival, now)?;
         let freshness = copy.lifetime.judge(copy.age(now), &read.wishes);
         if let Some(missed) = copy.missed(object, &self.log, arrival.position) {
             let permission = self.excuse(lane, object, &missed, copy.impersonal, now);
@@ -146,7 +185,7 @@ impl Cache {
                 .ok_or(Need::Changed);
         }
         match freshness {
-            Freshness::Fresh if now < copy.recheck_at.get() => Ok(None),
+            Freshness::Fresh if now < copy.recheck_at.get() => Ok(cut_off),
             Freshness::Revalidating if copy.impersonal => Ok(Some(Permission::WhileRevalidating)),
             Freshness::Tolerated => Ok(Some(Permission::Requested)),
             Freshness::Reloaded => Err(Need::Reload),

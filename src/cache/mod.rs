@@ -13,9 +13,11 @@ mod explain;
 mod fetch;
 mod fill;
 mod flights;
+mod from_peer;
 mod lookup;
 mod probe;
 mod read;
+mod replica;
 mod response;
 mod site;
 mod upkeep;
@@ -23,6 +25,7 @@ mod upkeep;
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
+use tokio::sync::Semaphore;
 
 pub use answer::{Answer, Body, Content, Passed};
 pub use explain::Explanation;
@@ -32,12 +35,16 @@ pub use site::{Lane, Site};
 
 use crate::changes::{Cause, ChangeLog};
 use crate::clock::Moment;
-use crate::config::Settings;
+use crate::cluster::Cluster;
+use crate::config::{ClusterSettings, Settings};
 use crate::consistency::mode::Situation;
 use crate::consistency::rules::Surroundings;
-use crate::metrics::Metrics;
 use crate::metrics::access_log::AccessLog;
+use crate::metrics::{ClusterMetrics, Metrics};
 use crate::store::{State, Store};
+use crate::wire::Census;
+
+const MAX_FETCHES_WITHOUT_LEASE: usize = 128;
 
 pub struct Cache {
     pub site: ArcSwap<Site>,
@@ -45,16 +52,22 @@ pub struct Cache {
     pub access_log: Option<AccessLog>,
     /// This process's name in `Via`. It is random, so that only a true loop meets it again.
     pub pseudonym: String,
+    pub cluster: Option<Arc<Cluster>>,
+    /// The public listeners' connections.
+    pub visitors: Arc<Census>,
     log: ChangeLog,
     store: Store,
     flights: flights::Flights,
     background: background::Background,
     traffic: upkeep::Traffic,
+    /// Without a lease every reader needs a fetch, and these bound them.
+    unleased_turns: Semaphore,
 }
 
 impl Cache {
-    /// Also starts the background work, on the current runtime.
-    pub fn start(settings: Settings) -> Result<Arc<Self>, String> {
+    /// Also starts the background work, on the current runtime. In a cluster, `peer_port` is the
+    /// one that the peer listener has.
+    pub fn start(settings: Settings, peer_port: u16) -> Result<Arc<Self>, String> {
         let metrics = Metrics::new().map_err(|error| error.to_string())?;
         // A series that appears at 1 shows no increase.
         Cause::ALL
@@ -67,6 +80,14 @@ impl Cache {
         let access_log = settings.access_log.as_ref().map(open).transpose()?;
         let routes = settings.routes.iter().chain([&settings.default_route]);
         let largest_copy = routes.map(|route| route.cache.max_object).max().unwrap_or_default();
+        let join = |settings: &ClusterSettings| {
+            Cluster::new(
+                settings.clone(),
+                ClusterMetrics::new(&metrics).map_err(|error| error.to_string())?,
+                peer_port,
+            )
+        };
+        let cluster = settings.cluster.as_ref().map(join).transpose()?;
         let (background, notices) = background::Background::new();
         let cache = Arc::new(Self {
             store: Store::new(settings.memory, largest_copy, metrics.evictions.clone()),
@@ -74,6 +95,9 @@ impl Cache {
             metrics,
             access_log,
             pseudonym: format!("freshet-{:08x}", fastrand::u32(..)),
+            cluster,
+            visitors: Arc::default(),
+            unleased_turns: Semaphore::new(MAX_FETCHES_WITHOUT_LEASE),
             log: ChangeLog::default(),
             flights: flights::Flights::default(),
             background,
@@ -93,7 +117,12 @@ impl Cache {
         now: Moment,
         question: impl FnOnce(Situation) -> T,
     ) -> T {
-        let around = Surroundings::alone(self.traffic.reads());
+        let mut around = Surroundings::alone(self.traffic.reads());
+        if let Some(cluster) = self.cluster.as_ref().filter(|cluster| cluster.nodes() > 1) {
+            let totals = cluster.totals();
+            (around.nodes, around.reads_elsewhere) = (cluster.nodes(), state.reads_elsewhere);
+            (around.cluster_reads, around.residence) = (totals.reads, totals.residence);
+        }
         question(Situation {
             tuning: &lane.route.tuning,
             activity: &state.activity,

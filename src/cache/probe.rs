@@ -103,7 +103,7 @@ impl Cache {
         errand.lane.metrics.outdated(at_least.min(at_most), at_most);
 
         let change = Change { cause, ..Change::of_url(Url::from(&errand.object.key)) };
-        self.commit(change, new.map(|new| (errand, new)).into_iter().collect()).await;
+        _ = self.commit(change, new.map(|new| (errand, new)).into_iter().collect()).await;
     }
 }
 

@@ -119,11 +119,17 @@ impl Cache {
                     visit.arrival,
                     clock::now(),
                 );
-                let stale = stale
-                    .ok()
-                    .flatten()
-                    .filter(|by| matches!(by, Permission::SoftPurge | Permission::MaxStale));
-                Some(filling(errand, fill, copy, CacheStatus { stale, ..status }, Lines::default()))
+                let stale = stale.ok().flatten().filter(|by| {
+                    matches!(by, Permission::SoftPurge | Permission::MaxStale | Permission::CutOff)
+                });
+                Some(filling(
+                    visit,
+                    errand,
+                    fill,
+                    copy,
+                    CacheStatus { stale, ..status },
+                    Lines::default(),
+                ))
             }
             Landing::Shared(_) => None,
             Landing::Unshared(origin_status) => {
@@ -150,7 +156,7 @@ impl Cache {
             Led::Storing { copy, origin_status, withheld } => {
                 let status =
                     CacheStatus { origin_status: Some(origin_status), stored: true, ..status };
-                filling(errand, fill, copy, status, withheld)
+                filling(visit, errand, fill, copy, status, withheld)
             }
             Led::Passed(reason, passed) => {
                 let origin_status = passed.head.status;
@@ -217,6 +223,7 @@ impl Cache {
         let mut suits = suits(&visit.lane, &visit.read);
         let copy = object.copies().iter().find(|copy| suits(copy)).cloned()?;
         let now = clock::now();
+        self.vouch(&copy, visit.arrival, now).ok()?;
         let permission = match copy.age(now) {
             _ if copy.missed(object, &self.log, visit.arrival.position).is_some() => return None,
             age if copy.lifetime.covers_error(age) => Permission::IfError,
@@ -227,7 +234,7 @@ impl Cache {
             }
             _ => return None,
         };
-        let (first_use, doubted_until) = (copy.mark_used(now), object.doubted_until());
+        let (first_use, doubted_until) = (copy.mark_used(now), visit.arrival.doubted_until(object));
         let content = Content::Copy {
             copy,
             fill: None,
@@ -240,13 +247,15 @@ impl Cache {
 }
 
 fn filling(
+    visit: &Visit,
     errand: Arc<Errand>,
     fill: Arc<Fill>,
     copy: Arc<StoredCopy>,
     status: CacheStatus,
     own_fields: Lines,
 ) -> Answer {
-    let (first_use, doubted_until) = (copy.mark_used(clock::now()), errand.object.doubted_until());
+    let (first_use, doubted_until) =
+        (copy.mark_used(clock::now()), visit.arrival.doubted_until(&errand.object));
     let fill = Some(FillReader::new(fill, copy.clone(), errand));
     Answer { status, content: Content::Copy { copy, fill, doubted_until, first_use, own_fields } }
 }

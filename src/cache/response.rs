@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::Duration;
 
 use http::{Method, StatusCode};
 
@@ -47,9 +48,9 @@ pub(super) struct Incoming {
 
 /// When a request went out.
 #[derive(Clone, Copy)]
-struct Sent {
-    position: Position,
-    at: Moment,
+pub(super) struct Sent {
+    pub position: Position,
+    pub at: Moment,
 }
 
 impl Cache {
@@ -75,6 +76,7 @@ impl Cache {
             }
             let (head, call) =
                 errand.lane.origin.fetch(&request, errand.purpose, &mut interim).await?;
+            errand.lane.note_origin_cost(clock::now().since(sent.at));
             match asked_about.filter(|_| head.status == StatusCode::NOT_MODIFIED) {
                 None => return Ok(self.take_response(errand, sent, head, call)),
                 // RFC 9111 §4.3.4: a 304 for another version updates nothing.
@@ -103,7 +105,7 @@ impl Cache {
         });
         match room {
             Ok((terms, charge)) => {
-                let (copy, withheld) = self.new_copy(errand, sent, &head, terms, &[]);
+                let (copy, withheld) = self.new_copy(errand, sent, &head, terms, &[], None);
                 Fetched::Storable {
                     copy,
                     origin_status: head.status,
@@ -139,7 +141,7 @@ impl Cache {
         };
         match self.terms(errand, sent, &head).and_then(few_enough) {
             Ok(terms) => {
-                let (copy, withheld) = self.new_copy(errand, sent, &head, terms, &old.tags);
+                let (copy, withheld) = self.new_copy(errand, sent, &head, terms, &old.tags, None);
                 copy.set_body(body);
                 Fetched::Storable { copy, origin_status: update.status, withheld, body: None }
             }
@@ -150,7 +152,12 @@ impl Cache {
         }
     }
 
-    fn terms(&self, errand: &Errand, sent: Sent, head: &ResponseHead) -> Result<Terms, PassReason> {
+    pub(super) fn terms(
+        &self,
+        errand: &Errand,
+        sent: Sent,
+        head: &ResponseHead,
+    ) -> Result<Terms, PassReason> {
         let stands_in = |old: &Arc<StoredCopy>| {
             old.lifetime.covers_error(old.age(sent.at))
                 && old.missed(&errand.object, &self.log, sent.position).is_none()
@@ -179,13 +186,15 @@ impl Cache {
         }
     }
 
-    fn new_copy(
+    /// `peer` is the one that it came from, with the age that it had there.
+    pub(super) fn new_copy(
         &self,
         errand: &Errand,
         sent: Sent,
         response: &ResponseHead,
         terms: Terms,
         old_tags: &[Subject],
+        peer: Option<(Arc<str>, Duration)>,
     ) -> (Arc<StoredCopy>, Lines) {
         let Errand { lane, object, read, .. } = errand;
         let is_withheld = |name: &[u8]| {
@@ -209,11 +218,15 @@ impl Cache {
             .chain(old_tags.iter().copied())
             .collect();
         let (variant, received) = (read.variant(&terms.vary, &lane.route.cache), clock::now());
+        let (peer, age) = peer.unzip();
         let from = Provenance {
+            peer,
             position: sent.position,
             sent: sent.at,
             received,
-            initial_age: initial_age(&response.fields, clock::wall(), received.since(sent.at)),
+            initial_age: age.unwrap_or_else(|| {
+                initial_age(&response.fields, clock::wall(), received.since(sent.at))
+            }),
             declared_length: response.length,
             impersonal: is_impersonal(&variant) && !read.credentials.authorization,
             variant: variant.as_slice().into(),

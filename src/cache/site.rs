@@ -2,6 +2,8 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 use crate::config::{OriginUrl, Route, Settings};
 use crate::consistency::pace::AuditDraw;
@@ -16,6 +18,23 @@ pub struct Lane {
     pub origin: Arc<Origin>,
     pub metrics: Arc<RouteMetrics>,
     pub(super) audit: AuditDraw,
+    /// Microseconds; zero until the first fetch.
+    origin_cost: AtomicU64,
+}
+
+impl Lane {
+    /// What a fetch from the origin has taken lately. One that has not been measured counts as slow.
+    pub(super) fn origin_cost(&self) -> Duration {
+        Some(self.origin_cost.load(Relaxed))
+            .filter(|&cost| cost > 0)
+            .map_or(Duration::from_secs(1), Duration::from_micros)
+    }
+
+    pub(super) fn note_origin_cost(&self, took: Duration) {
+        let (took, known) =
+            (took.as_micros().clamp(1, u32::MAX.into()) as u64, self.origin_cost.load(Relaxed));
+        self.origin_cost.store(if known == 0 { took } else { (known * 7 + took) / 8 }, Relaxed);
+    }
 }
 
 pub struct Site {
@@ -40,6 +59,7 @@ impl Site {
                 origin,
                 metrics,
                 audit: AuditDraw::default(),
+                origin_cost: AtomicU64::new(0),
             }))
         };
         let routed = settings.routes.iter().map(&mut lane).collect::<Result<_, _>>()?;

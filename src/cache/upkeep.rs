@@ -125,6 +125,7 @@ impl Cache {
         metrics.background_queue.set(self.background.queued() as i64);
         let (stamped, broad) = self.log.size();
         metrics.change_log_entries.set((stamped + broad) as i64);
+        self.cluster.iter().for_each(|cluster| cluster.update_gauges());
         metrics.render()
     }
 }

@@ -17,6 +17,13 @@ pub fn check(file: PathBuf) -> Result<(), String> {
         settings.admin.listen,
         bytesize::ByteSize(settings.memory)
     ));
+    if let Some(cluster) = &settings.cluster {
+        let (node, zone, members) = (&cluster.node, &cluster.zone, cluster.etcd.endpoints.len());
+        say(format_args!(
+            "  node {node} in zone {zone}, peers on {}, {members} etcd endpoints",
+            cluster.listen
+        ));
+    }
     for route in settings.routes.iter().chain([&settings.default_route]) {
         let (scope, tuning) = (&route.scope, &route.tuning);
         say(format_args!(

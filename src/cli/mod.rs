@@ -31,7 +31,7 @@ enum Command {
     /// Serve a site through the cache
     Run(RunArgs),
     /// Show Freshet in front of a built-in live site, with simulated readers
-    Demo(Addresses),
+    Demo(DemoArgs),
     /// Check a config file without starting
     Check {
         /// The YAML or JSON file
@@ -56,6 +56,15 @@ struct RunArgs {
 }
 
 #[derive(Args)]
+struct DemoArgs {
+    /// Run a cluster of this many nodes, which needs etcd on the PATH
+    #[arg(long, value_name = "N", default_value = "1", value_parser = |text: &str| values::count(1..=16)(text))]
+    nodes: usize,
+    #[command(flatten)]
+    addresses: Addresses,
+}
+
+#[derive(Args)]
 struct Addresses {
     /// Where visitors connect; may be repeated [default: 127.0.0.1:8080]
     #[arg(long, value_name = "ADDR", value_parser = values::address)]
@@ -69,7 +78,7 @@ struct Addresses {
 pub fn main() -> ExitCode {
     let done = match Cli::parse().command {
         Command::Run(args) => on_runtime(run::run(args)),
-        Command::Demo(addresses) => on_runtime(run::demo(addresses)),
+        Command::Demo(args) => on_runtime(run::demo(args)),
         Command::Check { file } => check::check(file),
         Command::Purge(args) => on_runtime(remote::purge(args)),
         Command::Explain(args) => on_runtime(remote::explain(args)),

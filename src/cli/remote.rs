@@ -183,6 +183,22 @@ fn describe(it: &Explanation) {
         text.extend(
             (!copy.variant.is_empty()).then(|| format!(", for {}", copy.variant.join("; "))),
         );
-        row("copy", text);
+        row("copy", text + &format!(", from {}", copy.from));
+    }
+    if let Some(source) = &it.source {
+        row("source", source.reason.clone());
+        for peer in &source.candidates {
+            row(
+                "peer",
+                format!(
+                    "{} in zone {}, {}, {:.1} ms, score {:.4}",
+                    peer.node,
+                    peer.zone,
+                    peer.role,
+                    peer.cost * 1000.0,
+                    peer.score
+                ),
+            );
+        }
     }
 }

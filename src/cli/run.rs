@@ -2,7 +2,7 @@
 
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
-use super::{Addresses, RunArgs, logging};
+use super::{DemoArgs, RunArgs, logging};
 use crate::config::Source;
 use crate::demo::Demo;
 use crate::node::Node;
@@ -41,7 +41,10 @@ pub async fn run(args: RunArgs) -> Result<(), String> {
     }
     tracing::info!("admin API and metrics on http://{}", node.admin);
 
-    stop.next().await;
+    tokio::select! {
+        () = stop.next() => {}
+        reason = node.refused() => return Err(reason),
+    }
     tracing::info!("stopping; a second signal cuts off the requests in progress");
     tokio::select! {
         () = node.stop() => {}
@@ -50,9 +53,9 @@ pub async fn run(args: RunArgs) -> Result<(), String> {
     Ok(())
 }
 
-pub async fn demo(addresses: Addresses) -> Result<(), String> {
+pub async fn demo(DemoArgs { nodes, addresses }: DemoArgs) -> Result<(), String> {
     let (_log, mut stop) = (logging::start("error"), StopSignals::listen()?);
-    let demo = Demo::start(addresses.listen, addresses.admin)?;
+    let demo = Demo::start(addresses.listen, addresses.admin, nodes)?;
     tokio::select! {
         () = demo.report() => {}
         () = stop.next() => super::say(""),

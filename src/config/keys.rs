@@ -28,6 +28,7 @@ const CONSISTENCY: Keys = keys! {
     adaptive_lifetime, refresh_ahead,
 };
 const AUDIT: Keys = keys! { sample, max_per_second };
+const PEM_FILES: Keys = keys! { ca_file, cert_file, key_file };
 const TIMEOUTS: Keys = keys! { connect, response, stream_idle };
 
 pub const FILE: Keys = keys! {
@@ -40,6 +41,12 @@ pub const FILE: Keys = keys! {
     background: keys! { max_per_second, max_concurrent },
     timeouts: TIMEOUTS,
     clients: keys! { max_connections, head_timeout, idle_timeout, stall_timeout },
+    cluster: keys! {
+        etcd, node, listen, secret_file, zone, lease, source, when_cut_off, max_cut_off, advertise, sessions,
+        etcd_prefix, etcd_compact, etcd_user, etcd_password_file,
+        etcd_tls: PEM_FILES, tls: PEM_FILES,
+        capacity: keys! { eta, radius, good_probe },
+    },
     log: keys! { access },
     routes: keys! {
         name, host, path, origin, origin_host,

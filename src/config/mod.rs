@@ -1,5 +1,6 @@
 //! From a YAML file and the command line to validated [`Settings`].
 
+mod cluster;
 mod document;
 mod keys;
 mod origin_url;
@@ -15,6 +16,7 @@ use std::fmt;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
+pub use cluster::{ClusterSettings, EtcdSettings, MAX_LEASE, TlsFiles};
 pub use origin_url::OriginUrl;
 pub use read::{DEFAULT_ADMIN, DEFAULT_LISTEN};
 pub use settings::*;

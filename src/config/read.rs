@@ -37,6 +37,7 @@ pub fn settings(root: &Node, source: &Source) -> Result<Settings, Problem> {
             .section("log")?
             .get("access", or_off(|path| Ok(source.resolve(path))))?
             .flatten(),
+        cluster: super::cluster::read(&file.section("cluster")?, source)?,
         routes: read_route::routes(&file, &default_route, memory)?,
         default_route,
     })

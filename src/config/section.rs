@@ -95,6 +95,10 @@ impl<'a> Section<'a> {
         [self.path.as_slice(), &[Step::Key(key.into())]].concat()
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.entries.is_empty()
+    }
+
     /// A problem with the value of `key`.
     pub fn problem(&self, key: &str, message: impl AsRef<str>) -> Problem {
         problem_at(self.path_to(key), message.as_ref())

@@ -24,6 +24,7 @@ pub struct Settings {
     pub background: BackgroundLimits,
     pub clients: ClientLimits,
     pub access_log: Option<PathBuf>,
+    pub cluster: Option<super::ClusterSettings>,
     /// In the order in which they are tried.
     pub routes: Vec<Route>,
     /// For requests that no route takes.

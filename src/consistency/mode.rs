@@ -149,7 +149,13 @@ impl Decision {
     /// Whether it is near enough to being pushed that its changes should be looked out for.
     pub fn is_warm(&self) -> bool {
         const LEEWAY: f64 = 0.25;
-        self.mode == Mode::Push || self.evidence.holds(LEEWAY)
+        // Fei's reduction: a node that reads an object less than this adds too little to its total
+        // to report it.
+        const WORTH_REPORTING: f64 = 0.1;
+        let Evidence { nodes, r_ij, threshold, .. } = self.evidence;
+        self.mode == Mode::Push
+            || self.evidence.holds(LEEWAY)
+            || (nodes > 1 && r_ij > WORTH_REPORTING * threshold)
     }
 }
 

@@ -55,6 +55,7 @@ fn share(part: Rate, whole: Rate) -> f64 {
 #[derive(Clone, Copy, Debug)]
 pub struct Evidence {
     pub rule: Rule,
+    pub nodes: u32,
     pub reads: Rate,
     pub cluster_reads: Rate,
     pub version_life: Duration,
@@ -82,6 +83,7 @@ impl Evidence {
         let cluster_reads = reads + around.reads_elsewhere;
         Self {
             rule: tuning.rule,
+            nodes: around.nodes,
             reads,
             cluster_reads,
             version_life,

@@ -17,8 +17,8 @@ const POPULARITY: f64 = 1.2;
 const SECONDS_BETWEEN_GOALS: f64 = 8.0;
 const MAX_WAITING_READERS: usize = 256;
 
-/// Scores goals, and announces each one.
-pub async fn play(scores: Arc<Scores>, admin: Client) {
+/// Scores goals, and announces each one to any node.
+pub async fn play(scores: Arc<Scores>, admins: Vec<Client>) {
     let mut random = Rng::new();
     loop {
         sleep(exponential(&mut random, SECONDS_BETWEEN_GOALS / MATCHES as f64)).await;
@@ -26,6 +26,7 @@ pub async fn play(scores: Arc<Scores>, admin: Client) {
         scores.score(number, random.usize(..2));
         let purge =
             serde_json::json!(PurgeRequest { tags: vec![tag(number)], ..PurgeRequest::default() });
+        let Some(admin) = random.choice(&admins) else { return };
         _ = admin.post_json("/v1/purge", Lines::default(), purge.to_string().as_bytes()).await;
     }
 }

@@ -1,6 +1,7 @@
 //! `freshet demo`: a built-in live site, a real Freshet in front of it, and simulated readers.
 
 mod crowd;
+mod etcd;
 mod site;
 
 use std::io::{IsTerminal, Write};
@@ -8,19 +9,21 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::config::{DEFAULT_ADMIN, DEFAULT_LISTEN, OriginTimeouts, Source};
-use crate::metrics::Purpose;
+use crate::config::{self, DEFAULT_ADMIN, DEFAULT_LISTEN, OriginTimeouts};
+use crate::metrics::{Purpose, RouteMetrics, Source};
 use crate::node::{Node, bind};
 use crate::origin::Client;
 use crate::semantics::cache_status::Outcome;
 use crate::wire::Listener;
+use etcd::Etcd;
 use site::{MATCHES, Scores};
 
 const ANY_PORT: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 0);
 
 pub struct Demo {
-    node: Node,
+    nodes: Vec<Node>,
     origin: SocketAddr,
+    _etcd: Option<Etcd>,
 }
 
 /// The usual address, or any free port if something else has that one.
@@ -29,7 +32,12 @@ fn usual_or_free(usual: SocketAddr) -> SocketAddr {
 }
 
 impl Demo {
-    pub fn start(mut listen: Vec<SocketAddr>, admin: Option<SocketAddr>) -> Result<Self, String> {
+    pub fn start(
+        mut listen: Vec<SocketAddr>,
+        admin: Option<SocketAddr>,
+        count: usize,
+    ) -> Result<Self, String> {
+        let etcd = (count > 1).then(Etcd::start).transpose()?;
         let (socket, origin) = bind(ANY_PORT, "a free port")?;
         let scores = Arc::new(Scores::default());
         tokio::spawn(
@@ -40,18 +48,39 @@ impl Demo {
             listen.push(usual_or_free(DEFAULT_LISTEN));
         }
         let admin = admin.or_else(|| Some(usual_or_free(DEFAULT_ADMIN)));
-        let source = Source { file: None, origin: Some(origin.into()), listen, admin };
-        let node = Node::start(source.load().map_err(|error| error.to_string())?)?;
+        let start = |number: usize| {
+            let (listen, admin) = if number == 1 {
+                (listen.clone(), admin)
+            } else {
+                (vec![ANY_PORT], Some(ANY_PORT))
+            };
+            let config =
+                serde_json::json!({ "cluster": etcd.as_ref().map(|etcd| etcd.config(number)) });
+            let source = config::Source { file: None, origin: Some(origin.into()), listen, admin };
+            Node::start(source.parse(&config.to_string()).map_err(|error| error.to_string())?)
+        };
+        let nodes = (1..=count).map(start).collect::<Result<Vec<_>, _>>()?;
 
-        let client = |address: SocketAddr| Client::new(address.into(), OriginTimeouts::default());
-        tokio::spawn(crowd::play(scores, client(node.admin)?));
-        tokio::spawn(crowd::read(client(reachable(node.listen[0]))?));
-        Ok(Self { node, origin })
+        let client =
+            |address: SocketAddr| Client::new(reachable(address).into(), OriginTimeouts::default());
+        tokio::spawn(crowd::play(
+            scores,
+            nodes.iter().map(|node| client(node.admin)).collect::<Result<_, _>>()?,
+        ));
+        for node in &nodes {
+            tokio::spawn(crowd::read(client(node.listen[0])?));
+        }
+        Ok(Self { nodes, origin, _etcd: etcd })
     }
 
     /// Prints where to look, and then a line each second, for ever.
     pub async fn report(&self) {
-        let (site, admin, origin) = (reachable(self.node.listen[0]), self.node.admin, self.origin);
+        let (site, admin, origin) =
+            (reachable(self.nodes[0].listen[0]), self.nodes[0].admin, self.origin);
+        let describe = |(node, number): (&Node, usize)| {
+            format!("  Node {number:<7}http://{}/, admin http://{}/\n", node.listen[0], node.admin)
+        };
+        let others: String = self.nodes.iter().zip(1..).skip(1).map(describe).collect();
         let mut out = std::io::stdout();
         _ = writeln!(
             out,
@@ -61,7 +90,7 @@ impl Demo {
              Uncached    http://{origin}/\n  \
              Metrics     http://{admin}/metrics\n  \
              A hot page  freshet explain --admin {admin} http://{site}/match/1\n  \
-             A cold one  freshet explain --admin {admin} http://{site}/match/{MATCHES}\n\n\
+             A cold one  freshet explain --admin {admin} http://{site}/match/{MATCHES}\n{others}\n\
              Ctrl-C stops it.\n"
         );
         let (start, end) = if out.is_terminal() { ("\r\x1b[K", "") } else { ("", "\n") };
@@ -73,17 +102,37 @@ impl Demo {
     }
 
     fn totals(&self) -> String {
-        let site = self.node.cache.site.load();
-        let metrics = &site.lane(b"", b"/").metrics;
-        let counts = metrics.flush();
-        let (reads, hits) = (counts.iter().sum::<u64>(), counts[Outcome::Hit as usize]);
+        let lanes: Vec<_> =
+            self.nodes.iter().map(|node| node.cache.site.load().lane(b"", b"/").clone()).collect();
+        let sum = |count: &dyn Fn(&RouteMetrics) -> u64| {
+            lanes.iter().map(|lane| count(&lane.metrics)).sum::<u64>()
+        };
+        let (hits, reads) = (
+            sum(&|metrics| metrics.flush()[Outcome::Hit as usize]),
+            sum(&|metrics| metrics.flush().iter().sum()),
+        );
         let share = |count: u64| 100.0 * count as f64 / reads.max(1) as f64;
-        let (waits, pushes) = (reads - hits, metrics.fetches(Purpose::Push));
-        format!(
+        let (waits, pushes) = (
+            reads - hits,
+            sum(&|metrics| {
+                Source::ALL.map(|source| metrics.fetches(source, Purpose::Push)).iter().sum()
+            }),
+        );
+        let line = format!(
             "reads {reads}   hits {hits} ({:.1}%)   waits {waits} ({:.1}%)   pushes {pushes}",
             share(hits),
             share(waits)
-        )
+        );
+        let [origin, peers] = Source::ALL.map(|source| {
+            sum(&|metrics| {
+                Purpose::ALL.map(|purpose| metrics.fetches(source, purpose)).iter().sum()
+            })
+        });
+        if lanes.len() > 1 {
+            format!("{line}   from the origin {origin}   from peers {peers}")
+        } else {
+            line
+        }
     }
 }
 

@@ -14,10 +14,14 @@ pub enum Purpose {
     Rebound,
     Watch,
     Audit,
+    /// A peer waits for it.
+    Peer,
+    /// The node has just joined.
+    Warm,
 }
 
 impl Purpose {
-    pub const ALL: [Self; 8] = [
+    pub const ALL: [Self; 10] = [
         Self::Reader,
         Self::Pass,
         Self::Push,
@@ -26,6 +30,8 @@ impl Purpose {
         Self::Rebound,
         Self::Watch,
         Self::Audit,
+        Self::Peer,
+        Self::Warm,
     ];
 
     pub fn label(self) -> &'static str {
@@ -38,6 +44,8 @@ impl Purpose {
             Self::Rebound => "rebound",
             Self::Watch => "watch",
             Self::Audit => "audit",
+            Self::Peer => "peer",
+            Self::Warm => "warm",
         }
     }
 }
@@ -46,14 +54,16 @@ impl Purpose {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Source {
     Origin,
+    Peer,
 }
 
 impl Source {
-    pub const ALL: [Self; 1] = [Self::Origin];
+    pub const ALL: [Self; 2] = [Self::Origin, Self::Peer];
 
     pub fn label(self) -> &'static str {
         match self {
             Self::Origin => "origin",
+            Self::Peer => "peer",
         }
     }
 }

@@ -1,6 +1,7 @@
 //! Every metric, documented where it is defined, and the access log. Labels come from closed sets.
 
 pub mod access_log;
+mod cluster;
 mod labels;
 mod route;
 
@@ -10,6 +11,7 @@ use prometheus::{
     IntGaugeVec, Opts, Registry, TextEncoder,
 };
 
+pub use cluster::ClusterMetrics;
 pub use labels::{Finding, Purpose, Source};
 pub use route::{PushTicket, RouteMetrics};
 
@@ -121,7 +123,7 @@ impl Metrics {
             fetches: define.counters(
                 "freshet_fetches_total",
                 &["route", "source", "purpose"],
-                "Requests sent for a reader, pass, push, refresh, swap, rebound, watch or audit.",
+                "Requests to the origin, and copies from peers, for a reader, pass, push, refresh, swap, rebound, watch, audit, peer or warm.",
             )?,
             fetch_errors: define.counters(
                 "freshet_fetch_errors_total",
@@ -152,7 +154,7 @@ impl Metrics {
             refused_purges: define.counters(
                 "freshet_refused_purges_total",
                 &["reason"],
-                "Purges that changed nothing because they were forbidden or malformed.",
+                "Purges that were not acknowledged: forbidden, malformed, or unavailable because etcd could not take them.",
             )?,
             refused_requests: define.counters(
                 "freshet_refused_requests_total",

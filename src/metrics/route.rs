@@ -100,8 +100,8 @@ impl RouteMetrics {
         self.fetches[source as usize][purpose as usize].inc();
     }
 
-    pub fn fetches(&self, purpose: Purpose) -> u64 {
-        self.fetches.iter().map(|by_purpose| by_purpose[purpose as usize].get()).sum()
+    pub fn fetches(&self, source: Source, purpose: Purpose) -> u64 {
+        self.fetches[source as usize][purpose as usize].get()
     }
 
     pub fn fetch_answered(&self, source: Source, took: Duration) {

@@ -45,8 +45,20 @@ impl Node {
         let (sockets, listen) = bound.collect::<Result<(Vec<_>, Vec<_>), _>>()?;
         let (admin_socket, admin) = bind(settings.admin.listen, "`admin.listen` or `--admin`")?;
 
+        let peers = settings
+            .cluster
+            .as_ref()
+            .map(|cluster| bind(cluster.listen, "`cluster.listen`"))
+            .transpose()?;
+
         let workers = Runtime::new_no_steal(settings.threads, "freshet");
-        let (cache, public) = (Cache::start(settings)?, Arc::new(Census::default()));
+        let origin = settings.default_route.origin.url.authority();
+        let cache =
+            Cache::start(settings, peers.as_ref().map_or(0, |(_, address)| address.port()))?;
+        if let Some((cluster, (socket, _))) = cache.cluster.as_ref().zip(peers) {
+            cluster.start(Arc::<Cache>::downgrade(&cache), socket, origin, workers.get_handle());
+        }
+        let public = cache.visitors.clone();
         let proxy =
             Listener { handler: Arc::new(Proxy::new(cache.clone())), census: public.clone() };
         workers.get_handle().spawn(proxy.serve(sockets));
@@ -55,10 +67,19 @@ impl Node {
         Ok(Self { cache, listen, admin, public, _workers: workers })
     }
 
+    /// Ends, with the reason, if the cluster will not have this node.
+    pub async fn refused(&self) -> String {
+        let Some(cluster) = &self.cache.cluster else { return std::future::pending().await };
+        cluster.refused().await
+    }
+
     /// Finishes the requests in progress. Purges are taken until the end.
     pub async fn stop(&self) {
         if timeout(DRAIN_LIMIT, self.public.drain(Duration::ZERO)).await.is_err() {
             tracing::warn!("cutting off {} connections that did not finish", self.public.open());
+        }
+        if let Some(cluster) = &self.cache.cluster {
+            cluster.leave().await;
         }
         self.cache.access_log.iter().for_each(|log| log.close());
     }

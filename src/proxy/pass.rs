@@ -90,7 +90,8 @@ impl Proxy {
             ..Change::default()
         };
         if !change.is_empty() {
-            self.cache.announce(change).await;
+            // The origin has done its part, so its answer stands even if etcd is away.
+            _ = self.cache.announce(change).await;
         }
     }
 }

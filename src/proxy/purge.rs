@@ -2,10 +2,12 @@
 
 use std::io;
 
+use futures_util::future::join_all;
 use http::StatusCode;
 
 use super::general::own_status;
 use super::{Proxy, dialect};
+use crate::changes::Change;
 use crate::config::PurgeSettings;
 use crate::semantics::forwarding::named_clients;
 use crate::wire::{Exchange, Refusal};
@@ -27,18 +29,23 @@ impl Proxy {
             },
             Err(refusal) => Err(refusal),
         };
-        match translated {
-            Ok(changes) => {
-                for change in changes {
-                    self.cache.announce(change).await;
-                }
-                exchange.explain(StatusCode::OK, &own_status("purged"), "purged").await
-            }
+        match async { self.announce_all(translated?).await }.await {
+            Ok(()) => exchange.explain(StatusCode::OK, &own_status("purged"), "purged").await,
             Err(Refusal(code, cause)) => {
                 self.cache.refuse_purge(code, exchange.ends().remote.ip(), &cause);
                 exchange.explain(code, &own_status("refused"), &cause).await
             }
         }
+    }
+
+    /// Each is applied here, even if an earlier one could not be logged.
+    async fn announce_all(&self, changes: Vec<Change>) -> Result<(), Refusal> {
+        let announced =
+            join_all(changes.into_iter().map(|change| self.cache.announce(change))).await;
+        announced
+            .into_iter()
+            .try_for_each(|announced| announced.map(drop))
+            .map_err(Refusal::unavailable)
     }
 }
 

@@ -41,6 +41,8 @@ pub enum Need {
     Changed,
     Expired,
     Reload,
+    /// The node cannot know whether its copy has changed.
+    NoLease,
     Bypass(PassReason),
 }
 
@@ -53,6 +55,7 @@ pub enum Permission {
     Requested,
     IfError,
     IfDown,
+    CutOff,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -82,7 +85,7 @@ impl CacheStatus {
             None | Some(Need::Bypass(_)) => Outcome::Pass,
             Some(Need::NoCopy | Need::NoVariant) => Outcome::Miss,
             Some(Need::Changed) => Outcome::OldHit,
-            Some(Need::Expired | Need::Reload) => Outcome::Expired,
+            Some(Need::Expired | Need::Reload | Need::NoLease) => Outcome::Expired,
         }
     }
 
@@ -95,11 +98,13 @@ impl CacheStatus {
             Permission::Requested => "request-max-stale",
             Permission::IfError => "stale-if-error",
             Permission::IfDown => "stale-if-down",
+            Permission::CutOff => "cut-off",
         });
         self.refusal
             .or(permission)
             .or(self.passed.map(|reason| reason.describe().0))
             .or((self.need == Some(Need::Changed)).then_some("changed"))
+            .or((self.need == Some(Need::NoLease)).then_some("no-lease"))
     }
 
     /// Appends the header line. `ttl` is the copy's remaining lifetime in seconds.
@@ -114,7 +119,7 @@ impl CacheStatus {
             None => write("; ", "hit"),
             Some(Need::NoCopy) => write("; fwd=", "uri-miss"),
             Some(Need::NoVariant) => write("; fwd=", "vary-miss"),
-            Some(Need::Changed | Need::Expired) => write("; fwd=", "stale"),
+            Some(Need::Changed | Need::Expired | Need::NoLease) => write("; fwd=", "stale"),
             Some(Need::Reload) => write("; fwd=", "request"),
             Some(Need::Bypass(PassReason::Method)) => write("; fwd=", "method"),
             Some(Need::Bypass(_)) => write("; fwd=", "bypass"),

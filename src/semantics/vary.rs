@@ -34,6 +34,11 @@ impl Vary {
         Some(Self(names.join(",").into()))
     }
 
+    /// A guess, for a response that has not been seen.
+    pub fn usual() -> Self {
+        Self("accept,accept-encoding,accept-language,origin".into())
+    }
+
     pub fn names(&self) -> impl Iterator<Item = &str> {
         self.0.split_terminator(',')
     }

@@ -1,6 +1,6 @@
 //! One stored response for an object. It exists from its head on; the body follows.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -43,6 +43,8 @@ pub struct Provenance {
     /// How many copies before it, in a row, no reader used.
     pub unread_before: u8,
     pub push: Option<PushTicket>,
+    /// `None` for the origin.
+    pub peer: Option<Arc<str>>,
 }
 
 #[derive(Debug)]
@@ -73,6 +75,9 @@ pub struct StoredCopy {
     pub late_from: SharedMoment,
     /// From when a stale answer may ask for a refresh again.
     pub retry_from: SharedMoment,
+    pub peer: Option<Arc<str>>,
+    /// Some node will ask the origin for it again, after `rebound`.
+    pub is_rechecked: AtomicBool,
     push: Option<Box<PushTicket>>,
     dropped: OnceLock<Box<(Charge, Moment)>>,
 }
@@ -106,6 +111,8 @@ impl StoredCopy {
                 Moment::NEVER
             }),
             retry_from: SharedMoment::default(),
+            peer: from.peer,
+            is_rechecked: AtomicBool::new(false),
             push: from.push.map(Box::new),
             dropped: OnceLock::new(),
         }

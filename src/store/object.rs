@@ -12,6 +12,7 @@ use smallvec::SmallVec;
 use super::{StoredCopy, Transit, allocated};
 use crate::changes::{About, ChangeLog, Position, Reach, Subject};
 use crate::clock::{self, Moment};
+use crate::consistency::Rate;
 use crate::consistency::activity::Activity;
 use crate::consistency::mode::READS_TO_JUDGE;
 use crate::semantics::date;
@@ -42,6 +43,7 @@ pub struct Object {
 /// What changes with reads, changes and fetches.
 pub struct State {
     pub activity: Activity,
+    pub reads_elsewhere: Rate,
     /// Changes up to here are in `activity`.
     counted: Position,
     /// The tags of all its copies, which it keeps when they are evicted, if they are few.
@@ -63,6 +65,7 @@ impl Object {
     pub fn new(key: Key, position: Position, now: Moment) -> Self {
         let state = State {
             activity: Activity::new(now),
+            reads_elsewhere: Rate::default(),
             counted: position,
             tags: None,
             vary: Vary::default(),

@@ -23,6 +23,10 @@ impl Refusal {
         Self(StatusCode::BAD_REQUEST, cause.into())
     }
 
+    pub fn unavailable(cause: impl ToString) -> Self {
+        Self(StatusCode::SERVICE_UNAVAILABLE, cause.to_string())
+    }
+
     pub(super) fn head_too_large() -> Self {
         Self(
             StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE,

@@ -7,6 +7,8 @@ mod admin;
 mod audit;
 mod bad_input;
 mod caching;
+#[cfg(feature = "servers")]
+mod cluster;
 mod coalescing;
 mod commands;
 mod dialects;

@@ -200,7 +200,7 @@ async fn every_rule_pushes_the_hot_page_and_leaves_the_cold_one() {
             ]
         };
         until(&format!("rule {rule} to tell them apart"), async || {
-            modes().await == ["push", "invalidate"]
+            site.read("/hot", 100).await.status == 200 && modes().await == ["push", "invalidate"]
         })
         .await;
     }

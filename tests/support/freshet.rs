@@ -90,7 +90,7 @@ impl Freshet {
 impl Drop for Freshet {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            eprintln!("Freshet's log:\n{:.4000}", self.log());
+            eprintln!("Freshet's log:\n{:.2000}", self.log());
         } else {
             assert!(!self.log().contains("panicked"), "{}", self.log());
         }

@@ -2,7 +2,10 @@
 #![allow(dead_code, unused_imports, reason = "each test or benchmark binary uses a part of this")]
 
 pub mod client;
+pub mod cluster;
+pub mod etcd;
 pub mod freshet;
+pub mod network;
 pub mod origin;
 pub mod process;
 pub mod site;

@@ -108,9 +108,16 @@ impl Drop for Process {
 /// An address for a server that cannot pick its own. It lies below the ports that the system hands
 /// out, so no other test's connection can take it in the meantime.
 pub fn free_address() -> SocketAddr {
-    std::iter::repeat_with(|| SocketAddr::from(([127, 0, 0, 1], fastrand::u16(10_000..32_000))))
-        .find(|&address| TcpListener::bind(address).is_ok())
-        .unwrap()
+    static GIVEN: parking_lot::Mutex<Vec<SocketAddr>> = parking_lot::Mutex::new(Vec::new());
+    let mut given = GIVEN.lock();
+    let mut candidates = std::iter::repeat_with(|| {
+        SocketAddr::from(([127, 0, 0, 1], fastrand::u16(10_000..32_000)))
+    });
+    let address = candidates
+        .find(|address| !given.contains(address) && TcpListener::bind(address).is_ok())
+        .unwrap();
+    given.push(address);
+    address
 }
 
 /// Runs a command to its end, and returns whether it succeeded and all that it printed.

@@ -1,0 +1,158 @@
+//! A cluster on loopback: how soon a change is acknowledged, how many changes it sustains, and what
+//! more nodes cost etcd.
+
+mod peers;
+#[path = "../tests/support/mod.rs"]
+mod support;
+
+use std::process::ExitCode;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use nix::sys::signal::Signal;
+use serde_json::json;
+use tokio::time::{Instant, sleep, sleep_until};
+
+use peers::Verdicts;
+use support::client::wire;
+use support::cluster::Cluster;
+use support::etcd::Etcd;
+use support::network::ETCD;
+use support::{Connection, HOST};
+
+const LEASE_MILLIS: f64 = 3000.0;
+const CHANGES_PER_SECOND: u32 = 1000;
+const SUSTAINED: Duration = Duration::from_secs(60);
+const CALLERS: u32 = 100;
+
+async fn start(members: usize, nodes: usize, is_relayed: bool) -> Cluster {
+    let settings = json!({ "cluster": { "etcd_compact": "5s" }, "cache": { "memory": "16MiB" } });
+    Cluster::on(
+        Etcd::start_in(peers::scratch(), members, Default::default()).await,
+        is_relayed,
+        vec![settings; nodes],
+    )
+    .await
+}
+
+/// Milliseconds.
+async fn acknowledgement(connection: &mut Connection, page: u32) -> f64 {
+    let started = Instant::now();
+    assert_eq!(connection.ask(&wire(&format!("PURGE /{page}"), HOST)).await.status, 200);
+    started.elapsed().as_secs_f64() * 1000.0
+}
+
+/// The median and the 99th percentile.
+fn percentiles(mut values: Vec<f64>) -> (f64, f64) {
+    values.sort_by(f64::total_cmp);
+    (values[values.len() / 2], values[values.len() * 99 / 100])
+}
+
+async fn one_at_a_time(cluster: &Cluster, count: u32, gap: Duration) -> (f64, f64) {
+    let (mut connection, mut times) =
+        (Connection::open(cluster.nodes[0].address).await, Vec::new());
+    for page in 0..count {
+        times.push(acknowledgement(&mut connection, page).await);
+        sleep(gap).await;
+    }
+    percentiles(times)
+}
+
+async fn sustained(cluster: &Cluster, verdicts: &mut Verdicts) {
+    let (start, changes) = (Instant::now(), CHANGES_PER_SECOND * SUSTAINED.as_secs() as u32);
+    let call = async |caller: u32| {
+        let (mut connection, mut times) = (
+            Connection::open(cluster.nodes[caller as usize % cluster.nodes.len()].address).await,
+            Vec::new(),
+        );
+        for page in (caller..changes).step_by(CALLERS as usize) {
+            sleep_until(start + Duration::from_secs(1) * page / CHANGES_PER_SECOND).await;
+            times.push(acknowledgement(&mut connection, page).await);
+        }
+        times
+    };
+    let size_at = async |time| {
+        sleep_until(start + time).await;
+        cluster.nodes[0].metric("freshet_etcd_size_bytes", &[]).await / f64::from(1 << 20)
+    };
+    let (times, halfway, end) =
+        tokio::join!(join_all((0..CALLERS).map(call)), size_at(SUSTAINED / 2), size_at(SUSTAINED));
+    let (rate, (median, p99)) =
+        (f64::from(changes) / start.elapsed().as_secs_f64(), percentiles(times.concat()));
+    println!(
+        "{rate:.0} changes a second for {SUSTAINED:?}: median {median:.1} ms, p99 {p99:.1} ms; etcd {halfway:.1} MiB halfway, {end:.1} MiB at the end"
+    );
+    verdicts.at_most(
+        "time taken, to the schedule's",
+        start.elapsed().div_duration_f64(SUSTAINED),
+        1.01,
+    );
+    verdicts.at_most("etcd's size at the end, to halfway", end / halfway, 1.2);
+}
+
+async fn cut_off(verdicts: &mut Verdicts) {
+    let (cluster, mut slowest) = (start(1, 4, true).await, 0.0_f64);
+    let mut connection = Connection::open(cluster.nodes[0].address).await;
+    for round in 0..4 {
+        // Right after a renewal, when its lease has longest to run.
+        acknowledgement(&mut connection, 0).await;
+        if round % 2 == 0 {
+            cluster.network.cut(3, ETCD)
+        } else {
+            cluster.nodes[3].process.signal(Signal::SIGSTOP)
+        }
+        slowest = slowest.max(acknowledgement(&mut connection, 1).await);
+        cluster.network.heal();
+        cluster.nodes[3].process.signal(Signal::SIGCONT);
+        cluster.settled().await;
+    }
+    verdicts.at_most(
+        "slowest acknowledgement with a node cut off or paused, ms",
+        slowest,
+        LEASE_MILLIS + 1000.0,
+    );
+}
+
+async fn scale(nodes: usize) {
+    const IDLE: Duration = Duration::from_secs(5);
+    let cluster = start(1, nodes, false).await;
+    let etcd = cluster.etcd.processes[0].as_ref().unwrap();
+    let (revision, cpu, started) = (cluster.etcd.revision().await, etcd.cpu_time(), Instant::now());
+    sleep(IDLE).await;
+    let (cpu, writes, seconds) = (
+        etcd.cpu_time() - cpu,
+        cluster.etcd.revision().await - revision,
+        started.elapsed().as_secs_f64(),
+    );
+    let (writes, (median, _)) =
+        (writes as f64 / seconds, one_at_a_time(&cluster, 20, Duration::from_millis(250)).await);
+    println!(
+        "{nodes:>7}{writes:>16.0}{:>18.0}{:>15.0}%{median:>16.1}",
+        writes * nodes as f64,
+        100.0 * cpu.as_secs_f64() / seconds
+    );
+}
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> ExitCode {
+    let mut verdicts = Verdicts::default();
+    let cluster = start(3, 4, false).await;
+    let (median, p99) = one_at_a_time(&cluster, 500, Duration::from_millis(5)).await;
+    println!(
+        "Four nodes and three etcd members. One purge at a time: median {median:.1} ms, p99 {p99:.1} ms"
+    );
+    verdicts.at_most("median acknowledgement, ms", median, 30.0);
+    sustained(&cluster, &mut verdicts).await;
+    drop(cluster);
+    cut_off(&mut verdicts).await;
+
+    println!("\nWith one etcd member and no changes; and then the median acknowledgement:");
+    println!(
+        "{:>7}{:>16}{:>18}{:>16}{:>16}",
+        "nodes", "writes a second", "events a second", "of one core", "purge, ms"
+    );
+    for nodes in [10, 30, 100] {
+        scale(nodes).await;
+    }
+    verdicts.exit_code()
+}

@@ -1,0 +1,195 @@
+//! Taking a new version from a peer.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use http::{HeaderName, StatusCode};
+
+use super::errand::Errand;
+use super::response::{Fetched, Sent};
+use super::{Cache, Lane};
+use crate::changes::Position;
+use crate::clock;
+use crate::cluster::{Ask, Candidate, HotVariant, Offer, Peer, Role, Wanted, object_id};
+use crate::metrics::{Purpose, Source};
+use crate::origin::ResponseHead;
+use crate::semantics::fields::{Fields, Lines, end_to_end};
+use crate::semantics::read::is_impersonal;
+use crate::semantics::vary::{Variant, Vary};
+use crate::store::Object;
+
+/// After this many peers, the origin.
+const MAX_PEERS_ASKED: usize = 3;
+/// Where a copy this large has only expired, the origin's 304 is cheaper than a peer's body.
+const BETTER_REVALIDATED: usize = 256 << 10;
+/// Two nodes' copies of one response differ in age by less than this.
+const SAME_AGE: Duration = Duration::from_millis(100);
+const WARMED_AT_ONCE: usize = 4;
+
+/// Header lines from a peer, as far as they are fit to pass on.
+pub(super) fn checked_lines(bytes: &[u8]) -> Lines {
+    end_to_end(&Lines::select(&Lines::over(bytes), |name| HeaderName::from_bytes(name).is_ok()))
+}
+
+impl Cache {
+    /// Every peer that could supply the version that is current at `position`, best first.
+    pub(super) fn candidates(
+        &self,
+        lane: &Lane,
+        object: &Object,
+        position: Position,
+    ) -> Vec<Candidate> {
+        let Some(cluster) = &self.cluster else { return Vec::new() };
+        let (demand, tags) = {
+            let state = object.state();
+            (
+                state.activity.read_rate(clock::now()).per_second().max(0.001),
+                state.tags.clone().unwrap_or_default(),
+            )
+        };
+        let about =
+            crate::changes::About { key: &object.key, urls: &object.urls, tags: &tags, head: None };
+        cluster.candidates(&Wanted {
+            object: object_id(&object.key),
+            size: object.copies().first().and_then(|copy| copy.length()).unwrap_or(0),
+            demand,
+            origin_cost: lane.origin_cost(),
+            is_current: &|held_at| self.log.missed(&about, held_at, position).is_none(),
+        })
+    }
+
+    /// The candidates that an errand may ask.
+    pub(super) fn sources(
+        &self,
+        errand: &Errand,
+        position: Position,
+    ) -> impl Iterator<Item = Candidate> + use<> {
+        let candidates = match self.cluster.is_some() && self.selector(errand, position).is_some() {
+            true => self.candidates(&errand.lane, &errand.object, position),
+            false => Vec::new(),
+        };
+        let below = errand.below_rank;
+        candidates
+            .into_iter()
+            .filter(move |candidate| candidate.score > 0.0 && candidate.rank < below)
+    }
+
+    /// What a peer is told of the request, and whether it may fetch on that; `None` if only the
+    /// origin may be asked.
+    fn selector(&self, errand: &Errand, position: Position) -> Option<(Variant, bool)> {
+        let Errand { lane, object, read, .. } = errand;
+        let only_expired =
+            errand.old.as_ref().filter(|old| old.missed(object, &self.log, position).is_none());
+        let is_large = only_expired
+            .is_some_and(|old| old.size() > BETTER_REVALIDATED && old.head.fields().has("etag"));
+        // Nobody fetches on another's behalf what has never been storable: the answer might be for
+        // one reader, who would have to ask again, and a link that works once would be used up.
+        let known = Some(object.state())
+            .filter(|state| state.lifetime.is_some())
+            .map(|state| (state.vary.clone(), state.last_pass.is_none()));
+        let (vary, may_fetch) = known.unwrap_or((Vary::usual(), false));
+        let variant = read.variant(&vary, &lane.route.cache);
+        (!is_large && !read.credentials.authorization && is_impersonal(&variant))
+            .then_some((variant, may_fetch))
+    }
+
+    /// Tries the peers of at most `rank`. Each is chosen afresh, so that when one turns out to be
+    /// down, all its children go to the same new upstream.
+    pub(super) async fn ask_peers(
+        &self,
+        errand: &Errand,
+        position: Position,
+        rank: u8,
+    ) -> Option<Fetched> {
+        let mut asked: Vec<Arc<Peer>> = Vec::new();
+        while asked.len() < MAX_PEERS_ASKED && rank > 0 {
+            let is_open = |source: &Candidate| {
+                source.rank <= rank && !asked.iter().any(|peer| Arc::ptr_eq(peer, &source.peer))
+            };
+            let source = self.sources(errand, position).find(is_open)?;
+            let (fields, may_fetch) = self.selector(errand, position)?;
+            let may_fetch = may_fetch && source.role == Role::Upstream;
+            if let Some(fetched) = self
+                .ask_peer(errand, position, &source.peer, (&fields, source.rank, may_fetch))
+                .await
+            {
+                return Some(fetched);
+            }
+            asked.push(source.peer);
+        }
+        None
+    }
+
+    async fn ask_peer(
+        &self,
+        errand: &Errand,
+        position: Position,
+        peer: &Peer,
+        (fields, rank, may_fetch): (&[u8], u8, bool),
+    ) -> Option<Fetched> {
+        let (Errand { lane, object, read, .. }, cluster) = (errand, self.cluster.as_ref()?);
+        let sent = Sent { position, at: clock::now() };
+        let unchanged =
+            errand.old.as_ref().filter(|old| old.missed(object, &self.log, position).is_none());
+        let ask = Ask {
+            mark: cluster.mark()?,
+            key: object.key.as_bytes().into(),
+            fields: fields.into(),
+            rank,
+            may_fetch,
+            younger_than: unchanged.map(|old| old.age(sent.at).saturating_sub(SAME_AGE)),
+            max_body: lane.route.cache.max_object,
+        };
+        let Offer { head: offered, body } =
+            cluster.fetch(peer, ask, lane.route.origin.timeouts.response).await?;
+        lane.metrics.fetch(Source::Peer, errand.purpose);
+        lane.metrics.fetch_answered(Source::Peer, clock::now().since(sent.at));
+        lane.metrics.fetched_bytes(Source::Peer, body.len());
+
+        // This node's own rules decide whether it is stored, and whether it suits this reader.
+        let (status, length) =
+            (StatusCode::from_u16(offered.status).ok()?, Some(body.len() as u64));
+        let head =
+            ResponseHead { status, fields: checked_lines(&offered.fields), length, upgrade: None };
+        let terms = self
+            .terms(errand, sent, &head)
+            .ok()
+            .filter(|terms| *read.variant(&terms.vary, &lane.route.cache) == *offered.variant)?;
+        let from = (peer.name.clone(), offered.age.saturating_add(peer.round_trip() / 2));
+        let (copy, withheld) = self.new_copy(errand, sent, &head, terms, &[], Some(from));
+        copy.set_body(body);
+        copy.is_rechecked.store(offered.is_rechecked, Relaxed);
+        Some(Fetched::Storable { copy, origin_status: status, withheld, body: None })
+    }
+
+    /// Tells the nearest peers that this node has an object, or is asking the origin for it.
+    pub(super) fn announce_holding(&self, object: &Object) {
+        if let Some((cluster, mark)) =
+            self.cluster.as_ref().and_then(|cluster| Some((cluster, cluster.mark()?)))
+        {
+            cluster.announce_holding(object_id(&object.key), mark.revision);
+        }
+    }
+
+    /// Copies what `peer` holds of `variants`. Nothing is fetched from the origin for this.
+    pub(super) async fn warm(&self, peer: &Peer, variants: Vec<HotVariant>) {
+        let warm = async |HotVariant { key, fields }| {
+            let arrival = self.arrival();
+            let errand = self
+                .peers_errand(&key, &fields, Purpose::Warm, arrival)
+                .filter(|errand| errand.old.is_none())?;
+            let Fetched::Storable { copy, .. } =
+                self.ask_peer(&errand, arrival.position, peer, (&fields, 1, false)).await?
+            else {
+                return None;
+            };
+            self.store.keep(&errand.object, copy);
+            Some(())
+        };
+        futures_util::stream::iter(variants)
+            .for_each_concurrent(WARMED_AT_ONCE, |variant| async { _ = warm(variant).await })
+            .await;
+    }
+}

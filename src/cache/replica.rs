@@ -1,0 +1,184 @@
+//! What the cluster asks of this node's cache.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+
+use super::errand::Errand;
+use super::fill::Landing;
+use super::flights::Boarding;
+use super::from_peer::checked_lines;
+use super::lookup::suits;
+use super::{Arrival, Cache};
+use crate::changes::{Change, Position};
+use crate::clock;
+use crate::cluster::{Ask, HotVariant, Offer, OfferHead, Peer, Replica, object_id};
+use crate::consistency::Rate;
+use crate::metrics::Purpose;
+use crate::semantics::key::{canonical_host, split_key};
+use crate::semantics::read::is_impersonal;
+use crate::store::StoredCopy;
+
+/// A new node is told of at most this many variants, in at most this many bytes.
+const MAX_HOT_VARIANTS: usize = 4096;
+const MAX_HOT_BYTES: usize = 2 << 20;
+/// A peer's request looks again this often, after fills that turned out not to suit.
+const MAX_LOOKS: usize = 3;
+
+impl Cache {
+    /// A fetch of the variant that a peer names, if what it names is valid and impersonal.
+    pub(super) fn peers_errand(
+        &self,
+        key: &[u8],
+        fields: &[u8],
+        purpose: Purpose,
+        arrival: Arrival,
+    ) -> Option<Errand> {
+        let ((host, target), fields) = (split_key(key), checked_lines(fields));
+        if canonical_host(host).as_deref() != Some(host)
+            || !target.starts_with(b"/")
+            || !is_impersonal(fields.as_bytes())
+        {
+            return None;
+        }
+        let object = self.store.object(key, arrival.position, arrival.at);
+        let vary = object.state().vary.clone();
+        let mut errand = self.anonymous_errand(&object, fields.as_bytes(), &vary, purpose);
+        let mut suits = suits(&errand.lane, &errand.read);
+        let old = object.copies().iter().find(|copy| suits(copy)).cloned();
+        drop(suits);
+        errand.old = old;
+        (*errand.read.key == *key).then_some(errand)
+    }
+
+    async fn offer_copy(self: Arc<Self>, ask: Ask) -> Result<Offer, &'static str> {
+        // The mark first: the arrival is then at or after it, and so is the fence.
+        let mark =
+            self.cluster.as_ref().and_then(|cluster| cluster.mark()).ok_or("it has no lease")?;
+        let arrival = self.arrival();
+        if !ask.may_fetch && self.store.find(&ask.key).is_none() {
+            return Err("it does not hold it");
+        }
+        let copy = self.copy_for_peer(&ask, arrival).await?;
+        let body = copy
+            .body()
+            .filter(|body| copy.impersonal && body.len() as u64 <= ask.max_body)
+            .ok_or("it cannot be passed on")?;
+        let head = OfferHead {
+            mark,
+            status: copy.head.status.as_u16(),
+            fields: copy.head.fields().as_bytes().into(),
+            variant: copy.variant.to_vec(),
+            age: copy.age(clock::now()),
+            is_rechecked: copy.is_rechecked.load(Relaxed),
+        };
+        Ok(Offer { head, body: body.clone() })
+    }
+
+    /// Never one that is stale, whatever permission a reader here would have.
+    async fn copy_for_peer(
+        self: &Arc<Self>,
+        ask: &Ask,
+        arrival: Arrival,
+    ) -> Result<Arc<StoredCopy>, &'static str> {
+        for _ in 0..MAX_LOOKS {
+            let errand = self
+                .peers_errand(&ask.key, &ask.fields, Purpose::Peer, arrival)
+                .ok_or("the request is not valid here")?;
+            let errand = Arc::new(Errand { below_rank: ask.rank, ..errand });
+            let is_good = |copy: &&Arc<StoredCopy>| {
+                let now = clock::now();
+                self.judge(&errand.lane, &errand.object, copy, &errand.read, arrival, now)
+                    == Ok(None)
+                    && ask.younger_than.is_none_or(|age| copy.age(now) < age)
+            };
+            if let Some(copy) = errand.old.as_ref().filter(is_good) {
+                return Ok(copy.clone());
+            }
+            let fill = match self.board_if(&errand, arrival, ask.may_fetch) {
+                Some(Boarding::Join(fill)) => fill,
+                Some(Boarding::Lead(fill)) => {
+                    tokio::spawn(self.clone().run_fill(errand.clone(), fill.clone(), None));
+                    fill
+                }
+                Some(Boarding::LookAgain) => continue,
+                None => return Err("it does not hold the new version"),
+            };
+            match fill.landed().await {
+                Landing::Shared(copy) if self.may_share(&copy, &errand, arrival) => {
+                    fill.ended().await;
+                    return Ok(copy);
+                }
+                Landing::Shared(_) => {}
+                Landing::Unshared(_) | Landing::Failed(_) => {
+                    return Err("the origin gave nothing that can be stored");
+                }
+            }
+        }
+        Err("it changes too fast")
+    }
+}
+
+impl Replica for Cache {
+    fn apply(&self, change: Change) -> Position {
+        self.put_in_force(&change, Vec::new())
+    }
+
+    fn offer(self: Arc<Self>, ask: Ask) -> BoxFuture<'static, Result<Offer, String>> {
+        self.offer_copy(ask).map(|offered| offered.map_err(Into::into)).boxed()
+    }
+
+    fn load(&self) -> (Rate, usize) {
+        (self.traffic.reads(), self.visitors.open())
+    }
+
+    fn exchange_rates(&self, exchange: &mut dyn FnMut(u64, Rate) -> Rate) {
+        let now = clock::now();
+        for object in self.hot_objects(&Change::of_all()) {
+            let mut state = object.state();
+            state.reads_elsewhere = exchange(object_id(&object.key), state.activity.read_rate(now));
+        }
+    }
+
+    /// Those that pass Fei's rule (fei-hybrid, §3.3), the hottest first.
+    fn hot_variants(&self) -> Vec<HotVariant> {
+        let (site, now) = (self.site.load(), clock::now());
+        let weigh = |object: Arc<crate::store::Object>| {
+            let evidence = self.consider(
+                site.lane_of(&object.key),
+                &object.caught_up(&self.log),
+                now,
+                |object| object.decide().evidence,
+            );
+            (evidence.fei_gain > evidence.fei_cost)
+                .then_some((evidence.cluster_reads.per_second(), object))
+        };
+        let mut passing: Vec<_> =
+            self.hot_objects(&Change::of_all()).into_iter().filter_map(weigh).collect();
+        passing.sort_by(|left, right| right.0.total_cmp(&left.0));
+        let variants = passing.iter().flat_map(|(_, object)| {
+            let copies = super::background::worth_pushing(object).into_iter();
+            copies.map(|copy| HotVariant {
+                key: object.key.as_bytes().into(),
+                fields: copy.variant.to_vec(),
+            })
+        });
+        let mut bytes = 0;
+        let fits = |variant: &HotVariant| {
+            bytes += variant.key.len() + variant.fields.len();
+            bytes <= MAX_HOT_BYTES
+        };
+        variants.take(MAX_HOT_VARIANTS).take_while(fits).collect()
+    }
+
+    fn warm_from(
+        self: Arc<Self>,
+        peer: Arc<Peer>,
+        mut variants: Vec<HotVariant>,
+    ) -> BoxFuture<'static, ()> {
+        variants.truncate(MAX_HOT_VARIANTS);
+        async move { self.warm(&peer, variants).await }.boxed()
+    }
+}

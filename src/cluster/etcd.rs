@@ -1,0 +1,144 @@
+//! The few requests that Freshet makes of etcd, on one endpoint, each with a timeout.
+
+use std::time::Duration;
+
+use etcd_client::{
+    Certificate, Client, Compare, CompareOp, ConnectOptions, GetOptions, Identity, KeyValue,
+    TlsOptions, Txn, TxnOp, WatchOptions, WatchStream,
+};
+
+use crate::config::{EtcdSettings, OriginUrl};
+
+/// A watch may bring a thousand revisions at once.
+const MAX_MESSAGE: usize = 256 << 20;
+
+#[derive(Clone)]
+pub struct Etcd {
+    client: Client,
+    patience: Duration,
+}
+
+/// What became of an entry that was in the log.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Past {
+    Intact,
+    Compacted,
+    /// etcd has been restored from a snapshot, or replaced.
+    Rewritten,
+}
+
+pub fn digest(value: &[u8]) -> u64 {
+    xxhash_rust::xxh3::xxh3_64(value)
+}
+
+pub fn describe(error: &etcd_client::Error) -> String {
+    let etcd_client::Error::GRpcStatus(status) = error else { return error.to_string() };
+    // The outermost text says little: "tcp connect error" where the cause is "connection refused".
+    let cause =
+        std::iter::successors(std::error::Error::source(status), |error| error.source()).last();
+    cause.map_or_else(|| status.message().into(), ToString::to_string)
+}
+
+async fn within<T>(
+    patience: Duration,
+    request: impl Future<Output = Result<T, etcd_client::Error>>,
+) -> Result<T, String> {
+    let answer = tokio::time::timeout(patience, request).await;
+    answer
+        .map_err(|_| format!("no answer in {} ms", patience.as_millis()))?
+        .map_err(|error| describe(&error))
+}
+
+impl Etcd {
+    pub async fn connect(
+        settings: &EtcdSettings,
+        endpoint: &OriginUrl,
+        patience: Duration,
+    ) -> Result<Self, String> {
+        // Without a leader a member's watch would go quiet, and not fail.
+        let mut options = ConnectOptions::new().with_require_leader(true);
+        if let Some((user, password)) = &settings.login {
+            options = options.with_user(user, password.reveal()).with_auto_token_refresh(true);
+        }
+        if endpoint.tls {
+            let mut tls = match &settings.tls.ca {
+                Some(ca) => TlsOptions::new().ca_certificate(Certificate::from_pem(ca)),
+                None => TlsOptions::new().with_native_roots(),
+            };
+            if let Some((certificate, key)) = &settings.tls.identity {
+                tls = tls.identity(Identity::from_pem(certificate, key.reveal()));
+            }
+            options = options.with_tls(tls);
+        }
+        Ok(Self {
+            client: within(patience, Client::connect([endpoint.to_string()], Some(options)))
+                .await?,
+            patience,
+        })
+    }
+
+    /// Every key under `prefix`, and the revision at which they were read.
+    pub async fn read(&self, prefix: &str) -> Result<(Vec<KeyValue>, i64), String> {
+        let mut keys = self.client.kv_client().max_decoding_message_size(MAX_MESSAGE);
+        let mut answer =
+            within(self.patience, keys.get(prefix, Some(GetOptions::new().with_prefix()))).await?;
+        Ok((answer.take_kvs(), answer.header().map_or(0, |header| header.revision())))
+    }
+
+    /// Whether `key` still had a value with this digest at `revision`; `None` stands for no value.
+    pub async fn recall(
+        &self,
+        key: &[u8],
+        revision: i64,
+        expected: Option<u64>,
+    ) -> Result<Past, String> {
+        match within(
+            self.patience,
+            self.client.kv_client().get(key, Some(GetOptions::new().with_revision(revision))),
+        )
+        .await
+        {
+            Ok(answer) if answer.kvs().first().map(|entry| digest(entry.value())) == expected => {
+                Ok(Past::Intact)
+            }
+            Ok(_) => Ok(Past::Rewritten),
+            Err(cause) if cause.contains("compacted") => Ok(Past::Compacted),
+            Err(cause) if cause.contains("future revision") => Ok(Past::Rewritten),
+            Err(cause) => Err(cause),
+        }
+    }
+
+    pub async fn watch(&self, prefix: &str, from: i64) -> Result<WatchStream, String> {
+        let mut watches = self.client.watch_client().max_decoding_message_size(MAX_MESSAGE);
+        within(
+            self.patience,
+            watches
+                .watch(prefix, Some(WatchOptions::new().with_prefix().with_start_revision(from))),
+        )
+        .await
+    }
+
+    /// Writes `key`, or with `None` deletes it, if it was last written at `revision` (0 if it is
+    /// absent). Returns whether it was. So a write that was held up somewhere cannot land late.
+    pub async fn replace(
+        &self,
+        key: &str,
+        revision: i64,
+        value: Option<Vec<u8>>,
+    ) -> Result<bool, String> {
+        let operation =
+            value.map_or_else(|| TxnOp::delete(key, None), |value| TxnOp::put(key, value, None));
+        let transaction = Txn::new()
+            .when([Compare::mod_revision(key, CompareOp::Equal, revision)])
+            .and_then([operation]);
+        Ok(within(self.patience, self.client.kv_client().txn(transaction)).await?.succeeded())
+    }
+
+    pub async fn compact(&self, revision: i64) -> Result<(), String> {
+        within(self.patience, self.client.kv_client().compact(revision, None)).await.map(drop)
+    }
+
+    pub async fn size(&self) -> Result<i64, String> {
+        Ok(within(self.patience, self.client.maintenance_client().status()).await?.db_size())
+    }
+}

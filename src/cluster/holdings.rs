@@ -1,0 +1,77 @@
+//! Which peers hold which objects, as far as they have said. It is only a hint: whoever is asked
+//! applies the fence.
+
+use std::collections::HashMap;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use smallvec::SmallVec;
+
+use super::Cluster;
+use crate::clock::{self, Moment};
+
+/// When this many objects are known, those from before the last such time are forgotten.
+const OBJECTS_PER_GENERATION: usize = 1 << 15;
+const HOLDERS_PER_OBJECT: usize = 8;
+/// A node that swapped pages in holds them before it can say so. For this long after its change,
+/// it is asked on the chance.
+const AFTER_SWAP: Duration = Duration::from_millis(250);
+
+/// A peer, and the revision that its copy is current at.
+type Holder = (u64, i64);
+
+#[derive(Default)]
+pub(super) struct Holdings {
+    newer: HashMap<u64, SmallVec<[Holder; 2]>, ahash::RandomState>,
+    older: HashMap<u64, SmallVec<[Holder; 2]>, ahash::RandomState>,
+    swapped: Option<(Holder, Moment)>,
+}
+
+impl Cluster {
+    /// Tells the nearest peers that this node has `object` as of `revision`, or is fetching it
+    /// from the origin.
+    pub fn announce_holding(&self, object: u64, revision: i64) {
+        let view = self.view.load();
+        view.peers()
+            .filter(|peer| peer.is_neighbour.load(Relaxed) && peer.is_up())
+            .for_each(|peer| peer.tell(object, revision));
+    }
+
+    pub(super) fn note_holdings(&self, peer: u64, epoch: u64, holds: Vec<(u64, i64)>) {
+        if epoch != self.applied.borrow().epoch {
+            return;
+        }
+        let holdings = &mut *self.holdings.lock();
+        for (object, revision) in holds {
+            if holdings.newer.len() >= OBJECTS_PER_GENERATION {
+                holdings.older = std::mem::take(&mut holdings.newer);
+            }
+            let holders = holdings
+                .newer
+                .entry(object)
+                .or_insert_with(|| holdings.older.remove(&object).unwrap_or_default());
+            holders.retain(|(holder, _)| *holder != peer);
+            holders.truncate(HOLDERS_PER_OBJECT - 1);
+            holders.insert(0, (peer, revision));
+        }
+    }
+
+    pub(super) fn note_swap(&self, peer: u64, revision: i64, now: Moment) {
+        self.holdings.lock().swapped = Some(((peer, revision), now + AFTER_SWAP));
+    }
+
+    pub(super) fn holders(&self, object: u64) -> Vec<Holder> {
+        let holdings = self.holdings.lock();
+        let said = holdings
+            .newer
+            .get(&object)
+            .or(holdings.older.get(&object))
+            .into_iter()
+            .flatten()
+            .copied();
+        said.chain(
+            holdings.swapped.filter(|(_, until)| clock::now() < *until).map(|(holder, _)| holder),
+        )
+        .collect()
+    }
+}

@@ -1,0 +1,331 @@
+//! An authenticated connection between two nodes.
+//!
+//! Each side says hello with the protocol's version and a nonce. From the shared secret and both
+//! nonces each derives a key for this connection, so the secret never crosses the wire. The caller
+//! proves that it has the key, and every frame after that carries an HMAC over its number and its
+//! content, so none can be forged, replayed or reordered. Only TLS hides the content.
+
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use bytes::Bytes;
+use ring::hmac;
+use ring::rand::{SecureRandom, SystemRandom};
+use rustls::pki_types::ServerName;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use subtle::ConstantTimeEq;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufStream};
+use tokio::net::{TcpSocket, TcpStream};
+use tokio::time::timeout;
+use tokio_rustls::{TlsAcceptor, TlsConnector};
+
+use super::tls;
+use crate::config::ClusterSettings;
+use crate::semantics::key::split_port;
+
+const MAGIC: &[u8; 8] = b"FRESHET\n";
+pub const VERSION: u16 = 1;
+const NONCE: usize = 16;
+const TAG: usize = 32;
+/// A message's size, without the body that may follow it.
+const MAX_MESSAGE: usize = 4 << 20;
+const WELCOME: u8 = 1;
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum LinkError {
+    #[error("it has another `cluster.secret_file`")]
+    Secret,
+    #[error("it speaks version {0} of the peer protocol, and this release speaks {VERSION}")]
+    Version(u16),
+    #[error("it sent something that is not the peer protocol; is `cluster.tls` the same on both?")]
+    Malformed,
+    #[error("TLS failed: {0}")]
+    Tls(String),
+    #[error("it did not answer in time")]
+    Timeout,
+    #[error("the connection failed: {0}")]
+    Broken(io::ErrorKind),
+}
+
+impl LinkError {
+    pub fn label(&self) -> &'static str {
+        match self {
+            Self::Secret => "secret",
+            Self::Version(_) => "version",
+            Self::Malformed => "malformed",
+            Self::Tls(_) => "tls",
+            Self::Timeout => "timeout",
+            Self::Broken(_) => "broken",
+        }
+    }
+}
+
+async fn within<T>(
+    patience: Duration,
+    work: impl Future<Output = io::Result<T>>,
+) -> Result<T, LinkError> {
+    timeout(patience, work).await.map_err(|_| LinkError::Timeout)?.map_err(|error| {
+        match error.get_ref() {
+            Some(cause) if cause.is::<rustls::Error>() => LinkError::Tls(cause.to_string()),
+            _ => LinkError::Broken(error.kind()),
+        }
+    })
+}
+
+trait Transport: AsyncRead + AsyncWrite + Unpin + Send {}
+impl<T: AsyncRead + AsyncWrite + Unpin + Send> Transport for T {}
+
+/// What it takes to make links.
+pub struct Links {
+    own_ip: IpAddr,
+    secret: hmac::Key,
+    tls: Option<(TlsAcceptor, TlsConnector)>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Side {
+    Caller,
+    Callee,
+}
+
+impl Links {
+    pub fn new(settings: &ClusterSettings) -> Result<Self, String> {
+        let tls = settings
+            .tls
+            .as_ref()
+            .map(tls::both_ends)
+            .transpose()
+            .map_err(|cause| format!("`cluster.tls`: {cause}"))?;
+        Ok(Self {
+            own_ip: settings.listen.ip(),
+            secret: hmac::Key::new(hmac::HMAC_SHA256, settings.secret.reveal().as_bytes()),
+            tls,
+        })
+    }
+
+    /// From the address that this node listens on, where that can be, so one firewall rule covers
+    /// both directions.
+    async fn connect(&self, address: &str) -> io::Result<TcpStream> {
+        let is_reachable = |to: &SocketAddr| {
+            to.is_ipv4() == self.own_ip.is_ipv4()
+                && to.ip().is_loopback() == self.own_ip.is_loopback()
+        };
+        let Some(to) = address.parse().ok().filter(is_reachable) else {
+            return TcpStream::connect(address).await;
+        };
+        let socket = if self.own_ip.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        socket.bind(SocketAddr::new(self.own_ip, 0))?;
+        socket.connect(to).await
+    }
+
+    pub async fn dial(&self, address: &str, patience: Duration) -> Result<Link, LinkError> {
+        let stream = within(patience, self.connect(address)).await?;
+        _ = stream.set_nodelay(true);
+        let Some((_, connector)) = &self.tls else {
+            return self.greet(Box::new(stream), Side::Caller, patience).await;
+        };
+        let host = String::from_utf8_lossy(split_port(address.as_bytes()).0)
+            .trim_matches(['[', ']'])
+            .to_owned();
+        let name = ServerName::try_from(host).map_err(|error| LinkError::Tls(error.to_string()))?;
+        self.greet(
+            Box::new(within(patience, connector.connect(name, stream)).await?),
+            Side::Caller,
+            patience,
+        )
+        .await
+    }
+
+    pub async fn accept(&self, stream: TcpStream, patience: Duration) -> Result<Link, LinkError> {
+        _ = stream.set_nodelay(true);
+        let stream: Box<dyn Transport> = match &self.tls {
+            Some((acceptor, _)) => Box::new(within(patience, acceptor.accept(stream)).await?),
+            None => Box::new(stream),
+        };
+        self.greet(stream, Side::Callee, patience).await
+    }
+
+    async fn greet(
+        &self,
+        stream: Box<dyn Transport>,
+        side: Side,
+        patience: Duration,
+    ) -> Result<Link, LinkError> {
+        let (mut stream, mut ours, mut theirs) = (BufStream::new(stream), [0; NONCE], [0; NONCE]);
+        SystemRandom::new().fill(&mut ours).map_err(|_| LinkError::Broken(io::ErrorKind::Other))?;
+        say(&mut stream, &[MAGIC, &VERSION.to_be_bytes(), &ours], patience).await?;
+        if within(patience, stream.read_u64()).await?.to_be_bytes() != *MAGIC {
+            return Err(LinkError::Malformed);
+        }
+        match within(patience, stream.read_u16()).await? {
+            VERSION => within(patience, stream.read_exact(&mut theirs)).await?,
+            other => return Err(LinkError::Version(other)),
+        };
+        let nonces = if side == Side::Caller { [ours, theirs] } else { [theirs, ours] };
+        let key = hmac::Key::new(
+            hmac::HMAC_SHA256,
+            hmac::sign(&self.secret, nonces.as_flattened()).as_ref(),
+        );
+        // The callee reveals nothing that depends on the secret until the caller has proved it.
+        let (proof, mut offered) = (hmac::sign(&key, b"caller"), [0; TAG]);
+        let is_welcome = if side == Side::Caller {
+            say(&mut stream, &[proof.as_ref()], patience).await?;
+            within(patience, stream.read_u8()).await? == WELCOME
+        } else {
+            within(patience, stream.read_exact(&mut offered)).await?;
+            let is_right = bool::from(proof.as_ref().ct_eq(&offered));
+            say(&mut stream, &[&[WELCOME * u8::from(is_right)]], patience)
+                .await
+                .map(|()| is_right)?
+        };
+        is_welcome
+            .then_some(Link { stream, key, side, sent: 0, received: 0 })
+            .ok_or(LinkError::Secret)
+    }
+}
+
+/// `patience` is for any progress, not for the whole.
+async fn say(
+    stream: &mut (impl AsyncWrite + Unpin),
+    parts: &[&[u8]],
+    patience: Duration,
+) -> Result<(), LinkError> {
+    for piece in parts.iter().flat_map(|part| part.chunks(64 << 10)) {
+        within(patience, stream.write_all(piece)).await?;
+    }
+    within(patience, stream.flush()).await
+}
+
+pub struct Link {
+    stream: BufStream<Box<dyn Transport>>,
+    key: hmac::Key,
+    side: Side,
+    sent: u64,
+    received: u64,
+}
+
+impl Link {
+    fn tag(&self, from_caller: bool, number: u64, parts: [&[u8]; 3]) -> hmac::Tag {
+        let mut context = hmac::Context::with_key(&self.key);
+        [&[u8::from(from_caller)][..], &number.to_be_bytes()]
+            .iter()
+            .chain(&parts)
+            .for_each(|part| context.update(part));
+        context.sign()
+    }
+
+    pub async fn send(
+        &mut self,
+        message: &impl Serialize,
+        body: &[u8],
+        patience: Duration,
+    ) -> Result<(), LinkError> {
+        let message = postcard::to_stdvec(message).map_err(|_| LinkError::Malformed)?;
+        let lengths = [message.len(), body.len()]
+            .map(|length| u32::try_from(length).unwrap_or(u32::MAX).to_be_bytes());
+        self.sent += 1;
+        let tag = self.tag(
+            self.side == Side::Caller,
+            self.sent,
+            [lengths.as_flattened(), &message, body],
+        );
+        say(&mut self.stream, &[lengths.as_flattened(), &message, body, tag.as_ref()], patience)
+            .await
+    }
+
+    pub async fn receive<T: DeserializeOwned>(
+        &mut self,
+        max_body: usize,
+        patience: Duration,
+    ) -> Result<(T, Bytes), LinkError> {
+        let lengths = within(patience, self.stream.read_u64()).await?;
+        let (message, body) = ((lengths >> 32) as usize, lengths as u32 as usize);
+        if message > MAX_MESSAGE || body > max_body {
+            return Err(LinkError::Malformed);
+        }
+        let (message, body, tag) = (
+            self.read(message, patience).await?,
+            self.read(body, patience).await?,
+            self.read(TAG, patience).await?,
+        );
+        self.received += 1;
+        let expected = self.tag(
+            self.side != Side::Caller,
+            self.received,
+            [&lengths.to_be_bytes(), &message, &body],
+        );
+        let message = bool::from(expected.as_ref().ct_eq(&tag))
+            .then(|| postcard::from_bytes(&message).ok())
+            .flatten();
+        Ok((message.ok_or(LinkError::Malformed)?, body.into()))
+    }
+
+    async fn read(&mut self, length: usize, patience: Duration) -> Result<Vec<u8>, LinkError> {
+        let mut bytes = vec![0; length];
+        for piece in bytes.chunks_mut(16 << 10) {
+            within(patience, self.stream.read_exact(piece)).await?;
+        }
+        Ok(bytes)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const PATIENCE: Duration = Duration::from_secs(10);
+
+    fn links(secret: &str) -> Links {
+        Links {
+            own_ip: [0; 4].into(),
+            secret: hmac::Key::new(hmac::HMAC_SHA256, secret.as_bytes()),
+            tls: None,
+        }
+    }
+
+    async fn pair(
+        callers: &str,
+        callees: &str,
+    ) -> (Result<Link, LinkError>, Result<Link, LinkError>) {
+        let ((near, far), (caller, callee)) =
+            (tokio::io::duplex(1 << 16), (links(callers), links(callees)));
+        tokio::join!(
+            caller.greet(Box::new(near), Side::Caller, PATIENCE),
+            callee.greet(Box::new(far), Side::Callee, PATIENCE)
+        )
+    }
+
+    #[tokio::test]
+    async fn both_sides_learn_of_a_wrong_secret() {
+        let (caller, callee) = pair("one", "two").await;
+        assert_eq!(
+            [caller.err(), callee.err()],
+            [Some(LinkError::Secret), Some(LinkError::Secret)]
+        );
+    }
+
+    #[tokio::test]
+    async fn a_frame_is_taken_once_whole_and_within_its_bound() {
+        for fault in ["none", "replayed", "too large", "another type"] {
+            let (Ok(mut caller), Ok(mut callee)) = pair("one", "one").await else {
+                panic!("no link")
+            };
+            caller.send(&"first", b"", PATIENCE).await.unwrap();
+            callee.receive::<String>(0, PATIENCE).await.unwrap();
+            caller.sent -= u64::from(fault == "replayed");
+            caller
+                .send(&if fault == "another type" { 7_u8 } else { 1 }, b"body", PATIENCE)
+                .await
+                .unwrap();
+            let received =
+                callee.receive::<bool>(if fault == "too large" { 3 } else { 4 }, PATIENCE).await;
+            assert_eq!(
+                received,
+                if fault == "none" { Ok((true, "body".into())) } else { Err(LinkError::Malformed) },
+                "{fault}"
+            );
+        }
+    }
+}

@@ -1,0 +1,146 @@
+//! What peers say to each other, in postcard's encoding. Any change here, other than a new variant
+//! at the end of an enum, needs a new `link::VERSION`.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::Mark;
+
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub enum Request {
+    /// Measures the link, and brings word of the objects that the sender now holds or is fetching,
+    /// each with the revision that it is current at.
+    Probe {
+        from: u64,
+        epoch: u64,
+        holds: Vec<(u64, i64)>,
+    },
+    Fetch(Ask),
+    /// The rates of the sender and of all below it. `rank` is as in [`Ask`].
+    Rates {
+        from: u64,
+        rank: u8,
+        rates: RateReport,
+    },
+    Hot,
+}
+
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub enum Response {
+    Probe(Standing),
+    /// Sent while the answer to a fetch is awaited, so that silence can mean a dead peer.
+    Working,
+    /// The body follows in the same frame.
+    Copy(OfferHead),
+    Declined(String),
+    Totals(RateReport),
+    Hot(Vec<HotVariant>),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Ask {
+    /// The peer catches up to this, and then applies its own fence.
+    pub mark: Mark,
+    pub key: Vec<u8>,
+    /// Header lines that select the variant. They hold no credentials.
+    pub fields: Vec<u8>,
+    /// The peer may wait only for fills of a lower rank, and the origin's rank is 0. So a chain of
+    /// waits always ends, however the nodes' views differ.
+    pub rank: u8,
+    /// Whether the peer should fetch it if it has no copy.
+    pub may_fetch: bool,
+    /// The asker's own copy is this old, and only a younger one is of use.
+    pub younger_than: Option<Duration>,
+    pub max_body: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct OfferHead {
+    /// No change up to here covers the copy.
+    pub mark: Mark,
+    pub status: u16,
+    /// As the origin sent them.
+    pub fields: Vec<u8>,
+    pub variant: Vec<u8>,
+    pub age: Duration,
+    /// Some node will ask the origin again for it, after `rebound`.
+    pub is_rechecked: bool,
+}
+
+pub struct Offer {
+    pub head: OfferHead,
+    pub body: bytes::Bytes,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Standing {
+    /// The share of its sessions that are free.
+    pub free: f32,
+    /// Its distances, as steps on a coarse scale.
+    pub to_origin: u8,
+    pub to_zones: Vec<(String, u8)>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct RateReport {
+    /// Reads a second, of all objects.
+    pub reads: f32,
+    pub connections: f32,
+    /// Reads a second, by object.
+    pub objects: Vec<(u64, f32)>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct HotVariant {
+    pub key: Vec<u8>,
+    pub fields: Vec<u8>,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn version_1_keeps_its_encoding() {
+        let mark = Mark { epoch: 1, revision: 2 };
+        let ask = Ask {
+            mark,
+            key: "a/".into(),
+            fields: vec![],
+            rank: 3,
+            may_fetch: true,
+            younger_than: Some(Duration::from_secs(4)),
+            max_body: 5,
+        };
+        let head = OfferHead {
+            mark,
+            status: 200,
+            fields: "f".into(),
+            variant: vec![],
+            age: Duration::from_secs(6),
+            is_rechecked: false,
+        };
+        let rates = RateReport { reads: 1.0, connections: 2.0, objects: vec![(7, 0.5)] };
+        let requests = [
+            Request::Probe { from: 1, epoch: 2, holds: vec![(3, 4)] },
+            Request::Fetch(ask),
+            Request::Rates { from: 1, rank: 2, rates },
+            Request::Hot,
+        ];
+        let standing = Standing { free: 1.0, to_origin: 2, to_zones: vec![("z".into(), 3)] };
+        let hot = vec![HotVariant { key: "a/".into(), fields: vec![] }];
+        let responses = [
+            Response::Probe(standing),
+            Response::Working,
+            Response::Copy(head),
+            Response::Declined("no".into()),
+            Response::Hot(hot),
+        ];
+        assert_eq!(
+            postcard::to_stdvec(&(requests, responses)).unwrap(),
+            b"\0\x01\x02\x01\x03\x08\x01\x01\x04\x02a/\0\x03\x01\x01\x04\0\x05\x02\x01\x02\0\0\x80\x3f\0\0\0\x40\x01\x07\0\0\0\x3f\x03\
+              \0\0\0\x80\x3f\x02\x01\x01z\x03\x01\x02\x01\x04\xc8\x01\x01f\0\x06\0\0\x03\x02no\x05\x01\x02a/\0"
+        );
+    }
+}

@@ -1,0 +1,274 @@
+//! This node's changes on their way into etcd, batched and bounded.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::oneshot;
+use tokio::time::timeout;
+
+use super::record::{PART_BYTES, Part};
+use super::{Cluster, Unlogged};
+use crate::changes::{Cause, Change, Position};
+use crate::clock::Moment;
+
+/// Past this, all that is queued becomes one purge of everything.
+const MAX_QUEUED_BYTES: usize = 8 << 20;
+/// Visitors' changes share one write in this time, and this much room. Past it they apply on this
+/// node alone, which is all that RFC 9111 §4.4 asks.
+const VISITORS_PERIOD: Duration = Duration::from_millis(25);
+const MAX_VISITORS_BYTES: usize = 16 << 10;
+
+/// Puts a change into this node's log, in the way that its author wants.
+pub type Apply = Box<dyn FnOnce() -> Position + Send>;
+
+/// Told the change's local position, once every node has it.
+pub(super) type Reply = (oneshot::Sender<Position>, Position);
+
+/// Whoever takes this out applies the change: the session when etcd has it, or else its author.
+type Unapplied = Arc<Mutex<Option<Apply>>>;
+
+pub(super) struct Entry {
+    pub part: Part,
+    size: usize,
+    from_visitor: bool,
+    /// On a change's last part. Merged changes have several.
+    authors: Vec<(Unapplied, oneshot::Sender<Position>)>,
+    /// Its authors' `Apply` covers all of it.
+    is_whole: bool,
+}
+
+impl Entry {
+    /// Applies it now that it is in the cluster's log. Returns its position, and who waits for it.
+    pub fn apply(
+        self,
+        is_repeat: bool,
+        plainly: impl FnOnce(&Part) -> Option<Position>,
+    ) -> (Option<Position>, Vec<Reply>) {
+        let (unapplied, senders): (Vec<_>, Vec<_>) = self.authors.into_iter().unzip();
+        let own = Vec::from_iter(unapplied.iter().filter_map(|apply| apply.lock().take()))
+            .pop()
+            .filter(|_| self.is_whole);
+        let position =
+            if is_repeat { None } else { own.map(|apply| apply()).or_else(|| plainly(&self.part)) };
+        (
+            position,
+            senders.into_iter().map(|sender| (sender, position.unwrap_or_default())).collect(),
+        )
+    }
+
+    fn is_applied_early(&self) -> bool {
+        self.authors.iter().any(|(unapplied, _)| unapplied.lock().is_none())
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Outbox {
+    queued: VecDeque<Entry>,
+    /// Written, and not yet seen in the log.
+    in_flight: Vec<Entry>,
+    bytes: usize,
+    visitors_bytes: usize,
+    visitors_next: Moment,
+    /// Some change is in this node's log and not in the cluster's.
+    has_backlog: bool,
+}
+
+impl Outbox {
+    pub fn len(&self) -> usize {
+        self.queued.len() + self.in_flight.len()
+    }
+
+    pub fn has_backlog(&self) -> bool {
+        self.has_backlog
+    }
+
+    /// When the next write is wanted.
+    pub fn due(&self) -> Moment {
+        match self.queued.is_empty() {
+            true => Moment::NEVER,
+            false if self.bytes == self.visitors_bytes => self.visitors_next,
+            false => Moment::ZERO,
+        }
+    }
+
+    /// False if there is no room for a visitor's change.
+    fn push(
+        &mut self,
+        mut parts: Vec<(Part, usize)>,
+        from_visitor: bool,
+        author: (Unapplied, oneshot::Sender<Position>),
+    ) -> bool {
+        let (size, is_whole) =
+            (parts.iter().map(|(_, size)| size).sum::<usize>(), parts.len() == 1);
+        let is_twin = |entry: &&mut Entry| {
+            entry.from_visitor
+                && entry.authors.len() < 1024
+                && parts.first().map(|(part, _)| part) == Some(&entry.part)
+        };
+        if let Some(twin) =
+            from_visitor.then(|| self.queued.iter_mut().rev().take(256).find(is_twin)).flatten()
+        {
+            twin.authors.push(author);
+            return true;
+        }
+        if from_visitor && self.visitors_bytes + size > MAX_VISITORS_BYTES {
+            return false;
+        }
+        let mut authors = vec![author];
+        if self.bytes + size > MAX_QUEUED_BYTES {
+            authors.extend(
+                self.queued
+                    .drain(..)
+                    .flat_map(|entry| entry.authors)
+                    .filter(|(_, sender)| !sender.is_closed()),
+            );
+            (self.bytes, self.visitors_bytes) = (0, 0);
+            parts = Part::split(&Change::of_all());
+            return self.append(parts, false, authors, false);
+        }
+        self.append(parts, from_visitor, authors, is_whole)
+    }
+
+    fn append(
+        &mut self,
+        parts: Vec<(Part, usize)>,
+        from_visitor: bool,
+        authors: Vec<(Unapplied, oneshot::Sender<Position>)>,
+        is_whole: bool,
+    ) -> bool {
+        for (part, size) in parts {
+            self.queue(
+                Entry { part, size, from_visitor, authors: Vec::new(), is_whole },
+                VecDeque::push_back,
+            );
+        }
+        self.queued.back_mut().map(|last| last.authors = authors).is_some()
+    }
+
+    fn queue(&mut self, entry: Entry, put: fn(&mut VecDeque<Entry>, Entry)) {
+        self.bytes += entry.size;
+        self.visitors_bytes += if entry.from_visitor { entry.size } else { 0 };
+        put(&mut self.queued, entry);
+    }
+
+    /// The next batch, which stays in flight until it lands or is put back.
+    pub fn take_batch(&mut self, now: Moment) -> Vec<Part> {
+        let mut size = 0;
+        while let Some(entry) = self.queued.pop_front_if(|_| size < PART_BYTES) {
+            size += entry.size;
+            self.bytes -= entry.size;
+            self.visitors_bytes -= if entry.from_visitor { entry.size } else { 0 };
+            self.in_flight.push(entry);
+        }
+        self.visitors_next = now + VISITORS_PERIOD;
+        self.in_flight.iter().map(|entry| entry.part.clone()).collect()
+    }
+
+    pub fn land(&mut self) -> Vec<Entry> {
+        self.has_backlog = self.has_backlog && self.queued.iter().any(Entry::is_applied_early);
+        std::mem::take(&mut self.in_flight)
+    }
+
+    /// Nobody knows whether the write went through. Logging a change twice is harmless.
+    pub fn put_back(&mut self) {
+        while let Some(entry) = self.in_flight.pop() {
+            self.queue(entry, VecDeque::push_front);
+        }
+    }
+}
+
+impl Cluster {
+    /// Logs a change, and returns its local position once no node can serve an older version.
+    /// `apply` runs when its turn in the log comes, or when etcd turns out not to take it.
+    pub async fn submit(
+        &self,
+        change: &Change,
+        swapped: bool,
+        apply: Apply,
+    ) -> Result<Position, Unlogged> {
+        let mut parts = Part::split(change);
+        let found_at = (!change.cause.is_announced()).then(|| self.applied.borrow().revision);
+        parts.iter_mut().for_each(|(part, _)| (part.found_at, part.swapped) = (found_at, swapped));
+        let (unapplied, (sender, mut acknowledged)) =
+            (Arc::new(Mutex::new(Some(apply))), oneshot::channel());
+        let queued = self.outbox.lock().push(
+            parts,
+            change.cause != Cause::Purge,
+            (unapplied.clone(), sender),
+        );
+        self.outbox_filled.notify_one();
+        let take = || unapplied.lock().take();
+        if !queued {
+            self.metrics.local_changes.inc();
+            return Ok(take().map(|apply| apply()).unwrap_or_default());
+        }
+        // One lease rides out the loss of etcd's leader. With etcd known to be away, nobody waits.
+        let lease = self.settings.lease;
+        let is_away = !self.has_lease() && self.trouble.lock().is_some();
+        let early = timeout(if is_away { Duration::ZERO } else { lease }, &mut acknowledged).await;
+        if let Ok(Ok(position)) = early {
+            return Ok(position);
+        }
+        let apply = {
+            let mut outbox = self.outbox.lock();
+            take().inspect(|_| outbox.has_backlog = true)
+        };
+        if let Some(apply) = apply {
+            apply();
+        } else if early.is_err()
+            && let Ok(Ok(position)) = timeout(super::session::LONGEST_WAIT, acknowledged).await
+        {
+            return Ok(position);
+        }
+        Err(Unlogged(
+            self.trouble
+                .lock()
+                .clone()
+                .unwrap_or_else(|| format!("no answer in {}", humantime::format_duration(lease))),
+        ))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::semantics::key::Url;
+
+    fn push(outbox: &mut Outbox, path: &str, from_visitor: bool) -> bool {
+        let parts = Part::split(&Change::of_url(Url::parse(path.as_bytes()).unwrap()));
+        outbox.push(parts, from_visitor, (Arc::default(), oneshot::channel().0))
+    }
+
+    #[test]
+    fn visitors_changes_are_merged_paced_and_bounded_and_a_purge_is_none_of_those() {
+        let mut outbox = Outbox::default();
+        assert!((0..500).all(|_| push(&mut outbox, "/same", true)));
+        assert_eq!(outbox.take_batch(Moment::ZERO).len(), 1);
+
+        let taken = (0..5000).filter(|page| push(&mut outbox, &format!("/{page}"), true)).count();
+        assert!((100..300).contains(&taken));
+        assert_eq!(outbox.due(), Moment::ZERO + VISITORS_PERIOD);
+        assert!(push(&mut outbox, "/purged", false));
+        assert_eq!(outbox.due(), Moment::ZERO);
+    }
+
+    #[test]
+    fn too_many_changes_become_one_purge_of_all() {
+        let (mut outbox, path) = (Outbox::default(), format!("/{}", "x".repeat(60_000)));
+        (0..150).for_each(|_| _ = push(&mut outbox, &path, false));
+        assert!(outbox.len() < 20 && outbox.take_batch(Moment::ZERO)[0].change().all);
+    }
+
+    #[test]
+    fn a_batch_that_is_put_back_keeps_its_place() {
+        let mut outbox = Outbox::default();
+        push(&mut outbox, "/1", false);
+        push(&mut outbox, "/2", false);
+        let first = outbox.take_batch(Moment::ZERO);
+        push(&mut outbox, "/3", false);
+        outbox.put_back();
+        assert_eq!(outbox.take_batch(Moment::ZERO)[..2], first);
+    }
+}

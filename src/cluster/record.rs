@@ -1,0 +1,237 @@
+//! What a process writes to etcd. Each has one key, and the history of those keys is the log.
+//!
+//! A record is three things at once: a batch of changes, a marker that earns a lease, and a report
+//! of how far its writer has applied the log. It is JSON, so `etcdctl` can show it. A later release
+//! may add fields; it must raise `v` if ignoring them would lose a change.
+
+use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, percent_encode};
+use serde::{Deserialize, Serialize};
+
+use crate::changes::{Cause, Change, Expression, Pattern};
+use crate::semantics::key::{Url, split_key};
+
+pub const VERSION: u32 = 1;
+
+/// A change is split into parts of about this size, and a record takes parts up to twice this. etcd
+/// refuses requests over 1.5 MiB.
+pub const PART_BYTES: usize = 256 << 10;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Record {
+    pub v: u32,
+    pub node: String,
+    pub zone: String,
+    pub address: String,
+    pub lease_ms: u64,
+    /// Counts this process's records.
+    pub sequence: u64,
+    /// The last revision that its writer had applied.
+    pub applied: i64,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub changes: Vec<Part>,
+}
+
+impl Record {
+    pub fn decode(bytes: &[u8]) -> Result<Self, String> {
+        #[derive(Deserialize)]
+        struct Versioned {
+            v: u32,
+        }
+        match serde_json::from_slice::<Versioned>(bytes).map_err(|error| error.to_string())?.v {
+            VERSION => serde_json::from_slice(bytes).map_err(|error| error.to_string()),
+            other => Err(format!("it has version {other}, and this release knows {VERSION}")),
+        }
+    }
+}
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}
+
+/// A change, or some of one. URLs and tags need not be UTF-8, so they are percent-encoded once more.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Part {
+    /// Each is a host and a target, or a target alone.
+    #[serde(skip_serializing_if = "is_default")]
+    urls: Vec<String>,
+    #[serde(skip_serializing_if = "is_default")]
+    tags: Vec<String>,
+    #[serde(skip_serializing_if = "is_default")]
+    groups: Vec<(String, String)>,
+    #[serde(skip_serializing_if = "is_default")]
+    prefixes: Vec<String>,
+    /// The expressions for the host, the target, the content type and the tags.
+    #[serde(skip_serializing_if = "is_default")]
+    patterns: Vec<[Option<String>; 4]>,
+    #[serde(skip_serializing_if = "is_default")]
+    all: bool,
+    #[serde(skip_serializing_if = "is_default")]
+    soft: bool,
+    cause: String,
+    /// For a difference that a node found: the revision that it had applied by then.
+    #[serde(skip_serializing_if = "is_default")]
+    pub found_at: Option<i64>,
+    /// Its writer has fetched some of the new versions already.
+    #[serde(skip_serializing_if = "is_default")]
+    pub swapped: bool,
+}
+
+const ESCAPED: &AsciiSet = &CONTROLS.add(b'%').add(b'"').add(b'\\');
+
+fn escape(bytes: &[u8]) -> String {
+    percent_encode(bytes, ESCAPED).collect()
+}
+
+fn unescape(text: &str) -> Vec<u8> {
+    percent_decode_str(text).collect()
+}
+
+fn spell_url(url: &Url) -> String {
+    escape(&[url.host.as_deref().unwrap_or_default(), &url.target].concat())
+}
+
+fn read_url(text: &str) -> Url {
+    let bytes = unescape(text);
+    let (host, target) = split_key(&bytes);
+    Url { host: (!host.is_empty()).then(|| host.into()), target: target.into() }
+}
+
+impl Part {
+    /// The parts of a change, each with about its size.
+    pub fn split(change: &Change) -> Vec<(Self, usize)> {
+        let empty = || {
+            (
+                Self {
+                    all: change.all,
+                    soft: change.soft,
+                    cause: change.cause.label().into(),
+                    ..Self::default()
+                },
+                64,
+            )
+        };
+        let mut parts = vec![empty()];
+        let mut add = |size: usize, put: &mut dyn FnMut(&mut Self)| {
+            if parts.last().is_some_and(|(_, used)| *used > PART_BYTES) {
+                parts.push(empty());
+            }
+            if let Some((part, used)) = parts.last_mut() {
+                *used += size + 8;
+                put(part);
+            }
+        };
+        for url in change.urls.iter().map(spell_url) {
+            add(url.len(), &mut |part| part.urls.push(url.clone()));
+        }
+        for tag in change.tags.iter().map(|tag| escape(tag)) {
+            add(tag.len(), &mut |part| part.tags.push(tag.clone()));
+        }
+        for (host, name) in &change.groups {
+            add(host.len() + 2 * name.len(), &mut |part| {
+                part.groups.push((escape(host), name.clone()))
+            });
+        }
+        for prefix in change.prefixes.iter().map(spell_url) {
+            add(prefix.len(), &mut |part| part.prefixes.push(prefix.clone()));
+        }
+        for Pattern { host, target, content_type, tags } in &change.patterns {
+            let sources = [host, target, content_type, tags]
+                .map(|part| part.as_ref().map(|it| it.source().to_owned()));
+            add(sources.iter().flatten().map(|source| 2 * source.len()).sum(), &mut |part| {
+                part.patterns.push(sources.clone())
+            });
+        }
+        parts
+    }
+
+    /// The URL, if that is all that it names.
+    pub fn only_url(&self) -> Option<&str> {
+        let is_alone = self.tags.is_empty()
+            && self.groups.is_empty()
+            && self.prefixes.is_empty()
+            && self.patterns.is_empty();
+        self.urls
+            .first()
+            .filter(|_| is_alone && self.urls.len() == 1 && !self.all)
+            .map(String::as_str)
+    }
+
+    /// A pattern that this release cannot compile covers everything.
+    pub fn change(&self) -> Change {
+        let pattern = |sources: &[Option<String>; 4]| {
+            let [host, target, content_type, tags] = sources
+                .each_ref()
+                .map(|source| source.as_deref().and_then(|it| Expression::new(it).ok()));
+            Pattern { host, target, content_type, tags }
+        };
+        Change {
+            urls: self.urls.iter().map(|url| read_url(url)).collect(),
+            tags: self.tags.iter().map(|tag| unescape(tag)).collect(),
+            groups: self.groups.iter().map(|(host, name)| (unescape(host), name.clone())).collect(),
+            prefixes: self.prefixes.iter().map(|prefix| read_url(prefix)).collect(),
+            patterns: self.patterns.iter().map(pattern).collect(),
+            all: self.all,
+            soft: self.soft,
+            cause: Cause::ALL
+                .into_iter()
+                .find(|cause| cause.label() == self.cause)
+                .unwrap_or_default(),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::collection::vec;
+    use proptest::prelude::*;
+
+    use super::*;
+
+    /// A record as the first release writes it. Every later one must read it so.
+    const FIRST_RELEASE: &str = r#"{"v":1,"node":"a","zone":"eu","address":"10.0.0.1:8082","lease_ms":3000,"sequence":7,"applied":41,"changes":[{"urls":["site.test/a%2520b","/c"],"tags":["news"],"groups":[["site.test","g"]],"prefixes":["site.test/p/"],"patterns":[[null,"^/x",null,null]],"soft":true,"cause":"purge"},{"all":true,"cause":"audit","found_at":40}]}"#;
+
+    #[test]
+    fn the_first_releases_record_is_read_and_written_unchanged() {
+        let record = Record::decode(FIRST_RELEASE.as_bytes()).unwrap();
+        assert_eq!(serde_json::to_string(&record).unwrap(), FIRST_RELEASE);
+        let change = record.changes[0].change();
+        assert_eq!(
+            change.urls,
+            [Url::parse(b"http://site.test/a%20b").unwrap(), Url::parse(b"/c").unwrap()]
+        );
+        assert_eq!(Part::split(&change)[0].0, record.changes[0]);
+    }
+
+    #[test]
+    fn an_unknown_version_is_named() {
+        assert!(Record::decode(br#"{"v":2}"#).unwrap_err().contains("version 2"));
+    }
+
+    #[test]
+    fn a_large_change_is_split_and_nothing_is_lost() {
+        let change = Change {
+            tags: (0..100_000).map(|tag| format!("é{tag}").into()).collect(),
+            ..Change::default()
+        };
+        let parts = Part::split(&change);
+        assert!(parts.iter().all(|(part, size)| serde_json::to_vec(part).unwrap().len() <= *size
+            && *size < 2 * PART_BYTES));
+        assert_eq!(
+            parts.iter().flat_map(|(part, _)| part.change().tags).collect::<Vec<_>>(),
+            change.tags
+        );
+    }
+
+    proptest! {
+        #![proptest_config(crate::semantics::properties::seeded())]
+
+        #[test]
+        fn any_bytes_survive_the_log(tags in vec(vec(any::<u8>(), 1..8), 0..4), target in vec(any::<u8>(), 0..8), host in prop::option::of("[a-z]{1,4}")) {
+            let url = Url { host: host.map(Into::into), target: [b"/", &target[..]].concat() };
+            let change = Change { tags, urls: vec![url.clone()], prefixes: vec![url], ..Change::default() };
+            let json = serde_json::to_vec(&Part::split(&change)[0].0).unwrap();
+            prop_assert_eq!(serde_json::from_slice::<Part>(&json).unwrap().change(), change);
+        }
+    }
+}

@@ -1,0 +1,121 @@
+//! The peer listener.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::Semaphore;
+use tokio::time::{sleep, timeout};
+
+use super::Cluster;
+use super::link::{Link, LinkError};
+use super::message::{Ask, Offer, Request, Response};
+use super::peer::KEEP_IDLE;
+use crate::clock::{self, SharedMoment};
+
+const MAX_LINKS: usize = 8192;
+const PATIENCE: Duration = Duration::from_secs(3);
+const HEARTBEAT: Duration = Duration::from_millis(75);
+/// A node that is further behind in the log than this declines.
+const CATCH_UP: Duration = Duration::from_millis(300);
+
+impl Cluster {
+    pub(super) async fn serve_peers(self: Arc<Self>, socket: std::net::TcpListener) {
+        let Ok(listener) = TcpListener::from_std(socket) else {
+            return tracing::error!("cannot listen for peers");
+        };
+        let (room, quiet_until) =
+            (Arc::new(Semaphore::new(MAX_LINKS)), Arc::new(SharedMoment::default()));
+        let mut ended = self.ended.subscribe();
+        while let Ok(seat) = room.clone().acquire_owned().await {
+            let accepted = tokio::select! {
+                accepted = listener.accept() => accepted,
+                _ = ended.changed() => return,
+            };
+            let Ok((stream, address)) = accepted else {
+                // Out of file descriptors, most likely.
+                sleep(Duration::from_millis(100)).await;
+                continue;
+            };
+            let (cluster, quiet_until) = (self.clone(), quiet_until.clone());
+            tokio::spawn(async move {
+                let Err(error) = cluster.serve_link(stream).await;
+                if !matches!(error, LinkError::Timeout | LinkError::Broken(_)) {
+                    cluster.metrics.refused_peers.with_label_values(&[error.label()]).inc();
+                    let now = clock::now();
+                    if quiet_until.claim(now, now + Duration::from_secs(1)) {
+                        tracing::warn!(%address, "refused a peer: {error}");
+                    }
+                }
+                drop(seat);
+            });
+        }
+    }
+
+    async fn serve_link(
+        self: &Arc<Self>,
+        stream: TcpStream,
+    ) -> Result<std::convert::Infallible, LinkError> {
+        let mut link = self.links.accept(stream, PATIENCE).await?;
+        loop {
+            let response = match link.receive(0, KEEP_IDLE * 2).await?.0 {
+                Request::Probe { from, epoch, holds } => {
+                    self.note_holdings(from, epoch, holds);
+                    Response::Probe(self.standing())
+                }
+                Request::Rates { from, rank, rates } => {
+                    Response::Totals(self.take_report(from, rank, rates))
+                }
+                Request::Hot => Response::Hot(
+                    self.replica().map(|replica| replica.hot_variants()).unwrap_or_default(),
+                ),
+                Request::Fetch(ask) => {
+                    self.serve_fetch(&mut link, ask).await?;
+                    continue;
+                }
+            };
+            link.send(&response, b"", PATIENCE).await?;
+        }
+    }
+
+    async fn serve_fetch(self: &Arc<Self>, link: &mut Link, ask: Ask) -> Result<(), LinkError> {
+        let Ok(_session) = self.sessions.try_acquire() else {
+            return link
+                .send(&Response::Declined("it has no free session".into()), b"", PATIENCE)
+                .await;
+        };
+        let (mut offering, mut has_waited) = (pin!(self.offer(ask)), false);
+        let offered = loop {
+            match timeout(if has_waited { HEARTBEAT } else { Duration::ZERO }, &mut offering).await
+            {
+                Ok(offered) => break offered,
+                Err(_) if std::mem::replace(&mut has_waited, true) => {
+                    link.send(&Response::Working, b"", PATIENCE).await?
+                }
+                Err(_) => {}
+            }
+        };
+        // The asker times the transfer from the last frame, so that the wait does not count.
+        if has_waited {
+            link.send(&Response::Working, b"", PATIENCE).await?;
+        }
+        match offered {
+            Ok(Offer { head, body }) => link.send(&Response::Copy(head), &body, PATIENCE).await,
+            Err(reason) => link.send(&Response::Declined(reason), b"", PATIENCE).await,
+        }
+    }
+
+    async fn offer(&self, ask: Ask) -> Result<Offer, String> {
+        let mut applied = self.applied.subscribe();
+        let caught_up = applied
+            .wait_for(|mark| mark.epoch != ask.mark.epoch || mark.revision >= ask.mark.revision);
+        if !timeout(CATCH_UP, caught_up)
+            .await
+            .is_ok_and(|mark| mark.is_ok_and(|mark| mark.epoch == ask.mark.epoch))
+        {
+            return Err("it is behind in the log".into());
+        }
+        self.replica().ok_or("it is stopping")?.offer(ask).await
+    }
+}

@@ -1,0 +1,473 @@
+//! Following the log in etcd: one endpoint at a time, from where the last one left off.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+use etcd_client::{EventType, KeyValue, WatchResponse};
+use futures_util::FutureExt;
+use futures_util::future::{BoxFuture, OptionFuture};
+use tokio::time::sleep;
+
+use super::acks::{Ledger, Member, with_margin};
+use super::etcd::{Etcd, Past, describe, digest};
+use super::outbox::Reply;
+use super::record::{self, Part, Record};
+use super::{Cluster, Mark};
+use crate::changes::{Change, Position};
+use crate::clock::{self, Moment};
+use crate::config::MAX_LEASE;
+
+/// Once a change is in the log, no lease can hold it up for longer than this.
+pub const LONGEST_WAIT: Duration = MAX_LEASE.saturating_add(Duration::from_secs(2));
+/// A lease is renewed this many times in its length, so that it outlasts an election in etcd.
+const RENEWALS: u32 = 5;
+/// Records are at least this far apart; under load, changes and reports then share them.
+const WRITE_GAP: Duration = Duration::from_millis(2);
+const CHORES_EVERY: Duration = Duration::from_millis(250);
+/// A process's key is deleted when it has been silent for this many leases.
+const LEASES_UNTIL_TRIMMED: u32 = 5;
+const REMEMBERED_FINDINGS: usize = 256;
+
+/// A record of ours that has not come back through the watch yet.
+struct InFlight {
+    sequence: u64,
+    sent: Moment,
+}
+
+/// All that outlasts a connection to etcd.
+struct Follower {
+    cluster: Arc<Cluster>,
+    own_key: String,
+    ledger: Ledger<Reply>,
+    mark: Mark,
+    /// The last entry that was applied: its key and its value's digest.
+    last: Option<(Vec<u8>, Option<u64>)>,
+    sequence: u64,
+    in_flight: Option<InFlight>,
+    last_write: Moment,
+    /// Another node waits to hear that a change has been applied here.
+    owes_report: bool,
+    /// Differences that nodes found lately: the URL, and the revision at which it was logged.
+    findings: VecDeque<(String, i64)>,
+    /// For `cluster.compact`: the revision at some past moments.
+    history: VecDeque<(Moment, i64)>,
+    refusal: Option<String>,
+}
+
+impl Cluster {
+    fn key(&self, rest: &str) -> String {
+        format!("{}{rest}", self.settings.etcd.prefix)
+    }
+
+    pub(super) async fn follow(self: Arc<Self>) {
+        let mut follower = Follower {
+            own_key: self.key(&format!("nodes/{}/{:016x}", self.settings.node, self.process)),
+            cluster: self.clone(),
+            ledger: Ledger::default(),
+            mark: Mark::default(),
+            last: None,
+            sequence: 0,
+            in_flight: None,
+            last_write: Moment::ZERO,
+            owes_report: false,
+            findings: VecDeque::new(),
+            history: VecDeque::new(),
+            refusal: None,
+        };
+        let (endpoints, mut failures) = (&self.settings.etcd.endpoints, 0_u32);
+        for endpoint in endpoints.iter().cycle().skip(fastrand::usize(..endpoints.len().max(1))) {
+            // Quick to move on from a dead member, and patient once every one has seemed dead.
+            let rounds = failures / endpoints.len() as u32;
+            let patience = (self.settings.lease / 4)
+                .saturating_mul(1 + rounds / 2)
+                .min(self.settings.lease.max(Duration::from_secs(2)));
+            let had_lease = self.lease_until();
+            let Err(cause) = follower.attend(endpoint, patience).await else { break };
+            failures = if self.lease_until() > had_lease { 0 } else { failures.saturating_add(1) };
+            follower.in_flight = None;
+            self.outbox.lock().put_back();
+            self.metrics.etcd_errors.inc();
+            let cause = format!("{endpoint}: {cause}");
+            if self.trouble.lock().replace(cause.clone()).is_none() || failures.is_power_of_two() {
+                tracing::warn!("trouble with etcd at {cause}");
+            }
+            follower.idle(Duration::from_millis(25 * u64::from(failures.min(10)))).await;
+        }
+        self.set_lease(Moment::ZERO);
+        self.ended.send_replace(Some(follower.refusal.map_or(Ok(()), Err)));
+    }
+}
+
+impl Follower {
+    /// Waits, and meanwhile acknowledges what time alone releases.
+    async fn idle(&mut self, time: Duration) {
+        sleep(time).await;
+        self.release();
+    }
+
+    fn release(&mut self) {
+        self.ledger
+            .release(clock::now())
+            .into_iter()
+            .for_each(|(sender, position)| _ = sender.send(position));
+    }
+
+    /// Ends well only when this node has left.
+    async fn attend(
+        &mut self,
+        endpoint: &crate::config::OriginUrl,
+        patience: Duration,
+    ) -> Result<(), String> {
+        let cluster = self.cluster.clone();
+        let etcd = Etcd::connect(&cluster.settings.etcd, endpoint, patience).await?;
+        let mut written = self.resume(&etcd).await?;
+        let mut watch = etcd.watch(&cluster.key(""), self.mark.revision + 1).await?;
+        let (mut write, mut chores_at) = (None::<BoxFuture<Result<bool, String>>>, Moment::ZERO);
+        self.last_write = Moment::ZERO;
+        loop {
+            let now = clock::now();
+            self.release();
+            if now >= chores_at {
+                chores_at = now + CHORES_EVERY;
+                self.do_chores(&etcd, now);
+            }
+            if self.in_flight.is_none() && write.is_none() {
+                let is_leaving = self.refusal.is_some() || cluster.leaving.load(SeqCst);
+                if is_leaving
+                    && cluster.outbox.lock().len() == 0
+                    && self.ledger.next_release() == Moment::NEVER
+                {
+                    cluster.set_lease(Moment::ZERO);
+                    return etcd.replace(&self.own_key, written, None).await.map(drop);
+                }
+                if self.write_due() <= now {
+                    let (etcd, key, record) =
+                        (etcd.clone(), self.own_key.clone(), self.next_record(now));
+                    write = Some(
+                        async move { etcd.replace(&key, written, Some(record)).await }.boxed(),
+                    );
+                }
+            }
+            let wake = match &self.in_flight {
+                Some(in_flight) if now > in_flight.sent + patience => {
+                    return Err("its watch has gone silent".into());
+                }
+                Some(in_flight) => in_flight.sent + patience,
+                None if write.is_some() => Moment::NEVER,
+                None => self.write_due(),
+            };
+            tokio::select! {
+                biased;
+                message = watch.message() => {
+                    let events = message.map_err(|error| describe(&error))?.ok_or("its watch has ended")?;
+                    written = self.take(&events)?.unwrap_or(written);
+                }
+                Some(done) = OptionFuture::from(write.as_mut()) => {
+                    write = None;
+                    done?.then_some(()).ok_or("this node's key is not as it left it")?;
+                }
+                () = cluster.outbox_filled.notified() => {}
+                () = sleep(wake.min(chores_at).min(self.ledger.next_release()).since(now)) => {}
+            }
+        }
+    }
+
+    fn write_due(&self) -> Moment {
+        let wanted = if self.owes_report { Moment::ZERO } else { self.cluster.outbox.lock().due() };
+        wanted
+            .min(self.last_write + self.cluster.settings.lease / RENEWALS)
+            .max(self.last_write + WRITE_GAP)
+    }
+
+    fn next_record(&mut self, now: Moment) -> Vec<u8> {
+        let (cluster, settings) = (&self.cluster, &self.cluster.settings);
+        self.sequence += 1;
+        (self.in_flight, self.last_write, self.owes_report) =
+            (Some(InFlight { sequence: self.sequence, sent: now }), now, false);
+        cluster.metrics.etcd_writes.inc();
+        let record = Record {
+            v: record::VERSION,
+            node: settings.node.clone(),
+            zone: settings.zone.clone(),
+            address: cluster.address.clone(),
+            lease_ms: settings.lease.as_micros().div_ceil(1000) as u64,
+            sequence: self.sequence,
+            applied: self.mark.revision,
+            changes: cluster.outbox.lock().take_batch(now),
+        };
+        serde_json::to_vec(&record).unwrap_or_default()
+    }
+
+    /// Finds where to go on from. Returns the revision of this node's own key.
+    async fn resume(&mut self, etcd: &Etcd) -> Result<i64, String> {
+        let (cluster, epoch_key) = (self.cluster.clone(), self.cluster.key("epoch"));
+        let past = match &self.last {
+            Some((key, value)) => Some(etcd.recall(key, self.mark.revision, *value).await?),
+            None => None,
+        };
+        let (entries, revision) = loop {
+            let (entries, revision) = etcd.read(&cluster.key("")).await?;
+            let epoch = entries.iter().find(|entry| entry.key() == epoch_key.as_bytes());
+            // A new epoch also tells the nodes that could not see the restore for themselves.
+            if epoch.is_some_and(|epoch| {
+                past != Some(Past::Rewritten) || digest(epoch.value()) != self.mark.epoch
+            }) {
+                break (entries, revision);
+            }
+            let fresh = format!("{:016x}", fastrand::u64(..)).into_bytes();
+            etcd.replace(&epoch_key, epoch.map_or(0, KeyValue::mod_revision), Some(fresh)).await?;
+        };
+        // While a lease runs, nothing is acknowledged without this node. Once it has lapsed,
+        // changes may have been acknowledged that a restore has wiped out without a trace here.
+        if past != Some(Past::Intact) || !cluster.has_lease() {
+            self.start_afresh(&entries, revision, past);
+        }
+        Ok(entries
+            .iter()
+            .find(|entry| entry.key() == self.own_key.as_bytes())
+            .map_or(0, KeyValue::mod_revision))
+    }
+
+    /// Distrusts all that this node holds, and takes up the log at `revision`.
+    fn start_afresh(&mut self, entries: &[KeyValue], revision: i64, past: Option<Past>) {
+        let (cluster, now) = (self.cluster.clone(), clock::now());
+        let epoch = entries
+            .iter()
+            .find(|entry| entry.key() == cluster.key("epoch").as_bytes())
+            .map_or(0, |entry| digest(entry.value()));
+        let is_restored =
+            past.is_some() && (past == Some(Past::Rewritten) || epoch != self.mark.epoch);
+        if let Some(past) = past {
+            let reason = match past {
+                _ if is_restored => "restored",
+                Past::Compacted => "compacted",
+                _ => "lease_lapsed",
+            };
+            cluster.metrics.resets.with_label_values(&[reason]).inc();
+            tracing::warn!(reason, "there may be a gap in the change log; dropping every copy");
+        }
+        if is_restored {
+            self.ledger.hold(cluster.settings.lease, now);
+            self.ledger.abandon();
+            self.ledger.members.clear();
+        }
+        // A process that has not written since we last saw it keeps that time, and delays no purge.
+        let known = std::mem::take(&mut self.ledger.members);
+        for entry in entries {
+            let Some((key, mut member, _)) = self.read_entry(entry, now) else { continue };
+            member.seen = known
+                .get(&key)
+                .filter(|known| known.written == member.written)
+                .map_or(now, |known| known.seen);
+            self.ledger.members.insert(key, member);
+        }
+        let newest = entries.iter().max_by_key(|entry| entry.mod_revision());
+        self.last = newest.map(|entry| (entry.key().into(), Some(digest(entry.value()))));
+        (self.mark, self.history) = (Mark { epoch, revision }, VecDeque::new());
+        self.findings.clear();
+        *cluster.holdings.lock() = Default::default();
+        cluster.is_empty.store(true, SeqCst);
+        cluster.advance(self.mark, || Some(cluster.replica()?.apply(Change::of_all())));
+    }
+
+    /// A process's key, what its record says of it, and that record if it can be read.
+    fn read_entry(
+        &self,
+        entry: &KeyValue,
+        now: Moment,
+    ) -> Option<(String, Member, Result<Record, String>)> {
+        let key =
+            entry.key_str().ok().filter(|key| key.starts_with(&self.cluster.key("nodes/")))?;
+        let record = Record::decode(entry.value());
+        let unknown = Record {
+            lease_ms: self.cluster.settings.lease.as_millis() as u64,
+            ..Record::default()
+        };
+        let said = record.as_ref().unwrap_or(&unknown);
+        let member = Member {
+            node: said.node.clone(),
+            zone: said.zone.clone(),
+            address: said.address.clone(),
+            created: entry.create_revision(),
+            written: entry.mod_revision(),
+            applied: said.applied,
+            lease: Duration::from_millis(said.lease_ms).min(MAX_LEASE),
+            seen: now,
+        };
+        Some((key.into(), member, record))
+    }
+
+    /// Applies what the watch brought. Returns the revision of this node's own key, if that moved.
+    fn take(&mut self, response: &WatchResponse) -> Result<Option<i64>, String> {
+        if response.canceled() || response.compact_revision() > 0 {
+            return Err(format!("it cancelled the watch {}", response.cancel_reason()));
+        }
+        let mut written = None;
+        for event in response.events() {
+            let Some(entry) = event.kv() else { continue };
+            let (is_put, now) = (event.event_type() == EventType::Put, clock::now());
+            if entry.key() == self.cluster.key("epoch").as_bytes() {
+                self.last = self.last.take().map(|(key, _)| (key, Some(0)));
+                return Err("another node has found it restored from a snapshot".into());
+            }
+            (self.mark.revision, self.last) = (
+                entry.mod_revision(),
+                Some((entry.key().into(), is_put.then(|| digest(entry.value())))),
+            );
+            if entry.key() == self.own_key.as_bytes() {
+                written = Some(if is_put { entry.mod_revision() } else { 0 });
+            }
+            match self.read_entry(entry, now) {
+                Some((key, member, record)) if is_put => self.take_record(key, member, record, now),
+                other => {
+                    other.and_then(|(key, ..)| self.ledger.members.remove(&key));
+                    self.cluster.advance(self.mark, || None);
+                    self.cluster.update_view(&self.ledger.members, &self.own_key, now);
+                }
+            }
+        }
+        Ok(written)
+    }
+
+    fn take_record(
+        &mut self,
+        key: String,
+        member: Member,
+        record: Result<Record, String>,
+        now: Moment,
+    ) {
+        let (cluster, is_own) = (self.cluster.clone(), key == self.own_key);
+        let landed = self.in_flight.take_if(|ours| {
+            is_own && record.as_ref().is_ok_and(|record| record.sequence == ours.sequence)
+        });
+        let parts = record.map(|record| record.changes).unwrap_or_else(|cause| {
+            // It may have held any change at all.
+            cluster.metrics.unreadable_records.inc();
+            tracing::error!(key = %key.escape_debug(), "cannot read a record in etcd, so dropping every copy: {cause}");
+            Part::split(&Change::of_all()).into_iter().map(|(part, _)| part).collect()
+        });
+        self.owes_report |= !is_own && !parts.is_empty();
+        if parts.iter().any(|part| part.swapped) {
+            cluster.note_swap(digest(key.as_bytes()), self.mark.revision, now);
+        }
+        let mut replies = Vec::new();
+        cluster.advance(self.mark, || match &landed {
+            None => parts.iter().filter_map(|part| self.apply(part)).last(),
+            Some(_) => {
+                let entries = cluster.outbox.lock().land();
+                let applied = entries.into_iter().map(|entry| {
+                    let is_repeat = self.is_repeat(&entry.part);
+                    entry.apply(is_repeat, |part| Some(cluster.replica()?.apply(part.change())))
+                });
+                applied
+                    .filter_map(|(position, waiting)| (replies.extend(waiting), position).1)
+                    .last()
+            }
+        });
+        if !replies.is_empty() {
+            self.ledger.wait(self.mark.revision, &self.own_key, replies, now);
+        }
+        if let Some(landed) = landed {
+            cluster.set_lease(landed.sent + cluster.settings.lease);
+            if cluster.trouble.lock().take().is_some() || self.sequence == 1 {
+                tracing::info!("following the cluster's log as node {}", cluster.settings.node);
+            }
+        }
+        self.refuse_if_duplicate(&key, &member);
+        if self.ledger.members.insert(key, member).is_none_or(|before| before.lease_ends() <= now) {
+            cluster.update_view(&self.ledger.members, &self.own_key, now);
+        }
+    }
+
+    fn apply(&mut self, part: &Part) -> Option<Position> {
+        (!self.is_repeat(part))
+            .then(|| self.cluster.replica())
+            .flatten()
+            .map(|replica| replica.apply(part.change()))
+    }
+
+    /// Several nodes may find one difference at once. Only the first to log it counts.
+    fn is_repeat(&mut self, part: &Part) -> bool {
+        let Some((url, found_at)) = part.only_url().zip(part.found_at) else { return false };
+        if self.findings.iter().any(|(known, logged)| known == url && *logged > found_at) {
+            return true;
+        }
+        self.findings.truncate(REMEMBERED_FINDINGS - 1);
+        self.findings.push_front((url.into(), self.mark.revision));
+        false
+    }
+
+    /// A key that is left over from a crash says nothing more. One that is written after ours
+    /// belongs to a process that is alive, and the later of the two to join is refused.
+    fn refuse_if_duplicate(&mut self, key: &str, other: &Member) {
+        let settings = &self.cluster.settings;
+        let is_later =
+            self.ledger.members.get(&self.own_key).is_some_and(|own| own.created > other.created);
+        // In a binary upgrade both processes have the one listening socket.
+        if key != self.own_key
+            && other.node == settings.node
+            && other.address != self.cluster.address
+            && is_later
+        {
+            let address = other.address.escape_debug();
+            self.refusal = Some(format!(
+                "the node name `{}` is in use by a process at {address}; give each node its own `cluster.node`",
+                settings.node
+            ));
+        }
+    }
+
+    /// The live process with the first key trims and compacts for all.
+    fn do_chores(&mut self, etcd: &Etcd, now: Moment) {
+        let cluster = self.cluster.clone();
+        cluster.update_view(&self.ledger.members, &self.own_key, now);
+        let is_due =
+            self.history.back().is_none_or(|(last, _)| now.since(*last) >= Duration::from_secs(1));
+        if !is_due || !cluster.has_lease() {
+            return;
+        }
+        self.history.push_back((now, self.mark.revision));
+        let keep = cluster.settings.etcd.compact.unwrap_or_default();
+        let is_keeper = self
+            .ledger
+            .members
+            .iter()
+            .find(|(_, member)| member.lease_ends() > now)
+            .is_some_and(|(key, _)| *key == self.own_key);
+        // Compaction waits until twice as much history has gathered as is kept.
+        let has_gathered =
+            self.history.front().is_some_and(|(first, _)| now.since(*first) > keep * 2);
+        let old = std::iter::from_fn(|| {
+            self.history.pop_front_if(|(then, _)| has_gathered && now.since(*then) > keep)
+        })
+        .last();
+        let compact_to = old.filter(|_| is_keeper && !keep.is_zero()).map(|(_, revision)| revision);
+        let is_dead = |member: &Member| {
+            is_keeper && now > member.seen + with_margin(member.lease) * LEASES_UNTIL_TRIMMED
+        };
+        let dead: Vec<_> = self
+            .ledger
+            .members
+            .iter()
+            .filter(|(_, member)| is_dead(member))
+            .map(|(key, member)| (key.clone(), member.written))
+            .collect();
+        let etcd = etcd.clone();
+        tokio::spawn(async move {
+            for (key, written) in dead.into_iter().take(16) {
+                _ = etcd.replace(&key, written, None).await;
+            }
+            if let Some(Err(cause)) =
+                OptionFuture::from(compact_to.map(|revision| etcd.compact(revision))).await
+            {
+                tracing::debug!("could not compact etcd: {cause}");
+            }
+            etcd.size()
+                .await
+                .into_iter()
+                .for_each(|size| cluster.metrics.etcd_size_bytes.set(size));
+        });
+    }
+}

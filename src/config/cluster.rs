@@ -1,0 +1,199 @@
+//! The `cluster` block.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+
+use super::section::{Problem, Section};
+use super::text::read_text;
+use super::values::{
+    Parsed, address, choice, count, duration_from, label, number, or_off, positive_duration, shown,
+};
+use super::{OriginUrl, Secret, Source, read_secret};
+use crate::consistency::source::{SourceRule, SourceTuning};
+
+pub const MAX_LEASE: Duration = Duration::from_secs(60);
+const MIN_LEASE: Duration = Duration::from_millis(200);
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct ClusterSettings {
+    pub etcd: EtcdSettings,
+    pub node: String,
+    pub zone: String,
+    pub listen: SocketAddr,
+    /// The host and port at which peers reach `listen`, if that is not `listen` itself.
+    pub advertise: Option<String>,
+    pub secret: Secret,
+    pub tls: Option<TlsFiles>,
+    pub lease: Duration,
+    /// With `when_cut_off: serve`, for how long.
+    pub serve_when_cut_off: Option<Duration>,
+    pub source: SourceTuning,
+    /// How many peers' fetches are served at once.
+    pub sessions: usize,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct EtcdSettings {
+    pub endpoints: Vec<OriginUrl>,
+    /// Ends in `/`.
+    pub prefix: String,
+    pub login: Option<(String, Secret)>,
+    pub tls: TlsFiles,
+    /// How much history to keep, if Freshet is to compact etcd.
+    pub compact: Option<Duration>,
+}
+
+/// The contents of PEM files.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct TlsFiles {
+    pub ca: Option<String>,
+    /// A certificate chain and its key.
+    pub identity: Option<(String, Secret)>,
+}
+
+fn required<T>(
+    section: &Section,
+    key: &str,
+    value: Option<T>,
+    example: &str,
+) -> Result<T, Problem> {
+    value.ok_or_else(|| {
+        section.problem(key, format!("it is required in a cluster, as in `{key}: {example}`"))
+    })
+}
+
+pub(super) fn read(section: &Section, source: &Source) -> Result<Option<ClusterSettings>, Problem> {
+    if section.is_empty() {
+        return Ok(None);
+    }
+    let etcd = etcd(section, source)?;
+    let node = required(section, "node", section.get("node", label)?, "edge-1")?;
+    let listen = required(section, "listen", section.get("listen", address)?, "10.0.0.1:8082")?;
+    let advertise =
+        section.get("advertise", |text| server(text, listen.port()))?.map(|url| url.authority());
+    if advertise.is_none() && listen.ip().is_unspecified() {
+        return Err(section.problem(
+            "listen",
+            format!(
+                "peers cannot connect to {listen}; name one interface, or set `cluster.advertise`"
+            ),
+        ));
+    }
+    let secret = section.get("secret_file", |path| read_secret(&source.resolve(path)))?;
+    let tls = Some(tls_files(&section.section("tls")?, source)?)
+        .filter(|files| *files != TlsFiles::default());
+    if tls.as_ref().is_some_and(|files| files.ca.is_none() || files.identity.is_none()) {
+        return Err(section.problem("tls", "it needs `ca_file`, `cert_file` and `key_file`"));
+    }
+    let lease = section.get("lease", duration_from(MIN_LEASE))?.unwrap_or(Duration::from_secs(3));
+    if lease > MAX_LEASE {
+        return Err(section.problem(
+            "lease",
+            "it may be 1m at most: a purge waits this long for a node that is cut off",
+        ));
+    }
+    let serves =
+        section.get("when_cut_off", choice([("fetch", false), ("serve", true)]))?.unwrap_or(false);
+    let max_cut_off =
+        section.get("max_cut_off", positive_duration)?.unwrap_or(Duration::from_secs(600));
+    Ok(Some(ClusterSettings {
+        etcd,
+        node,
+        zone: section.get("zone", label)?.unwrap_or("default".into()),
+        listen,
+        advertise,
+        secret: required(section, "secret_file", secret, "cluster.secret")?,
+        tls,
+        lease,
+        serve_when_cut_off: serves.then_some(max_cut_off),
+        source: source_tuning(section)?,
+        sessions: section.get("sessions", count(1..=100_000))?.unwrap_or(256),
+    }))
+}
+
+/// A URL or a bare host, whose port defaults to `usual_port`.
+fn server(text: &str, usual_port: u16) -> Parsed<OriginUrl> {
+    let url: OriginUrl = text.parse()?;
+    let names_port = text.trim_end_matches('/').ends_with(&format!(":{}", url.port));
+    Ok(OriginUrl { port: if names_port { url.port } else { usual_port }, ..url })
+}
+
+fn etcd(section: &Section, source: &Source) -> Result<EtcdSettings, Problem> {
+    let endpoints =
+        section.list("etcd", |text| server(text, 2379))?.filter(|endpoints| !endpoints.is_empty());
+    let endpoints = required(section, "etcd", endpoints, "[http://127.0.0.1:2379]")?;
+    let prefix = |text: &str| match text.trim_end_matches('/') {
+        name if !name.is_empty()
+            && name.len() <= 256
+            && name.bytes().all(|byte| byte.is_ascii_graphic()) =>
+        {
+            Ok(format!("{name}/"))
+        }
+        _ => Err(format!("{} is not a key prefix such as `/freshet/`", shown(text))),
+    };
+    let password = section.get("etcd_password_file", |path| read_secret(&source.resolve(path)))?;
+    let login = match (section.get("etcd_user", |user| Ok(user.to_owned()))?, password) {
+        (Some(_), None) => {
+            return Err(section.problem("etcd_user", "it needs `etcd_password_file` too"));
+        }
+        (None, Some(_)) => {
+            return Err(section.problem("etcd_password_file", "it needs `etcd_user` too"));
+        }
+        (user, password) => user.zip(password),
+    };
+    let tls = tls_files(&section.section("etcd_tls")?, source)?;
+    if tls != TlsFiles::default() && !endpoints.iter().all(|endpoint| endpoint.tls) {
+        return Err(section.problem(
+            "etcd_tls",
+            "it has no effect unless the endpoints in `cluster.etcd` start with `https://`",
+        ));
+    }
+    Ok(EtcdSettings {
+        endpoints,
+        prefix: section.get("etcd_prefix", prefix)?.unwrap_or("/freshet/".into()),
+        login,
+        tls,
+        compact: section
+            .get("etcd_compact", or_off(duration_from(Duration::from_secs(1))))?
+            .flatten(),
+    })
+}
+
+fn tls_files(section: &Section, source: &Source) -> Result<TlsFiles, Problem> {
+    let pem = |kind: &'static str, is_valid: fn(&[u8]) -> bool| {
+        move |path: &str| {
+            let path = source.resolve(path);
+            let text = read_text(&path).map_err(|cause| format!("{}: {cause}", path.display()))?;
+            if is_valid(text.as_bytes()) {
+                Ok(text)
+            } else {
+                Err(format!("{} holds no {kind} in PEM form", path.display()))
+            }
+        }
+    };
+    let certificate = pem("certificate", |text| CertificateDer::from_pem_slice(text).is_ok());
+    let key = section
+        .get("key_file", pem("private key", |text| PrivateKeyDer::from_pem_slice(text).is_ok()))?;
+    let identity = match (section.get("cert_file", certificate)?, key) {
+        (Some(_), None) => return Err(section.problem("cert_file", "it needs `key_file` too")),
+        (None, Some(_)) => return Err(section.problem("key_file", "it needs `cert_file` too")),
+        (chain, key) => chain.zip(key.as_deref().map(Secret::new)),
+    };
+    Ok(TlsFiles { ca: section.get("ca_file", certificate)?, identity })
+}
+
+fn source_tuning(section: &Section) -> Result<SourceTuning, Problem> {
+    let (mut tuning, capacity) = (SourceTuning::default(), section.section("capacity")?);
+    section.set(
+        "source",
+        &mut tuning.rule,
+        choice(SourceRule::ALL.map(|rule| (rule.label(), rule))),
+    )?;
+    capacity.set("eta", &mut tuning.eta, number(0.0..=1.0))?;
+    capacity.set("radius", &mut tuning.radius, positive_duration)?;
+    capacity.set("good_probe", &mut tuning.good_probe, positive_duration)?;
+    Ok(tuning)
+}

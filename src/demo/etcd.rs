@@ -1,0 +1,69 @@
+//! A private etcd for `freshet demo --nodes`, which ends with the demo.
+
+use std::net::SocketAddr;
+use std::process::{Child, Command, Stdio};
+
+use tempfile::TempDir;
+
+use super::ANY_PORT;
+use crate::node::bind;
+
+const HOW_TO_GET_IT: &str = "A cluster needs etcd, and there is none on the PATH. Install it, and run this again:\n  \
+    Debian, Ubuntu   sudo apt install etcd-server\n  \
+    Fedora           sudo dnf install etcd\n  \
+    macOS            brew install etcd\n  \
+    others           https://etcd.io/docs/latest/install/";
+
+pub struct Etcd {
+    process: Child,
+    address: SocketAddr,
+    folder: TempDir,
+}
+
+impl Etcd {
+    pub fn start() -> Result<Self, String> {
+        let folder =
+            TempDir::new().map_err(|error| format!("cannot make a folder for etcd: {error}"))?;
+        let secret = format!("{:032x}", fastrand::u128(..));
+        std::fs::write(folder.path().join("secret"), secret)
+            .map_err(|error| format!("cannot write the demo's secret: {error}"))?;
+        // etcd cannot pick its own ports, so two free ones are found for it.
+        let [address, for_members] =
+            [bind(ANY_PORT, "a free port")?, bind(ANY_PORT, "a free port")?]
+                .map(|(_, address)| address);
+        let mut command = Command::new("etcd");
+        command.arg("--data-dir").arg(folder.path().join("data")).args([
+            format!("--listen-client-urls=http://{address}"),
+            format!("--advertise-client-urls=http://{address}"),
+            format!("--listen-peer-urls=http://{for_members}"),
+        ]);
+        let process = command
+            .stdin(Stdio::null())
+            .stdout(Stdio::null())
+            .stderr(Stdio::null())
+            .spawn()
+            .map_err(|error| match error.kind() {
+                std::io::ErrorKind::NotFound => HOW_TO_GET_IT.into(),
+                _ => format!("cannot start etcd: {error}"),
+            })?;
+        Ok(Self { process, address, folder })
+    }
+
+    /// The `cluster` block of the node with this number.
+    pub fn config(&self, number: usize) -> serde_json::Value {
+        serde_json::json!({
+            "etcd": self.address.to_string(),
+            "etcd_compact": "1m",
+            "node": format!("edge-{number}"),
+            "listen": ANY_PORT.to_string(),
+            "secret_file": self.folder.path().join("secret").to_string_lossy(),
+        })
+    }
+}
+
+impl Drop for Etcd {
+    fn drop(&mut self) {
+        _ = self.process.kill();
+        _ = self.process.wait();
+    }
+}

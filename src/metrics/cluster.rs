@@ -1,0 +1,88 @@
+//! The metrics that exist only in a cluster.
+
+use prometheus::{IntCounter, IntCounterVec, IntGauge};
+
+use super::{Definitions, Metrics};
+
+pub struct ClusterMetrics {
+    pub lease_held: IntGauge,
+    pub nodes: IntGauge,
+    pub peers_up: IntGauge,
+    pub unlogged: IntGauge,
+    pub etcd_size_bytes: IntGauge,
+    pub etcd_errors: IntCounter,
+    pub etcd_writes: IntCounter,
+    pub resets: IntCounterVec,
+    pub unreadable_records: IntCounter,
+    pub local_changes: IntCounter,
+    pub peer_errors: IntCounterVec,
+    pub refused_peers: IntCounterVec,
+}
+
+impl ClusterMetrics {
+    pub fn new(all: &Metrics) -> prometheus::Result<Self> {
+        let define = Definitions(all.registry.clone());
+        let (gauge, counter) = (
+            |name, help| define.add(IntGauge::new(name, help)),
+            |name, help| define.add(IntCounter::new(name, help)),
+        );
+        let by_reason = |name, reasons: &[&str], help| {
+            let counters = define.counters(name, &["reason"], help);
+            counters.inspect(|counters| {
+                reasons.iter().for_each(|reason| drop(counters.with_label_values(&[reason])))
+            })
+        };
+        const LINK_FAULTS: [&str; 6] =
+            ["secret", "version", "malformed", "tls", "timeout", "broken"];
+        Ok(Self {
+            lease_held: gauge(
+                "freshet_lease_held",
+                "1 while this node has a lease, and so may serve from its cache.",
+            )?,
+            nodes: gauge(
+                "freshet_cluster_nodes",
+                "Nodes with a running lease, this one included.",
+            )?,
+            peers_up: gauge("freshet_peers_up", "Other nodes that answered their last probe.")?,
+            unlogged: gauge(
+                "freshet_unlogged_changes",
+                "Changes that this node has yet to write to etcd.",
+            )?,
+            etcd_size_bytes: gauge(
+                "freshet_etcd_size_bytes",
+                "The size of etcd's database, which stops taking writes at its quota.",
+            )?,
+            etcd_errors: counter(
+                "freshet_etcd_errors_total",
+                "Connections to etcd that failed or went silent.",
+            )?,
+            etcd_writes: counter(
+                "freshet_etcd_writes_total",
+                "Records written to etcd: markers, changes and reports.",
+            )?,
+            resets: by_reason(
+                "freshet_cluster_resets_total",
+                &["lease_lapsed", "compacted", "restored"],
+                "Times that this node dropped every copy, because it may have missed a change.",
+            )?,
+            unreadable_records: counter(
+                "freshet_unreadable_records_total",
+                "Records in etcd that this release cannot read; each drops every copy.",
+            )?,
+            local_changes: counter(
+                "freshet_local_changes_total",
+                "Changes by visitors or checks that applied on this node alone, to spare etcd a flood.",
+            )?,
+            peer_errors: by_reason(
+                "freshet_peer_errors_total",
+                &LINK_FAULTS,
+                "Requests to peers that failed.",
+            )?,
+            refused_peers: by_reason(
+                "freshet_refused_peers_total",
+                &LINK_FAULTS[..4],
+                "Connections to the peer listener that were refused.",
+            )?,
+        })
+    }
+}

@@ -1,0 +1,7 @@
+//! Real processes on a real etcd.
+
+mod faults;
+mod leases;
+mod log;
+mod peers;
+mod security;
