@@ -3,8 +3,7 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use futures_util::StreamExt;
-use futures_util::stream::FuturesUnordered;
+use futures_util::future::join_all;
 use http::StatusCode;
 use tokio::time::timeout;
 
@@ -94,11 +93,7 @@ impl Cache {
                 Some((errand, new))
             })
         });
-        fetches
-            .collect::<FuturesUnordered<_>>()
-            .filter_map(async |fetched| fetched.ok().flatten())
-            .collect()
-            .await
+        join_all(fetches).await.into_iter().flatten().flatten().collect()
     }
 
     async fn fetch_for_swap(&self, errand: &Errand) -> Option<Arc<StoredCopy>> {

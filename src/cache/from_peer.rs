@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use futures_util::StreamExt;
+use futures_util::{FutureExt, StreamExt};
 use http::{HeaderName, StatusCode};
 
 use super::errand::Errand;
@@ -175,21 +175,20 @@ impl Cache {
 
     /// Copies what `peer` holds of `variants`. Nothing is fetched from the origin for this.
     pub(super) async fn warm(&self, peer: &Peer, variants: Vec<HotVariant>) {
-        let warm = async |HotVariant { key, fields }| {
-            let arrival = self.arrival();
-            let errand = self
-                .peers_errand(&key, &fields, Purpose::Warm, arrival)
-                .filter(|errand| errand.old.is_none())?;
-            let Fetched::Storable { copy, .. } =
-                self.ask_peer(&errand, arrival.position, peer, (&fields, 1, false)).await?
-            else {
-                return None;
-            };
+        let warm = |variant| self.warm_one(peer, variant).map(drop);
+        futures_util::stream::iter(variants).for_each_concurrent(WARMED_AT_ONCE, warm).await;
+    }
+
+    async fn warm_one(&self, peer: &Peer, HotVariant { key, fields }: HotVariant) -> Option<()> {
+        let arrival = self.arrival();
+        let errand = self
+            .peers_errand(&key, &fields, Purpose::Warm, arrival)
+            .filter(|errand| errand.old.is_none())?;
+        if let Fetched::Storable { copy, .. } =
+            self.ask_peer(&errand, arrival.position, peer, (&fields, 1, false)).await?
+        {
             self.store.keep(&errand.object, copy);
-            Some(())
-        };
-        futures_util::stream::iter(variants)
-            .for_each_concurrent(WARMED_AT_ONCE, |variant| async { _ = warm(variant).await })
-            .await;
+        }
+        Some(())
     }
 }

@@ -107,6 +107,8 @@ pub struct Cluster {
     /// It has dropped every copy, and has not been warmed since.
     is_empty: AtomicBool,
     links: link::Links,
+    /// The log has a thread to itself, so that no other work can cost the node its lease.
+    log_thread: pingora_runtime::Runtime,
 }
 
 /// A change that etcd did not take in time. This node has applied it, and will log it later.
@@ -143,6 +145,7 @@ impl Cluster {
             sessions: Semaphore::new(settings.sessions),
             settings,
             metrics,
+            log_thread: pingora_runtime::Runtime::new_no_steal(1, "cluster"),
             replica: OnceLock::new(),
             lease_until: SharedMoment::default(),
             applied: watch::Sender::default(),
@@ -160,7 +163,7 @@ impl Cluster {
         }))
     }
 
-    /// Joins in the background. Peers are served on `workers`, and the rest runs here.
+    /// Joins in the background. Peers are served on `workers`.
     pub fn start(
         self: &Arc<Self>,
         replica: Weak<dyn Replica>,
@@ -170,7 +173,7 @@ impl Cluster {
     ) {
         self.replica.get_or_init(|| replica);
         workers.spawn(self.clone().serve_peers(peers));
-        tokio::spawn(self.clone().follow());
+        self.log_thread.get_handle().spawn(self.clone().follow());
         tokio::spawn(self.clone().report_rates());
         tokio::spawn(self.clone().measure_origin(origin));
     }

@@ -31,12 +31,13 @@ pub async fn play(scores: Arc<Scores>, admins: Vec<Client>) {
     }
 }
 
-pub async fn read(site: Client) {
+pub async fn read(nodes: Vec<Client>) {
     let (mut random, popularity) = (Rng::new(), Weighted::zipf(MATCHES, POPULARITY));
     let (readers, mut next) = (Arc::new(Semaphore::new(MAX_WAITING_READERS)), Instant::now());
     while let Ok(reader) = readers.clone().acquire_owned().await {
         next += exponential(&mut random, READS_PER_SECOND.recip());
         sleep_until(next).await;
+        let Some(site) = random.choice(&nodes) else { return };
         let (site, target) = (site.clone(), format!("/match/{}", popularity.draw(&mut random) + 1));
         tokio::spawn(async move { drop((site.get(&target, Lines::default()).await, reader)) });
     }

@@ -67,9 +67,9 @@ impl Demo {
             scores,
             nodes.iter().map(|node| client(node.admin)).collect::<Result<_, _>>()?,
         ));
-        for node in &nodes {
-            tokio::spawn(crowd::read(client(node.listen[0])?));
-        }
+        tokio::spawn(crowd::read(
+            nodes.iter().map(|node| client(node.listen[0])).collect::<Result<_, _>>()?,
+        ));
         Ok(Self { nodes, origin, _etcd: etcd })
     }
 

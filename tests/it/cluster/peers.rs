@@ -201,8 +201,14 @@ async fn a_silent_upstream_costs_one_timeout_and_the_tree_is_repaired() {
     let answers = join_all([0, 1].map(|node| cluster.get(node, &path))).await;
     assert!(answers.iter().all(|answer| answer.body == "page"));
     // They may give up on it at the same moment, but from then on they agree on the new root.
-    let roots = join_all([0, 1].map(async |node| cluster.explain(node, &path).await["source"].to_string())).await;
-    assert_eq!(roots.iter().filter(|source| source.contains("\"upstream\"")).count(), 1, "{roots:?}");
+    let roots =
+        join_all([0, 1].map(async |node| cluster.explain(node, &path).await["source"].to_string()))
+            .await;
+    assert_eq!(
+        roots.iter().filter(|source| source.contains("\"upstream\"")).count(),
+        1,
+        "{roots:?}"
+    );
     assert!(!roots.concat().contains("n2"));
     assert!(cluster.nodes[0].metric("freshet_peer_errors_total", &["reason=timeout"]).await >= 1.0);
 
@@ -307,6 +313,7 @@ async fn rates_are_the_clusters_and_fei_weighs_them_against_its_size() {
         join_all((0..3).map(|node| cluster.read(node, "/other", 7))).await;
         let it = cluster.explain(0, "/page").await;
         let number = |name: &str| it[name].as_f64().unwrap();
+        eprintln!("{} {} {}", number("cluster_read_rate"), number("read_rate"), number("share"));
         // It has half of the cluster's reads, and an eighth of this node's.
         (15.0..27.0).contains(&(number("cluster_read_rate") / number("read_rate")))
             && (0.09..0.17).contains(&number("share"))
