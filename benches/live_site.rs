@@ -1,5 +1,6 @@
 //! A seeded live site behind Freshet and behind Varnish with purges, side by side in one run: how
-//! many reads are stale, how many readers wait, and what the origin pays.
+//! many reads are stale, how many readers wait, and what the origin pays. `freshet simulate` is
+//! given the same schedule, and must predict the last two.
 
 mod peers;
 #[path = "../tests/support/mod.rs"]
@@ -7,19 +8,22 @@ mod support;
 #[path = "../src/workload.rs"]
 mod workload;
 
-use std::process::ExitCode;
+use std::io::Write;
+use std::process::{Command, ExitCode};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
 use fastrand::Rng;
 use futures_util::future::join_all;
 use parking_lot::Mutex;
+use serde_json::{Value, json};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until};
 
 use peers::{Setup, Verdicts};
 use support::client::wire;
+use support::freshet::BINARY;
 use support::{Connection, HOST, Message, Origin, Reply};
 use workload::{Weighted, exponential};
 
@@ -41,6 +45,11 @@ const CONTENDERS: [(&str, Option<&str>); 5] = [
     ("Freshet, threshold 4", Some("consistency: { threshold: 4 }")),
     ("Freshet, swap_within 1s", Some("consistency: { swap_within: 1s }")),
 ];
+
+/// The thresholds that are simulated, each with its place among the contenders.
+const PREDICTED: [(f64, usize); 3] = [(0.25, 2), (1.0, 1), (4.0, 3)];
+/// That of `Reply::page`, in seconds.
+const LIFETIME: u64 = 600;
 
 #[derive(Clone, Copy)]
 struct Event {
@@ -165,6 +174,63 @@ async fn run(settings: Option<&str>, events: &[Event], ready: &tokio::sync::Barr
     tally
 }
 
+/// The schedule as an access log, which knows nothing of how any cache fared.
+fn as_log(events: &[Event]) -> tempfile::NamedTempFile {
+    let mut log = tempfile::NamedTempFile::new().unwrap();
+    for Event { at, page, is_change } in events {
+        let mut line = match is_change {
+            true => json!({ "change": { "urls": [format!("{HOST}/{page}")] } }),
+            false => json!({
+                "method": "GET", "host": HOST, "target": format!("/{page}"), "status": 200,
+                "lifetime": LIFETIME,
+            }),
+        };
+        line["time"] = humantime::format_rfc3339_micros(UNIX_EPOCH + *at).to_string().into();
+        log.write_all(format!("{line}\n").as_bytes()).unwrap();
+    }
+    log
+}
+
+fn predict(events: &[Event]) -> [Tally; PREDICTED.len()] {
+    let (log, mut command) = (as_log(events), Command::new(BINARY));
+    command.args(["simulate", "--json", "--log"]).arg(log.path());
+    command.args(PREDICTED.map(|(threshold, _)| format!("--thresholds={threshold}")));
+    // The simulator's warm-up runs from the log's first line.
+    let times = [("render", RENDER), ("wait", WAIT), ("warm-up", WARM_UP - events[0].at)];
+    command.args(times.map(|(flag, time)| format!("--{flag}={}us", time.as_micros())));
+    let output = command.output().unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    let report: Value = serde_json::from_slice(&output.stdout).unwrap();
+    PREDICTED.map(|(threshold, _)| {
+        let mut rows = report["tables"]["thresholds"].as_array().unwrap().iter();
+        let row = rows.find(|row| row["threshold"] == threshold).unwrap();
+        let [reads, stale, waits, fetches] = ["reads", "served_stale", "waits", "origin_fetches"]
+            .map(|key| row[key].as_f64().unwrap());
+        Tally { reads, stale, waits, fetches }
+    })
+}
+
+fn judge_predictions(predictions: &[Tally], totals: &[Tally], verdicts: &mut Verdicts) {
+    println!("\n{:<36}{:>10}{:>10}{:>9}", "", "predicted", "measured", "error");
+    let mut errors = Vec::new();
+    for ((threshold, contender), predicted) in PREDICTED.into_iter().zip(predictions) {
+        let measured = totals[contender];
+        for (what, predicted, measured) in [
+            ("waits", predicted.waits, measured.waits),
+            ("origin fetches", predicted.fetches, measured.fetches),
+        ] {
+            let name = format!("{what} at threshold {threshold}");
+            let error = 100.0 * (predicted - measured) / measured;
+            println!("{name:<36}{predicted:>10}{measured:>10}{error:>+8.1}%");
+            errors.push((name, error.abs()));
+        }
+    }
+    println!();
+    for (name, error) in errors {
+        verdicts.at_most(&format!("the simulator's error in {name}, in %"), error, 15.0);
+    }
+}
+
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> ExitCode {
     println!(
@@ -172,11 +238,13 @@ async fn main() -> ExitCode {
     );
     println!("{} seeds, each with {WARM_UP:?} of warm-up and {COUNTED:?} counted.\n", SEEDS.len());
     let mut totals = [Tally::default(); CONTENDERS.len()];
+    let mut predictions = [Tally::default(); PREDICTED.len()];
     for seed in SEEDS {
         let (events, ready) = (schedule(seed), tokio::sync::Barrier::new(CONTENDERS.len()));
         let tallies =
             join_all(CONTENDERS.map(|(_, settings)| run(settings, &events, &ready))).await;
         totals.iter_mut().zip(tallies).for_each(|(total, tally)| *total += tally);
+        predictions.iter_mut().zip(predict(&events)).for_each(|(total, tally)| *total += tally);
     }
 
     println!(
@@ -202,5 +270,6 @@ async fn main() -> ExitCode {
     verdicts.at_most("waits, to Varnish's", freshet.waits / varnish.waits, 0.5);
     verdicts.at_most("origin fetches, to Varnish's", freshet.fetches / varnish.fetches, 1.5);
     verdicts.at_most("waits with swap_within, to Varnish's", swapping.waits / varnish.waits, 0.25);
+    judge_predictions(&predictions, &totals, &mut verdicts);
     verdicts.exit_code()
 }

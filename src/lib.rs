@@ -17,6 +17,7 @@ mod node;
 mod origin;
 mod proxy;
 mod semantics;
+mod simulate;
 mod store;
 mod wire;
 mod workload;

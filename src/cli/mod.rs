@@ -4,6 +4,7 @@ mod check;
 mod logging;
 mod remote;
 mod run;
+mod simulate;
 
 use std::io::Write;
 use std::net::SocketAddr;
@@ -41,6 +42,8 @@ enum Command {
     Purge(remote::PurgeArgs),
     /// Ask a running Freshet how it treats a URL, and why
     Explain(remote::ExplainArgs),
+    /// Try thresholds on an access log, or run the papers' experiments
+    Simulate(simulate::SimulateArgs),
 }
 
 #[derive(Args)]
@@ -82,6 +85,7 @@ pub fn main() -> ExitCode {
         Command::Check { file } => check::check(file),
         Command::Purge(args) => on_runtime(remote::purge(args)),
         Command::Explain(args) => on_runtime(remote::explain(args)),
+        Command::Simulate(args) => simulate::simulate(args),
     };
     match done {
         Ok(()) => ExitCode::SUCCESS,

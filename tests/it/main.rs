@@ -25,5 +25,6 @@ mod public_suite;
 mod purges;
 mod push;
 mod safety;
+mod simulate;
 mod streaming;
 mod two_paths;

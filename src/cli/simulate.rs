@@ -1,0 +1,174 @@
+//! `freshet simulate`.
+
+use std::fs::File;
+use std::io::Read;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use clap::{Args, ValueEnum};
+
+use super::say;
+use crate::config::{DEFAULT_LISTEN, Source, values};
+use crate::simulate::experiments::{Experiment, Setup};
+use crate::simulate::replay::{Options, THRESHOLDS, WAIT};
+use crate::simulate::report::Report;
+use crate::simulate::{log, progress};
+
+/// Each is one more model of every object.
+const MAX_THRESHOLDS: usize = 16;
+const FETCH_BUDGET: f64 = 1.5;
+
+#[derive(Args)]
+pub struct SimulateArgs {
+    /// A built-in experiment [default: live]
+    #[arg(conflicts_with = "LogArgs")]
+    experiment: Option<Experiment>,
+    /// Print JSON in place of the tables
+    #[arg(long)]
+    json: bool,
+    /// Write SVG plots into this folder
+    #[arg(long, value_name = "DIR")]
+    plots: Option<PathBuf>,
+    /// The same seed gives the same output
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    seed: u64,
+    /// Run an experiment at a small fraction of its size
+    #[arg(long, conflicts_with = "log")]
+    quick: bool,
+    #[command(flatten)]
+    replay: LogArgs,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Replaying a log")]
+#[group(requires = "log")]
+struct LogArgs {
+    /// An access log: combined, common or Freshet's JSON, gzipped or not; `-` is standard input
+    #[arg(long, value_name = "FILE")]
+    log: Option<PathBuf>,
+    /// A config file, for the routes and every setting but the top-level `threshold`
+    #[arg(short, long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// The thresholds to try [default: 0.125,0.25,0.5,1,2,4,8, and the config's]
+    #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = threshold)]
+    thresholds: Vec<f64>,
+    /// The origin's time for a page [default: from the log, or else 100ms]
+    #[arg(long, value_name = "TIME", value_parser = values::duration)]
+    render: Option<Duration>,
+    /// The HTTP lifetime of every page [default: from the log or the config, or else 1h]
+    #[arg(long, value_name = "TIME", value_parser = values::duration)]
+    lifetime: Option<Duration>,
+    /// Play this much of the log before counting [default: 0s]
+    #[arg(long, value_name = "TIME", value_parser = values::duration)]
+    warm_up: Option<Duration>,
+    /// A read that takes longer than this is a wait [default: 20ms]
+    #[arg(long, value_name = "TIME", value_parser = values::duration)]
+    wait: Option<Duration>,
+    /// The most origin fetches to recommend, as a multiple of those with purges alone [default: 1.5]
+    #[arg(long, value_name = "FACTOR", value_parser = budget)]
+    fetch_budget: Option<f64>,
+}
+
+/// The range that a config file takes, so that any recommendation can be pasted.
+fn threshold(text: &str) -> Result<f64, String> {
+    values::number(0.0..=1e12)(text.trim())
+}
+
+fn budget(text: &str) -> Result<f64, String> {
+    values::number(1.0..=1e6)(text)
+}
+
+pub fn simulate(args: SimulateArgs) -> Result<(), String> {
+    // Before the run, so that a long one is not lost to a mistyped folder.
+    if let Some(folder) = &args.plots {
+        std::fs::create_dir_all(folder)
+            .map_err(|error| format!("{}: cannot make the folder: {error}", folder.display()))?;
+    }
+    let experiment = args.experiment.unwrap_or(Experiment::Live);
+    let (name, report) = match &args.replay.log {
+        Some(file) => ("log".into(), replay(file, &args.replay, args.seed)?),
+        None => (name_of(experiment), experiment.run(Setup { seed: args.seed, quick: args.quick })),
+    };
+    let plots = args.plots.as_ref().map(|folder| write_plots(&report, folder, &name));
+    if args.json {
+        let mut json = report.to_json();
+        (json["experiment"], json["seed"]) = (name.into(), args.seed.into());
+        say(format_args!("{json:#}"));
+    } else {
+        say(report.to_string().trim_end());
+        // As a comment, since it may be pasted with the YAML above it.
+        plots.iter().flatten().flatten().for_each(|file| say(format_args!("# plot: {file}")));
+        if args.experiment.is_none() && args.replay.log.is_none() {
+            say(what_else());
+        }
+    }
+    plots.transpose().map(drop)
+}
+
+fn name_of(experiment: Experiment) -> String {
+    experiment.to_possible_value().map(|value| value.get_name().into()).unwrap_or_default()
+}
+
+fn what_else() -> String {
+    let experiments = Experiment::value_variants().iter().filter_map(ValueEnum::to_possible_value);
+    let lines: String = experiments
+        .filter_map(|value| Some(format!("  {:<10}{}\n", value.get_name(), value.get_help()?)))
+        .collect();
+    format!(
+        "\nFor your own site, and a threshold to paste: freshet simulate --log access.log\n\n\
+         The experiments, as in `freshet simulate su`:\n{lines}\n\
+         Add `--plots DIR` for SVG plots, or `--json`."
+    )
+}
+
+fn write_plots(report: &Report, folder: &Path, name: &str) -> Result<Vec<String>, String> {
+    let written = report.plots.iter().map(|plot| {
+        let file = folder.join(format!("{name}-{}.svg", plot.name.replace('_', "-")));
+        match std::fs::write(&file, plot.to_string()) {
+            Ok(()) => Ok(file.display().to_string()),
+            Err(error) => Err(format!("{}: cannot write the plot: {error}", file.display())),
+        }
+    });
+    written.collect()
+}
+
+fn replay(file: &Path, args: &LogArgs, seed: u64) -> Result<Report, String> {
+    let options = options(args, seed)?;
+    let (name, length, input): (_, _, Box<dyn Read>) = if file == "-" {
+        ("standard input".into(), None, Box::new(std::io::stdin().lock()))
+    } else {
+        let name = file.display().to_string();
+        let input =
+            File::open(file).map_err(|error| format!("{name}: cannot read the file: {error}"))?;
+        let length = input.metadata().ok().filter(|about| about.is_file()).map(|about| about.len());
+        (name, length, Box::new(input))
+    };
+    let input = progress::of_bytes(length).wrap_read(input);
+    log::replay(&name, input, options, args.fetch_budget.unwrap_or(FETCH_BUDGET))
+}
+
+fn options(args: &LogArgs, seed: u64) -> Result<Options, String> {
+    if args.thresholds.len() > MAX_THRESHOLDS {
+        return Err(format!("--thresholds takes {MAX_THRESHOLDS} at most"));
+    }
+    // Nothing is fetched, so the file need not name an origin.
+    let source = Source {
+        file: args.config.clone(),
+        origin: Some(DEFAULT_LISTEN.into()),
+        ..Source::default()
+    };
+    let settings = source.load().map_err(|error| error.to_string())?;
+    let thresholds = match &args.thresholds[..] {
+        [] => [&THRESHOLDS[..], &[settings.default_route.tuning.threshold]].concat(),
+        given => given.into(),
+    };
+    Ok(Options {
+        thresholds,
+        render: args.render,
+        lifetime: args.lifetime,
+        warm_up: args.warm_up.unwrap_or_default(),
+        wait: args.wait.unwrap_or(WAIT),
+        settings: Some(settings),
+        seed,
+    })
+}

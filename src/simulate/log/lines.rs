@@ -1,0 +1,131 @@
+//! From bytes to lines, whether they are gzipped or not, in UTF-8 or UTF-16, with any line ending.
+
+use std::borrow::Cow;
+use std::io::{self, BufRead, BufReader, Cursor, Read};
+
+use encoding_rs::{UTF_16BE, UTF_16LE};
+use encoding_rs_io::DecodeReaderBytesBuilder;
+use flate2::read::MultiGzDecoder;
+
+/// Above the largest `change` line that a purge can cause.
+const MAX_LINE: usize = 4 << 20;
+pub const TOO_LONG: &str = "it is longer than 4 MiB";
+
+const GZIP: &[u8] = b"\x1F\x8B";
+const OTHER_PACKINGS: [(&[u8], &str, &str); 4] = [
+    (b"\x28\xB5\x2F\xFD", "zstd", "zstdcat"),
+    (b"\xFD7zX", "xz", "xzcat"),
+    (b"BZh", "bzip2", "bzcat"),
+    (b"PK\x03\x04", "zip", "unzip -p"),
+];
+
+type Input<'a> = Box<dyn Read + 'a>;
+
+/// The first four bytes, and the whole input again.
+fn peek(mut input: Input<'_>) -> io::Result<(Vec<u8>, Input<'_>)> {
+    let mut start = Vec::new();
+    input.by_ref().take(4).read_to_end(&mut start)?;
+    Ok((start.clone(), Box::new(Cursor::new(start).chain(input))))
+}
+
+fn cause_of(error: &io::Error, is_gzip: bool) -> String {
+    match error.kind() {
+        io::ErrorKind::UnexpectedEof if is_gzip => "the gzip data is truncated".into(),
+        io::ErrorKind::InvalidInput | io::ErrorKind::InvalidData if is_gzip => {
+            format!("the gzip data is damaged ({error})")
+        }
+        _ => format!("cannot read the file: {error}"),
+    }
+}
+
+pub struct Line<'a> {
+    pub number: u64,
+    pub text: Cow<'a, str>,
+    /// If not, `text` is only its start.
+    pub is_whole: bool,
+}
+
+pub struct Lines<'a> {
+    input: BufReader<Input<'a>>,
+    is_gzip: bool,
+    line: Vec<u8>,
+    number: u64,
+    after_return: bool,
+}
+
+impl<'a> Lines<'a> {
+    pub fn open(input: impl Read + 'a) -> Result<Self, String> {
+        let (mut start, mut input) =
+            peek(Box::new(input)).map_err(|error| cause_of(&error, false))?;
+        let is_gzip = start.starts_with(GZIP);
+        if is_gzip {
+            (start, input) = peek(Box::new(MultiGzDecoder::new(input)))
+                .map_err(|error| cause_of(&error, true))?;
+        }
+        if let Some((_, name, tool)) =
+            OTHER_PACKINGS.iter().find(|(mark, ..)| start.starts_with(mark))
+        {
+            return Err(format!("it is packed with {name}; pipe `{tool}` into `--log -`"));
+        }
+        // A log starts with ASCII, so a zero byte tells UTF-16 even without a byte-order mark. Zeros
+        // alone are the hole that logrotate's copytruncate can leave.
+        let encoding = match start[..] {
+            [0xFF, 0xFE, 0, 0] | [0, 0, 0xFE, 0xFF] | [1..=255, 0, 0, 0] | [0, 0, 0, 1..=255] => {
+                return Err("it is UTF-32; save it as UTF-8".into());
+            }
+            [0xFF, 0xFE, ..] | [1..=255, 0, ..] => Some(UTF_16LE),
+            [0xFE, 0xFF, ..] | [0, 1..=255, ..] => Some(UTF_16BE),
+            _ => None,
+        };
+        if encoding.is_some() {
+            input = Box::new(DecodeReaderBytesBuilder::new().encoding(encoding).build(input));
+        }
+        let input = BufReader::with_capacity(64 << 10, input);
+        Ok(Self { input, is_gzip, line: Vec::new(), number: 0, after_return: false })
+    }
+
+    /// The next line that is not blank, trimmed. An error is the cause of an early end.
+    pub fn next_line(&mut self) -> Result<Option<Line<'_>>, String> {
+        let is_padding =
+            |letter: char| letter.is_whitespace() || "\0\u{1A}\u{FEFF}".contains(letter);
+        loop {
+            if !self.fill_line().map_err(|error| cause_of(&error, self.is_gzip))? {
+                return Ok(None);
+            }
+            if !String::from_utf8_lossy(&self.line).chars().all(is_padding) {
+                break;
+            }
+        }
+        let text = match String::from_utf8_lossy(&self.line) {
+            Cow::Borrowed(text) => text.trim_matches(is_padding).into(),
+            Cow::Owned(text) => text.trim_matches(is_padding).to_owned().into(),
+        };
+        Ok(Some(Line { number: self.number, text, is_whole: self.line.len() <= MAX_LINE }))
+    }
+
+    /// False at the end of the input. Past the limit, a line is passed over and not kept.
+    fn fill_line(&mut self) -> io::Result<bool> {
+        self.line.clear();
+        self.number += 1;
+        loop {
+            let buffer = match self.input.fill_buf() {
+                Ok([]) => return Ok(!self.line.is_empty()),
+                Ok(buffer) => buffer,
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
+                Err(error) => return Err(error),
+            };
+            if std::mem::take(&mut self.after_return) && buffer[0] == b'\n' {
+                self.input.consume(1);
+                continue;
+            }
+            let end = memchr::memchr2(b'\n', b'\r', buffer);
+            let length = end.unwrap_or(buffer.len());
+            self.line.extend_from_slice(&buffer[..length.min(MAX_LINE + 1 - self.line.len())]);
+            self.after_return = end.is_some_and(|end| buffer[end] == b'\r');
+            self.input.consume(length + usize::from(end.is_some()));
+            if end.is_some() {
+                return Ok(true);
+            }
+        }
+    }
+}

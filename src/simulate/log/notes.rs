@@ -1,0 +1,123 @@
+//! Telling the operator what was read, what was left out and what was assumed.
+
+use std::time::Duration;
+
+use humantime::format_duration;
+use serde_json::json;
+
+use super::Reading;
+use crate::simulate::replay::{ASSUMED_LIFETIME, ASSUMED_RENDER, Outcome, Totals};
+use crate::simulate::report::{Report, percent};
+
+/// With more of the entries than this played late, the result would mean nothing.
+const MAX_LATE_PERCENT: f64 = 5.0;
+
+fn rounded(span: Duration) -> humantime::FormattedDuration {
+    format_duration(match span.as_secs() {
+        0..10 => Duration::from_millis((span.as_secs_f64() * 1000.0).round() as u64),
+        seconds => Duration::from_secs(seconds),
+    })
+}
+
+fn counted(count: u64, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+/// Refuses a log that gives nothing to count.
+pub fn check(reading: &Reading, outcome: &Outcome) -> Result<(), String> {
+    let Totals { reads, changes, late, .. } = outcome.totals;
+    if reads == 0 {
+        return Err(match (&reading.cut_short, &reading.first_unreadable) {
+            (Some(cause), _) => cause.clone(),
+            (None, _) if reading.lines == 0 => "the log is empty".into(),
+            (None, Some(first)) => format!(
+                "no read was found, and {} could not be read. The first is {first}\nA log must be \
+                 in the combined or common format, or be Freshet's JSON",
+                counted(reading.unreadable, "line")
+            ),
+            (None, None) => "the log has no GET or HEAD that a cache could answer".into(),
+        });
+    }
+    if percent(late, reads + changes) > MAX_LATE_PERCENT {
+        return Err(format!(
+            "{} came long after later ones; give rotated logs oldest first, and merge the logs of \
+             several servers by time",
+            counted(late, "line")
+        ));
+    }
+    if outcome.purges_alone().reads == 0 {
+        return Err(format!(
+            "the log covers {}, and has no read after the --warm-up of {}",
+            rounded(outcome.span),
+            format_duration(outcome.options.warm_up)
+        ));
+    }
+    Ok(())
+}
+
+pub fn describe(name: &str, reading: &Reading, outcome: &Outcome) -> Report {
+    let Outcome { totals, objects, span, .. } = outcome;
+    let mut report = Report::new(format!(
+        "{name}: {} of {}, and {}, over {}.",
+        counted(totals.reads, "read"),
+        counted(*objects as u64, "object"),
+        counted(totals.changes, "change"),
+        rounded(*span)
+    ));
+    let log = json!({
+        "lines": reading.lines,
+        "reads": totals.reads,
+        "changes": totals.changes,
+        "objects": objects,
+        "seconds": span.as_secs_f64(),
+        "ignored": reading.ignored + totals.bypassed,
+        "unreadable": reading.unreadable,
+        "first_unreadable": reading.first_unreadable,
+        "cut_short": reading.cut_short,
+    });
+    report.facts.insert("log".into(), log);
+    report.notes.extend(omissions(reading, totals));
+    report.notes.push(assumptions(reading, outcome));
+    report
+}
+
+fn omissions(reading: &Reading, totals: &Totals) -> impl Iterator<Item = String> {
+    let cut_short = reading.cut_short.as_ref().map(|cause| {
+        format!("Only the first {} could be replayed: {cause}.", counted(reading.lines, "line"))
+    });
+    let unreadable = reading.first_unreadable.as_ref().map(|first| {
+        format!("{} could not be read. The first is {first}", counted(reading.unreadable, "line"))
+    });
+    let counts = [
+        (reading.ignored + totals.bypassed, "Requests that are not cacheable, and left out"),
+        (reading.vague, "Changes that may name patterns or tags which the log does not show"),
+        (totals.late, "Lines too far out of order to sort, and played where they stand"),
+        (totals.without_room, "Reads whose object or tags are past the replay's limits"),
+    ];
+    let counts = counts.into_iter().filter(|(count, _)| *count > 0);
+    cut_short
+        .into_iter()
+        .chain(unreadable)
+        .chain(counts.map(|(count, what)| format!("{what}: {count}.")))
+}
+
+fn assumptions(reading: &Reading, outcome: &Outcome) -> String {
+    let Outcome { options, totals, .. } = outcome;
+    let mut text = format!("A read of over {} is a wait. ", format_duration(options.wait));
+    text += &match (options.render, outcome.logged_render) {
+        (Some(render), _) => format!("A page takes {} to render.", format_duration(render)),
+        (None, Some(mean)) => format!("Render times are the log's, {} on average.", rounded(mean)),
+        (None, None) => format!(
+            "The log has no render times, so {} is assumed (--render).",
+            format_duration(ASSUMED_RENDER)
+        ),
+    };
+    if totals.without_lifetime > 0 {
+        let lifetime = format_duration(ASSUMED_LIFETIME);
+        text += &format!(" Where it has no lifetime, {lifetime} is assumed (--lifetime).");
+    }
+    if reading.coarse > 0 {
+        text += " Lines stamped with the same whole second are spread evenly over it.";
+    }
+    text
+}

@@ -1,0 +1,89 @@
+//! What a replay counted, and its table and plot.
+
+use std::time::Duration;
+
+use serde_json::json;
+
+use super::{Options, Setting};
+use crate::simulate::report::{AS_GIVEN, Column, Plot, Report, Table, percent};
+
+/// One model's counts, after the warm-up.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Tally {
+    pub reads: u64,
+    pub waits: u64,
+    /// Served old by permission: `max_stale` or a soft purge.
+    pub stale: u64,
+    pub reader_fetches: u64,
+    pub background_fetches: u64,
+    pub audits: u64,
+}
+
+impl Tally {
+    pub fn fetches(&self) -> u64 {
+        self.reader_fetches + self.background_fetches + self.audits
+    }
+
+    pub fn wait_percent(&self) -> f64 {
+        percent(self.waits, self.reads)
+    }
+}
+
+/// Counts that are the same for every model, warm-up included.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Totals {
+    pub reads: u64,
+    pub changes: u64,
+    pub changes_that_matched: u64,
+    /// Entries that came after later ones had been played.
+    pub late: u64,
+    pub bypassed: u64,
+    /// Reads whose object or tags were past the catalogue's bounds.
+    pub without_room: u64,
+    pub without_lifetime: u64,
+}
+
+pub struct Outcome {
+    /// Purges alone, and then the thresholds from the highest down.
+    pub rows: Vec<(Setting, Tally)>,
+    pub totals: Totals,
+    pub objects: usize,
+    pub span: Duration,
+    pub logged_render: Option<Duration>,
+    pub options: Options,
+}
+
+impl Outcome {
+    pub fn purges_alone(&self) -> Tally {
+        self.rows.first().map(|(_, tally)| *tally).unwrap_or_default()
+    }
+
+    pub fn tabulate(&self, title: &str, report: &mut Report) {
+        let rows = self.rows.iter().map(|(setting, tally)| {
+            let (name, threshold) = match setting {
+                Setting::PurgesAlone => ("purges alone", None),
+                Setting::Threshold(threshold) => ("Freshet", Some(threshold)),
+            };
+            let Tally { reads, waits, stale, background_fetches, .. } = tally;
+            let (share, fetches) = (tally.wait_percent(), tally.fetches());
+            json!([name, threshold, reads, waits, share, fetches, background_fetches, stale])
+        });
+        let (setup, threshold) =
+            (Column("setup", "set-up", 0), Column("threshold", "threshold", AS_GIVEN));
+        let waits = Column("waits_percent", "waits %", 2);
+        let fetches = Column("origin_fetches", "origin fetches", 0);
+        let columns = [
+            setup,
+            threshold,
+            Column("reads", "reads", 0),
+            Column("waits", "waits", 0),
+            waits,
+            fetches,
+            Column("background_fetches", "in the background", 0),
+            Column("served_stale", "served stale", 0),
+        ];
+        let table = Table::new("thresholds", title, &columns, rows);
+        report.plots.push(Plot::grouped(&table, setup, [fetches, waits], Some(threshold)));
+        report.tables.push(table);
+    }
+}

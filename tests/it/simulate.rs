@@ -1,0 +1,217 @@
+//! `freshet simulate`: the experiments at their quick sizes, and logs as operators have them.
+
+use std::io::Write;
+use std::process::{Command, Stdio};
+
+use serde_json::{Value, json};
+
+use crate::support::freshet::{BINARY, command};
+use crate::support::{Reply, Site, until};
+
+/// Standard output, or if the command fails, standard error.
+fn simulate(arguments: &[&str], input: &[u8]) -> Result<String, String> {
+    let mut child = Command::new(BINARY);
+    child.arg("simulate").args(arguments);
+    let mut child =
+        child.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+    // It may refuse its arguments before it reads.
+    _ = child.stdin.take().unwrap().write_all(input);
+    let output = child.wait_with_output().unwrap();
+    let [out, error] = [output.stdout, output.stderr].map(|text| String::from_utf8(text).unwrap());
+    if !output.status.success() {
+        return Err(error);
+    }
+    assert_eq!(error, "", "a progress bar is for terminals");
+    Ok(out)
+}
+
+fn json_of(arguments: &[&str], input: &[u8]) -> Value {
+    serde_json::from_str(&simulate(&[arguments, &["--json"]].concat(), input).unwrap()).unwrap()
+}
+
+fn replayed(log: impl AsRef<[u8]>) -> Value {
+    json_of(&["--log", "-"], log.as_ref())
+}
+
+fn rows(experiment: &str, table: &str) -> Vec<Value> {
+    json_of(&[experiment, "--quick"], b"")["tables"][table].as_array().unwrap().clone()
+}
+
+/// `measure` in the rows whose `key` is each of `names`.
+fn figures<const N: usize>(rows: &[Value], key: &str, names: [&str; N], measure: &str) -> [f64; N] {
+    names.map(|name| rows.iter().find(|row| row[key] == name).unwrap()[measure].as_f64().unwrap())
+}
+
+/// A minute in which `/hot` is read four times a second, `/cold` once in 20 s, and both are purged
+/// every other second.
+fn combined_log() -> String {
+    let mut log = String::new();
+    for second in 0..60 {
+        let purges = ["PURGE /hot", "PURGE /cold"].into_iter().filter(|_| second % 2 == 1);
+        let cold = (second % 20 == 0).then_some("GET /cold");
+        for request in purges.chain(["GET /hot"; 4]).chain(cold) {
+            let time = format!("10/Oct/2025:13:55:{second:02} +0200");
+            log += &format!("10.0.0.1 - - [{time}] \"{request} HTTP/1.1\" 200 9 \"-\" \"é\"\n");
+        }
+    }
+    log
+}
+
+fn gzipped(text: &str) -> Vec<u8> {
+    let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::none());
+    encoder.write_all(text.as_bytes()).unwrap();
+    encoder.finish().unwrap()
+}
+
+#[test]
+fn with_no_experiment_it_sweeps_a_live_site_and_says_what_else_there_is() {
+    let output = simulate(&["--quick"], b"").unwrap();
+    for expected in ["purges alone", "--log access.log", "su-short", "--plots"] {
+        assert!(output.contains(expected), "{output}");
+    }
+}
+
+#[test]
+fn the_seed_alone_decides_the_output() {
+    for experiment in ["live", "su", "su-short", "mobile", "fei", "liu", "rules", "scale"] {
+        let run = |seed| simulate(&[experiment, "--quick", "--seed", seed], b"").unwrap();
+        let first = run("7");
+        assert_eq!(first, run("7"));
+        assert_ne!(first, run("8"));
+    }
+}
+
+#[test]
+fn each_of_sus_rules_lies_between_propagation_and_invalidation() {
+    for (experiment, rule) in
+        [("su", "proposal"), ("su-short", "proposal"), ("mobile", "residence, capacity")]
+    {
+        let (rows, names) = (rows(experiment, "policies"), ["propagation", rule, "invalidation"]);
+        let [pushed, old, invalidated] = figures(&rows, "policy", names, "old_hits_percent");
+        assert!(pushed == 0.0 && old < invalidated, "{rows:?}");
+        let [pushed, traffic, _] = figures(&rows, "policy", names, "traffic");
+        assert!(traffic < pushed, "{rows:?}");
+    }
+}
+
+#[test]
+fn feis_hybrid_is_fresher_than_invalidation_and_cheaper_than_propagation() {
+    for row in &rows("fei", "50_replicas_1m")[..5] {
+        let of = |key: &str| row[key].as_f64().unwrap();
+        assert!(of("hybrid_fresh_percent") > of("invalidation_fresh_percent"), "{row}");
+        assert!(of("hybrid_traffic") < of("propagation_traffic"), "{row}");
+    }
+}
+
+#[test]
+fn lius_tree_spares_the_provider() {
+    let rows = rows("liu", "methods");
+    assert_eq!(figures(&rows, "method", ["push", "HAT"], "from_provider"), [20.0 * 306.0, 306.0]);
+    let stale = figures(&rows, "method", ["push", "invalidation", "TTL"], "stale_percent");
+    assert!(stale[..2] == [0.0, 0.0] && stale[2] > 10.0, "{stale:?}");
+}
+
+#[test]
+fn with_the_tree_a_change_costs_about_one_origin_fetch_at_any_size() {
+    for pair in rows("scale", "per_change").chunks(2) {
+        let [alone, tree] = figures(pair, "setup", ["separate caches", "tree"], "origin_fetches");
+        assert!(tree < 1.2 && alone > pair[0]["nodes"].as_f64().unwrap() / 4.0, "{pair:?}");
+    }
+}
+
+#[tokio::test]
+async fn a_log_gives_its_counts_and_yaml_that_passes_check() {
+    let found = replayed(combined_log());
+    let counts =
+        ["reads", "changes", "objects", "unreadable"].map(|name| found["log"][name].clone());
+    assert_eq!(counts, [243, 60, 2, 0]);
+    let table = &found["tables"]["thresholds"];
+    assert_eq!((&table[0]["setup"], &table[0]["waits"]), (&json!("purges alone"), &json!(34)));
+    assert_eq!((&table[4]["threshold"], &table[4]["waits"]), (&json!(1.0), &json!(4)));
+
+    let text =
+        simulate(&["--log", "-", "--thresholds", "2.5,900"], combined_log().as_bytes()).unwrap();
+    let yaml = &text[text.find("consistency:").unwrap()..];
+    let mut file = tempfile::NamedTempFile::new().unwrap();
+    write!(file, "origin: localhost:3000\n{yaml}").unwrap();
+    let (passed, output) = command(&["check", file.path().to_str().unwrap()]).await;
+    assert!(passed && output.contains("threshold 2.5"), "{output}");
+}
+
+#[test]
+fn the_result_is_the_same_however_the_log_was_saved() {
+    let log = combined_log();
+    let windows = format!("\u{FEFF}{}", log.replace('\n', "\r\n"));
+    let wide = windows.encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let mut shuffled: Vec<_> = log.lines().collect();
+    shuffled.rotate_left(5);
+    let expected = replayed(&log);
+    for bytes in [gzipped(&log), wide, windows.into_bytes(), shuffled.join("\n").into_bytes()] {
+        assert_eq!(replayed(bytes), expected);
+    }
+}
+
+#[test]
+fn the_flags_and_the_config_change_the_model() {
+    let mut config = tempfile::NamedTempFile::new().unwrap();
+    write!(config, "cache: {{ bypass: {{ paths: [/cold] }} }}").unwrap();
+    let alone = |flags: &[&str], measure: &str| {
+        let found = json_of(&[&["--log", "-"], flags].concat(), combined_log().as_bytes());
+        found["tables"]["thresholds"][0][measure].as_u64().unwrap()
+    };
+    assert_eq!(alone(&["--config", config.path().to_str().unwrap()], "reads"), 240);
+    assert_eq!(alone(&["--warm-up", "29900ms"], "reads"), 121);
+    assert_eq!(alone(&["--wait", "200ms"], "waits"), 0);
+    assert_eq!(alone(&["--lifetime", "0"], "waits"), 243);
+    assert!(alone(&["--render", "500ms"], "waits") > 80);
+}
+
+#[test]
+fn what_is_wrong_with_a_log_is_said() {
+    let log = combined_log();
+    let said = |input: &[u8]| {
+        simulate(&["--log", "-"], input).unwrap_or_else(|error| error).replace('\n', " ")
+    };
+    let junk = said(format!("\n\x1B[2Jjunk\n{log}more junk").as_bytes());
+    assert!(junk.contains("2 lines could not be read. The first is line 2,"), "{junk}");
+    assert!(junk.contains("[2Jjunk`") && !junk.contains('\x1B'), "{junk}");
+    let quiet = said(log.replace("PURGE", "POST").as_bytes());
+    assert!(quiet.contains("The log has no changes") && !quiet.contains("consistency:"), "{quiet}");
+    assert!(
+        said(log.replace("PURGE /", "PURGE /x").as_bytes()).contains("No change in the log covers")
+    );
+    assert!(said(&gzipped(&log)[..9000]).contains("the gzip data is truncated"));
+    assert_eq!(simulate(&["--log", "-"], b"").unwrap_err(), "standard input: the log is empty\n");
+    assert!(simulate(&["--log", "-"], b"a,b\n").unwrap_err().contains("combined or common format"));
+    let late = simulate(&["--log", "-", "--warm-up", "1h"], log.as_bytes()).unwrap_err();
+    assert!(late.contains("no read after the --warm-up of 1h"), "{late}");
+    assert!(simulate(&["--render", "1s"], b"").unwrap_err().contains("--log"));
+}
+
+#[test]
+fn a_files_name_stays_text_in_its_plot() {
+    let folder = tempfile::tempdir().unwrap();
+    let (log, plots) = (folder.path().join("<script>&.log"), folder.path().join("plots"));
+    std::fs::write(&log, combined_log()).unwrap();
+    simulate(&["--log", log.to_str().unwrap(), "--plots", plots.to_str().unwrap()], b"").unwrap();
+    let svg = std::fs::read_to_string(plots.join("log-thresholds-waits-percent.svg")).unwrap();
+    assert!(svg.contains("&#60;script&#62;&#38;.log") && !svg.contains("<script"), "{svg}");
+}
+
+#[tokio::test]
+async fn the_proxys_own_log_is_replayed_with_its_tags() {
+    let site = Site::with("log: { access: access.log }").await;
+    site.origin.serve("/a", |_| Reply::page("a").header("Surrogate-Key", "news"));
+    site.read("/a", 2).await;
+    site.purge_tag("news").await;
+    site.get("/a").await;
+
+    let log = || std::fs::read_to_string(site.freshet.file("access.log")).unwrap();
+    until("four lines in the log", async || log().matches('\n').count() == 4).await;
+    let found = json_of(&["--log", "-", "--render", "0"], log().as_bytes());
+    assert_eq!(
+        ["reads", "changes", "unreadable"].map(|name| found["log"][name].clone()),
+        [3, 1, 0]
+    );
+    assert_eq!(found["tables"]["thresholds"][0]["origin_fetches"], 2);
+}
