@@ -28,7 +28,7 @@ pub fn run(setup: Setup) -> Report {
         let free = 1.0 - share * SESSIONS / uniform(random, &CAPACITIES);
         (free.max(0.0), uniform(random, &SIGNALS))
     });
-    let (fitness, reads) = (fitness.collect(), setup.size(400_000, 8000));
+    let (fitness, reads) = (fitness.collect(), setup.size(400_000, 2400));
     let world = World { topology, fitness, load, reads, ..su::world(setup) };
 
     // θ_ij adds up to 1 over all replicas, so this pushes those that are read more than the mean.

@@ -27,7 +27,7 @@ pub(super) fn world(setup: Setup) -> World {
         zipf: 0.72,
         reads_per_second: setup.size(100.0, 2.0),
         warm_up: 0,
-        reads: setup.size(800_000, 8000),
+        reads: setup.size(800_000, 2400),
         lives: 20.0..600.0,
         shape: 1.5,
     }
@@ -103,7 +103,7 @@ fn add_sweep(report: &mut Report, table: Table, swept: Column) {
 }
 
 pub fn short_paper(setup: Setup) -> Report {
-    let world = World { zipf: 0.8, reads: setup.size(100_000, 8000), ..world(setup) };
+    let world = World { zipf: 0.8, reads: setup.size(100_000, 2400), ..world(setup) };
     let mut report = heading("Su's short paper", &world);
     let policies = [
         Policy::propagation(Sourcing::Origin),

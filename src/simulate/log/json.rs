@@ -18,7 +18,7 @@ pub fn parse(line: &str) -> Result<Parsed, &'static str> {
     match (line.request, line.change) {
         (_, Some(change)) => Ok(of_change(Time::parse(&line.time)?, change)),
         (Some(request), None) => Ok(of_request(Time::parse(&line.time)?, request)),
-        (None, None) => Err("it has neither `change`, nor `method`, `host`, `target` and `status`"),
+        (None, None) => Err("a member that Freshet's log has is missing, or has the wrong type"),
     }
 }
 

@@ -29,10 +29,12 @@ struct Time {
 }
 
 impl Time {
-    /// RFC 3339, or the common log format's `10/Oct/2025:13:55:36 -0700`.
+    /// RFC 3339, with or without the offset's colon, or the
+    /// common log format's `10/Oct/2025:13:55:36 -0700`.
     fn parse(text: &str) -> Result<Self, &'static str> {
         let time = chrono::DateTime::parse_from_rfc3339(text)
-            .or_else(|_| chrono::DateTime::parse_from_str(text, "%d/%b/%Y:%H:%M:%S%.f %z"));
+            .or_else(|_| chrono::DateTime::parse_from_str(text, "%d/%b/%Y:%H:%M:%S%.f %z"))
+            .or_else(|_| chrono::DateTime::parse_from_str(text, "%Y-%m-%dT%H:%M:%S%.f%z"));
         let micros = time.ok().and_then(|time| u64::try_from(time.timestamp_micros()).ok());
         let micros = micros
             .ok_or("its time is not like `10/Oct/2025:13:55:36 -0700` or `2025-10-10T20:55:36Z`")?;

@@ -51,6 +51,18 @@ fn a_combined_line_gives_its_time_in_utc_its_target_and_its_render_time() {
 }
 
 #[test]
+fn one_moment_may_be_written_in_several_ways() {
+    for text in
+        ["2025-10-10T22:55:36+02:00", "2025-10-10T22:55:36+0200", "10/Oct/2025:20:55:36.000 +0000"]
+    {
+        assert_eq!(Time::parse(text).unwrap().at, Moment::ZERO + WHEN, "{text}");
+    }
+    assert!(
+        Time::parse("2025-10-10T22:55:36").is_err() && Time::parse("1969-12-31T00:00:00Z").is_err()
+    );
+}
+
+#[test]
 fn a_json_read_is_dated_from_its_arrival() {
     let visit = Visit {
         url: url("http://a.test/a"),

@@ -83,7 +83,9 @@ impl Outcome {
             Column("served_stale", "served stale", 0),
         ];
         let table = Table::new("thresholds", title, &columns, rows);
-        report.plots.push(Plot::grouped(&table, setup, [fetches, waits], Some(threshold)));
+        let mut plot = Plot::grouped(&table, setup, [fetches, waits], Some(threshold));
+        plot.series.iter_mut().skip(1).for_each(|swept| swept.name += ", by threshold");
+        report.plots.push(plot);
         report.tables.push(table);
     }
 }
