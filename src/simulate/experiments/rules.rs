@@ -27,8 +27,8 @@ const EXTRA: Column = Column("extra_traffic_percent", "extra traffic %", 1);
 /// The dial's settings, as powers of two times its default.
 fn turns(rule: Rule, setup: Setup) -> Vec<i32> {
     let range = match rule {
-        Rule::Share => -4..=3,
-        Rule::Residence => -7..=2,
+        Rule::Share => -4..=2,
+        Rule::Residence => -9..=2,
         _ => -3..=4,
     };
     range.filter(|turn| turn % setup.size(1, 5) == 0).collect()
@@ -48,16 +48,14 @@ fn height_at(curve: &[(f64, f64)], x: f64) -> Option<f64> {
 }
 
 pub fn run(setup: Setup) -> Report {
-    let mut report =
-        Report::new("Every rule, on traffic like Su's, with copies sent down the tree.");
+    let mut report = Report::new("Every rule, on Su's traffic, with copies sent down the tree.");
     for (name, title, nodes, zones, skew) in CLUSTERS {
         // Each node has the same traffic on average, however many there are.
-        let reads = setup.size(10_000, 120) * nodes as u64;
+        let reads = setup.size(40_000, 120) * nodes as u64;
         let world = World {
             topology: Topology::zoned(nodes, zones, &mut setup.layout()),
             load: shares(nodes, skew),
-            objects: setup.size(250, 20),
-            reads_per_second: setup.size(1.25, 0.1) * nodes as f64,
+            reads_per_second: setup.size(5.0, 0.1) * nodes as f64,
             warm_up: reads / 4,
             reads,
             ..su::world(setup)
