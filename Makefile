@@ -3,7 +3,7 @@ export PATH := $(PATH):$(HOME)/.cargo/bin:/usr/sbin
 
 SUITE := target/cache-tests/node_modules/http-cache-tests
 
-.PHONY: build demo test lint conformance faults bench bench-cluster bench-live bench-cost
+.PHONY: build demo test lint conformance faults bench bench-cluster bench-live bench-cost soak
 
 build:
 	@scripts/need build
@@ -48,3 +48,9 @@ bench-live:
 bench-cost:
 	@scripts/need build varnish nginx haproxy wrk
 	cargo bench --locked --bench cost -- $(PARTS)
+
+SOAK_SECONDS ?= 600
+
+soak:
+	@scripts/need build
+	cargo bench --locked --bench soak -- $(SOAK_SECONDS)

@@ -1,9 +1,23 @@
 # Every setting at its default. Only `origin` is required; docs/configuration.md is the reference.
 
-origin: http://127.0.0.1:3000   # the site
+origin: http://127.0.0.1:3000   # the site; or a list, of which the first that is up is used
 listen: 127.0.0.1:8080          # one address or a list; `:8080` is every interface
 threads: auto                   # one for each core
 trusted_proxies: []             # load balancers whose X-Forwarded-* headers are believed
+
+# tls:
+#   listen: :443                # HTTP/2 and HTTP/1.1
+#   certificates:               # chosen by SNI; the first is the fallback
+#     - { cert_file: example.com.crt, key_file: example.com.key }
+#   redirect: false             # `true`, or a port, sends visitors from http to https
+
+origin_tls:                     # for an https origin
+  ca_file: off                  # or a PEM file, in place of the system's authorities
+  server_name: off              # or the name to verify, in place of the URL's host
+
+origin_health:
+  path: off                     # or a path that answers 2xx or 3xx while an address is fit
+  interval: 2s
 
 admin:
   listen: 127.0.0.1:8081        # purges, explain, metrics and the status page
@@ -43,11 +57,19 @@ timeouts:
   connect: 3s
   response: 30s
 
+clients:
+  max_connections: 50000        # past this, idle and then slow connections make way
+  head_timeout: 10s             # for a TLS handshake, and for a request's head
+  idle_timeout: 75s             # between requests
+  stall_timeout: 30s            # for any progress on a body
+
 log:
+  format: text                  # text | json
+  level: info                   # error | warn | info | debug
   access: off                   # or a file; `freshet simulate --log` replays it
 
-# A route takes a host, a path prefix or both, and may override origin, origin_host, cache,
-# consistency, audit and timeouts.
+# A route takes a host, a path prefix or both, and may override origin, origin_host, origin_tls,
+# origin_health, cache, consistency, audit and timeouts.
 routes: []
 #  - name: scores
 #    host: www.example.com

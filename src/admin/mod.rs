@@ -78,7 +78,7 @@ impl Admin {
         match endpoint {
             Endpoint::Index => Ok((TEXT, INDEX.into())),
             Endpoint::Health => Ok((TEXT, "ok\n".into())),
-            Endpoint::Ready if self.public.is_draining() => {
+            Endpoint::Ready if self.public.is_draining() && !self.cache.is_retired() => {
                 Err(Refusal(StatusCode::SERVICE_UNAVAILABLE, "shutting down".into()))
             }
             Endpoint::Ready => self.readiness().map(|text| (TEXT, text)),

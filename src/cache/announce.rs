@@ -37,7 +37,9 @@ impl Cache {
         let cache = self.clone();
         let acknowledge = async move {
             let prepared = if swaps { cache.prepare(&change).await } else { Vec::new() };
-            let position = cache.commit(change, prepared).await?;
+            let committed = cache.commit(change, prepared).await;
+            let position =
+                if cache.hand_on().await { committed? } else { return Err(Unlogged::Replaced) };
             if is_purge {
                 cache
                     .metrics
@@ -130,7 +132,7 @@ impl Cache {
             self.after_storing(errand, copy, position);
         }
         self.notify(Notice::of_change(change));
-        if let Some(log) = &self.access_log {
+        if let Some(log) = self.access_log.if_on() {
             log.write(Line { change: Some(logged(change)), ..Line::default() });
         }
         position

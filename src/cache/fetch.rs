@@ -139,7 +139,8 @@ impl Cache {
 
     /// Which of the old copy's validators the origin may be asked about.
     pub(super) fn trust(&self, errand: &Errand, position: Position) -> Trust {
-        match errand.old.as_ref().map(|old| old.missed(&errand.object, &self.log, position)) {
+        let old = errand.old.as_ref().filter(|old| old.edition == errand.lane.edition);
+        match old.map(|old| old.missed(&errand.object, &self.log, position)) {
             Some(None) if self.arrival().is_leased() => Trust::EntityTagAndDate,
             Some(None) => Trust::EntityTag,
             Some(Some(missed)) if !missed.hard => Trust::EntityTag,
@@ -186,6 +187,9 @@ impl Cache {
     }
 
     fn keep(&self, errand: &Errand, copy: &Arc<StoredCopy>, position: Position) {
+        if !self.is_still_wanted(errand) {
+            return copy.drop_from_store(&self.store.transit);
+        }
         let now = clock::now();
         self.adapt_lifetime(errand, copy, position, now);
         self.store.keep(&errand.object, copy.clone());

@@ -40,6 +40,11 @@ impl Flights {
         });
     }
 
+    /// Lets no more readers join the fills of the objects that `is_closed` picks.
+    pub fn close(&self, is_closed: impl Fn(&Key) -> bool) {
+        self.0.retain(|key, _| !is_closed(key));
+    }
+
     /// The earliest position at which a fill in flight was sent.
     pub fn oldest(&self) -> Option<Position> {
         self.0.iter().filter_map(|fills| fills.iter().filter_map(|fill| fill.stage().0).min()).min()

@@ -148,6 +148,7 @@ impl Cache {
         lane.metrics.fetch_answered(Source::Peer, clock::now().since(sent.at));
         lane.metrics.fetched_bytes(Source::Peer, body.len());
 
+        self.site.load().editions.admits(offered.settings_digest, lane.edition).then_some(())?;
         // This node's own rules decide whether it is stored, and whether it suits this reader.
         let (status, length) =
             (StatusCode::from_u16(offered.status).ok()?, Some(body.len() as u64));

@@ -50,7 +50,8 @@ pub(super) struct Lack {
     pub old: Option<Arc<StoredCopy>>,
 }
 
-/// Whether a copy is the variant that `read` selects, and is meant for its sender.
+/// Whether a copy is the variant that `read` selects, is meant for its sender, and is valid under
+/// the route's settings.
 pub(super) fn suits<'a>(
     lane: &'a Lane,
     read: &'a Read<impl Fields>,
@@ -65,7 +66,7 @@ pub(super) fn suits<'a>(
             _ if std::mem::take(&mut first) => *variant(&copy.vary) == *copy.variant,
             _ => *last.insert((copy.vary.clone(), variant(&copy.vary))).1 == *copy.variant,
         };
-        same && copy.audience.admits(read.credentials)
+        same && copy.edition == lane.edition && copy.audience.admits(read.credentials)
     }
 }
 

@@ -8,6 +8,7 @@ mod announce;
 mod answer;
 mod audit;
 mod background;
+mod edition;
 mod errand;
 mod explain;
 mod fetch;
@@ -17,8 +18,10 @@ mod from_peer;
 mod lookup;
 mod probe;
 mod read;
+mod reload;
 mod replica;
 mod response;
+mod retire;
 mod site;
 mod upkeep;
 
@@ -31,6 +34,7 @@ pub use answer::{Answer, Body, Content, Passed};
 pub use explain::Explanation;
 pub use lookup::{Arrival, Hit};
 pub use read::Visit;
+pub use retire::HandedOn;
 pub use site::{Lane, Site};
 
 use crate::changes::{Cause, ChangeLog};
@@ -49,7 +53,7 @@ const MAX_FETCHES_WITHOUT_LEASE: usize = 128;
 pub struct Cache {
     pub site: ArcSwap<Site>,
     pub metrics: Metrics,
-    pub access_log: Option<AccessLog>,
+    pub access_log: AccessLog,
     /// This process's name in `Via`. It is random, so that only a true loop meets it again.
     pub pseudonym: String,
     pub cluster: Option<Arc<Cluster>>,
@@ -58,6 +62,7 @@ pub struct Cache {
     log: ChangeLog,
     store: Store,
     flights: flights::Flights,
+    retirement: retire::Retirement,
     background: background::Background,
     traffic: upkeep::Traffic,
     /// Without a lease every reader needs a fetch, and these bound them.
@@ -73,13 +78,6 @@ impl Cache {
         Cause::ALL
             .iter()
             .for_each(|cause| drop(metrics.changes.with_label_values(&[cause.label()])));
-        let open = |path: &std::path::PathBuf| {
-            AccessLog::open(path)
-                .map_err(|error| format!("cannot open the access log {}: {error}", path.display()))
-        };
-        let access_log = settings.access_log.as_ref().map(open).transpose()?;
-        let routes = settings.routes.iter().chain([&settings.default_route]);
-        let largest_copy = routes.map(|route| route.cache.max_object).max().unwrap_or_default();
         let join = |settings: &ClusterSettings| {
             Cluster::new(
                 settings.clone(),
@@ -88,10 +86,12 @@ impl Cache {
             )
         };
         let cluster = settings.cluster.as_ref().map(join).transpose()?;
+        let access_log = AccessLog::open(settings.access_log.as_deref())?;
+        let site = Site::new(settings, &metrics, None)?;
         let (background, notices) = background::Background::new();
         let cache = Arc::new(Self {
-            store: Store::new(settings.memory, largest_copy, metrics.evictions.clone()),
-            site: ArcSwap::from_pointee(Site::new(settings, &metrics)?),
+            store: Store::new(site.settings.memory, site.largest_copy(), metrics.evictions.clone()),
+            site: ArcSwap::from_pointee(site),
             metrics,
             access_log,
             pseudonym: format!("freshet-{:08x}", fastrand::u32(..)),
@@ -100,6 +100,7 @@ impl Cache {
             unleased_turns: Semaphore::new(MAX_FETCHES_WITHOUT_LEASE),
             log: ChangeLog::default(),
             flights: flights::Flights::default(),
+            retirement: retire::Retirement::default(),
             background,
             traffic: upkeep::Traffic::default(),
         });

@@ -68,6 +68,7 @@ impl Cache {
             .ok_or("it cannot be passed on")?;
         let head = OfferHead {
             mark,
+            settings_digest: self.site.load().editions.digest(copy.edition),
             status: copy.head.status.as_u16(),
             fields: copy.head.fields().as_bytes().into(),
             variant: copy.variant.to_vec(),

@@ -221,6 +221,7 @@ impl Cache {
         let (peer, age) = peer.unzip();
         let from = Provenance {
             peer,
+            edition: lane.edition,
             position: sent.position,
             sent: sent.at,
             received,

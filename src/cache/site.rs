@@ -1,22 +1,26 @@
 //! The settings in force, with what each route needs at run time.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use crate::config::{OriginUrl, Route, Settings};
+use super::edition::Editions;
+use crate::config::{Route, Settings};
 use crate::consistency::pace::AuditDraw;
 use crate::metrics::{Metrics, RouteMetrics};
 use crate::origin::{Origin, Pool};
 use crate::semantics::forwarding::Sender;
 use crate::semantics::key::{Key, KeyBuf, Url, canonical_host, resolved_path};
+use crate::store::Edition;
 
 /// A route at run time.
 pub struct Lane {
     pub route: Route,
     pub origin: Arc<Origin>,
     pub metrics: Arc<RouteMetrics>,
+    pub(super) edition: Edition,
+    /// How many came before it.
+    pub(super) reloads: u64,
     pub(super) audit: AuditDraw,
     /// Microseconds; zero until the first fetch.
     origin_cost: AtomicU64,
@@ -41,29 +45,56 @@ pub struct Site {
     pub settings: Settings,
     routed: Vec<Arc<Lane>>,
     default: Arc<Lane>,
+    pub(super) editions: Editions,
 }
 
 impl Site {
-    pub(super) fn new(settings: Settings, metrics: &Metrics) -> Result<Self, String> {
-        let mut pools: HashMap<OriginUrl, Arc<Pool>> = HashMap::new();
-        let mut lane = |route: &Route| -> Result<_, String> {
-            let url = &route.origin.url;
-            let pool =
-                pools.get(url).cloned().map_or_else(|| Pool::new(url.clone()).map(Arc::new), Ok)?;
-            pools.insert(url.clone(), pool.clone());
-            let metrics = Arc::new(RouteMetrics::new(metrics, &route.name));
+    /// Takes over from `before` what is unchanged: connections, health, counts and editions.
+    pub(super) fn new(
+        settings: Settings,
+        metrics: &Metrics,
+        before: Option<&Self>,
+    ) -> Result<Self, String> {
+        let routes = || settings.routes.iter().chain([&settings.default_route]);
+        let earlier = || before.into_iter().flat_map(Self::lanes);
+        let (editions, of_routes) =
+            before.map_or(&Editions::default(), |site| &site.editions).next(routes());
+        let mut lanes: Vec<Arc<Lane>> = Vec::new();
+        for (route, edition) in routes().zip(of_routes) {
+            let pool_of = |lane: &Arc<Lane>| {
+                (lane.route.origin == route.origin).then(|| lane.origin.pool.clone())
+            };
+            let pool = match lanes.iter().find_map(pool_of).or_else(|| earlier().find_map(pool_of))
+            {
+                Some(pool) => pool,
+                None => Pool::start(route.origin.clone())?,
+            };
+            let metrics = match earlier().find(|lane| lane.route.name == route.name) {
+                Some(lane) => lane.metrics.clone(),
+                None => Arc::new(RouteMetrics::new(metrics, &route.name)),
+            };
             let origin =
                 Arc::new(Origin { pool, settings: route.origin.clone(), metrics: metrics.clone() });
-            Ok(Arc::new(Lane {
+            let before_reload = earlier().find(|lane| {
+                Arc::ptr_eq(&lane.metrics, &origin.metrics) && lane.edition == edition
+            });
+            let origin_cost = before_reload.map(|lane| lane.origin_cost.load(Relaxed));
+            lanes.push(Arc::new(Lane {
                 route: route.clone(),
                 origin,
                 metrics,
+                edition,
+                reloads: before.map_or(0, |site| site.default.reloads + 1),
                 audit: AuditDraw::default(),
-                origin_cost: AtomicU64::new(0),
-            }))
-        };
-        let routed = settings.routes.iter().map(&mut lane).collect::<Result<_, _>>()?;
-        Ok(Self { routed, default: lane(&settings.default_route)?, settings })
+                origin_cost: AtomicU64::new(origin_cost.unwrap_or(0)),
+            }));
+        }
+        let default = lanes.pop().ok_or("there is no route")?;
+        Ok(Self { settings, routed: lanes, default, editions })
+    }
+
+    pub(super) fn largest_copy(&self) -> u64 {
+        self.lanes().map(|lane| lane.route.cache.max_object).max().unwrap_or_default()
     }
 
     /// `host` is canonical.

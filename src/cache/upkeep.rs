@@ -121,6 +121,7 @@ impl Cache {
         ] {
             metrics.memory_bytes.with_label_values(&[kind]).set(bytes as i64);
         }
+        self.measure_origins(&site);
         metrics.memory_limit_bytes.set(site.settings.memory as i64);
         metrics.background_queue.set(self.background.queued() as i64);
         let (stamped, broad) = self.log.size();

@@ -17,6 +17,9 @@ pub fn check(file: PathBuf) -> Result<(), String> {
         settings.admin.listen,
         bytesize::ByteSize(settings.memory)
     ));
+    for address in &settings.tls.listen {
+        say(format_args!("  tls {address}, certificates {}", settings.tls.certificates.len()));
+    }
     if let Some(cluster) = &settings.cluster {
         let (node, zone, members) = (&cluster.node, &cluster.zone, cluster.etcd.endpoints.len());
         say(format_args!(
@@ -31,7 +34,7 @@ pub fn check(file: PathBuf) -> Result<(), String> {
             route.name,
             scope.host.as_deref().unwrap_or("*"),
             if scope.path.is_empty() { "/" } else { &scope.path },
-            route.origin.url,
+            route.origin.urls().map(ToString::to_string).collect::<Vec<_>>().join(" or "),
             tuning.mode.map_or("auto", |mode| mode.label()),
             tuning.rule.label(),
             tuning.threshold

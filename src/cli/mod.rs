@@ -4,6 +4,8 @@ mod check;
 mod logging;
 mod remote;
 mod run;
+mod systemd;
+mod throttle;
 
 use std::io::Write;
 use std::net::SocketAddr;

@@ -1,18 +1,21 @@
-//! `freshet run` and `freshet demo`: start, wait for a signal, stop.
+//! `freshet run` and `freshet demo`: start, obey signals, stop.
 
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
-use super::{DemoArgs, RunArgs, logging};
-use crate::config::Source;
+use super::logging::Log;
+use super::{DemoArgs, RunArgs, systemd};
+use crate::config::{LogSettings, Source};
 use crate::demo::Demo;
 use crate::node::Node;
+
+fn listen(kind: SignalKind) -> Result<Signal, String> {
+    signal(kind).map_err(|error| format!("cannot listen for signals: {error}"))
+}
 
 struct StopSignals([Signal; 2]);
 
 impl StopSignals {
     fn listen() -> Result<Self, String> {
-        let listen =
-            |kind| signal(kind).map_err(|error| format!("cannot listen for signals: {error}"));
         Ok(Self([listen(SignalKind::terminate())?, listen(SignalKind::interrupt())?]))
     }
 
@@ -32,20 +35,37 @@ pub async fn run(args: RunArgs) -> Result<(), String> {
         listen: args.addresses.listen,
         admin: args.addresses.admin,
     };
+    let (mut reloads, mut upgrades) =
+        (listen(SignalKind::hangup())?, listen(SignalKind::user_defined2())?);
     let settings = source.load().map_err(|error| error.to_string())?;
-    let (_log, mut stop) = (logging::start("info"), StopSignals::listen()?);
+    let (log, mut stop) = (Log::start(settings.log), StopSignals::listen()?);
     let origin = settings.default_route.origin.url.clone();
     let node = Node::start(settings)?;
-    for address in &node.listen {
-        tracing::info!("serving {origin} on http://{address}");
+    for (scheme, addresses) in [("http", &node.listen), ("https", &node.listen_tls)] {
+        addresses
+            .iter()
+            .for_each(|address| tracing::info!("serving {origin} on {scheme}://{address}"));
     }
     tracing::info!("admin API and metrics on http://{}", node.admin);
+    systemd::ready(std::process::id());
 
-    tokio::select! {
-        () = stop.next() => {}
-        reason = node.refused() => return Err(reason),
+    loop {
+        tokio::select! {
+            biased;
+            () = stop.next() => {
+                systemd::stopping();
+                tracing::info!("stopping; a second signal cuts off the requests in progress");
+                break;
+            }
+            reason = node.refused() => return Err(reason),
+            _ = reloads.recv() => {
+                systemd::reloading();
+                node.reload(&source, |settings| log.switch_to(settings.log)).await;
+                systemd::ready(std::process::id());
+            }
+            _ = upgrades.recv() => if upgrade(&node).await { break },
+        }
     }
-    tracing::info!("stopping; a second signal cuts off the requests in progress");
     tokio::select! {
         () = node.stop() => {}
         () = stop.next() => {}
@@ -53,8 +73,22 @@ pub async fn run(args: RunArgs) -> Result<(), String> {
     Ok(())
 }
 
+/// Whether a new process has taken over.
+async fn upgrade(node: &Node) -> bool {
+    systemd::reloading();
+    tracing::info!("starting a new process to take over");
+    let successor = node.upgrade().await;
+    systemd::ready(*successor.as_ref().unwrap_or(&std::process::id()));
+    match &successor {
+        Ok(id) => tracing::info!("process {id} has taken over; finishing the requests in progress"),
+        Err(cause) => tracing::error!("the upgrade failed, and this process serves on: {cause}"),
+    }
+    successor.is_ok()
+}
+
 pub async fn demo(DemoArgs { nodes, addresses }: DemoArgs) -> Result<(), String> {
-    let (_log, mut stop) = (logging::start("error"), StopSignals::listen()?);
+    let quiet = LogSettings { is_json: false, level: tracing::Level::ERROR };
+    let (_log, mut stop) = (Log::start(quiet), StopSignals::listen()?);
     let demo = Demo::start(addresses.listen, addresses.admin, nodes)?;
     tokio::select! {
         () = demo.report() => {}

@@ -59,6 +59,8 @@ pub struct Ask {
 pub struct OfferHead {
     /// No change up to here covers the copy.
     pub mark: Mark,
+    /// Of the settings that it was fetched under.
+    pub settings_digest: u64,
     pub status: u16,
     /// As the origin sent them.
     pub fields: Vec<u8>,

@@ -111,16 +111,20 @@ pub struct Cluster {
     log_thread: pingora_runtime::Runtime,
 }
 
-/// A change that etcd did not take in time. This node has applied it, and will log it later.
+/// A change that this node has applied, but cannot acknowledge.
 #[derive(Debug, thiserror::Error)]
-#[error(
-    "etcd cannot take the change ({0}); this node has applied it, and will pass it on when it can"
-)]
-pub struct Unlogged(String);
+pub enum Unlogged {
+    #[error(
+        "etcd cannot take the change ({0}); this node has applied it, and will pass it on when it can"
+    )]
+    Etcd(String),
+    #[error("a new process has taken over from this one, and does not answer; try again")]
+    Replaced,
+}
 
 impl Unlogged {
     pub fn stopping() -> Self {
-        Self("this node is stopping".into())
+        Self::Etcd("this node is stopping".into())
     }
 }
 

@@ -222,7 +222,7 @@ impl Cluster {
         {
             return Ok(position);
         }
-        Err(Unlogged(
+        Err(Unlogged::Etcd(
             self.trouble
                 .lock()
                 .clone()

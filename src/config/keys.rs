@@ -30,9 +30,13 @@ const CONSISTENCY: Keys = keys! {
 const AUDIT: Keys = keys! { sample, max_per_second };
 const PEM_FILES: Keys = keys! { ca_file, cert_file, key_file };
 const TIMEOUTS: Keys = keys! { connect, response, stream_idle };
+const ORIGIN_TLS: Keys = keys! { ca_file, server_name };
+const ORIGIN_HEALTH: Keys = keys! { path, interval };
 
 pub const FILE: Keys = keys! {
     origin, origin_host, listen, threads, trusted_proxies,
+    origin_tls: ORIGIN_TLS, origin_health: ORIGIN_HEALTH,
+    tls: keys! { listen, redirect, certificates: keys! { cert_file, key_file } },
     admin: keys! { listen, token_file },
     cache: cache_keys!(memory),
     purge: keys! { allow, get_prefix },
@@ -47,9 +51,9 @@ pub const FILE: Keys = keys! {
         etcd_tls: PEM_FILES, tls: PEM_FILES,
         capacity: keys! { eta, radius, good_probe },
     },
-    log: keys! { access },
+    log: keys! { access, format, level },
     routes: keys! {
-        name, host, path, origin, origin_host,
+        name, host, path, origin, origin_host, origin_tls: ORIGIN_TLS, origin_health: ORIGIN_HEALTH,
         cache: cache_keys!(), consistency: CONSISTENCY, audit: AUDIT, timeouts: TIMEOUTS,
     },
 };

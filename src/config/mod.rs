@@ -4,10 +4,13 @@ mod cluster;
 mod document;
 mod keys;
 mod origin_url;
+mod pem;
 mod read;
 mod read_route;
+mod restart;
 mod routes;
 mod section;
+mod serving;
 mod settings;
 mod text;
 pub mod values;
@@ -18,7 +21,9 @@ use std::path::{Path, PathBuf};
 
 pub use cluster::{ClusterSettings, EtcdSettings, MAX_LEASE, TlsFiles};
 pub use origin_url::OriginUrl;
+pub use pem::{Certificate, cryptography};
 pub use read::{DEFAULT_ADMIN, DEFAULT_LISTEN};
+pub use serving::{HealthCheck, LogSettings, OriginTls, TlsSettings};
 pub use settings::*;
 pub use text::{decode, read_secret};
 

@@ -40,15 +40,17 @@ impl FromStr for OriginUrl {
         };
         let lower = text.trim().to_lowercase();
         let (scheme, rest) = lower.split_once("://").unwrap_or(("http", &lower));
+        // First, as the other messages repeat the text.
+        if rest.contains('@') {
+            return Err("the URL holds a user name or a password, which is not supported".into());
+        }
         let tls = match scheme {
             "http" => false,
             "https" => true,
             _ => return Err(problem("is neither http nor https")),
         };
         let authority = rest.trim_end_matches('/');
-        if authority.contains('@') {
-            return Err("the URL holds a user name or a password, which is not supported".into());
-        } else if authority.contains(['/', '?', '#']) {
+        if authority.contains(['/', '?', '#']) {
             return Err(problem("has a path, but requests keep their own"));
         }
         let authority = if authority.starts_with(':') {

@@ -9,7 +9,7 @@ use super::values::{
 };
 use super::{
     AdminSettings, BackgroundLimits, ClientLimits, Networks, PurgeSettings, Settings, Source, keys,
-    read_route, read_secret,
+    read_route, read_secret, serving,
 };
 
 pub const DEFAULT_LISTEN: SocketAddr =
@@ -24,8 +24,11 @@ pub fn settings(root: &Node, source: &Source) -> Result<Settings, Problem> {
         file.section("cache")?.get("memory", size(1 << 20..=1 << 44))?.unwrap_or(DEFAULT_MEMORY);
     let default_route = read_route::default_route(&file, source, memory)?;
     let listen = listen(&file, source)?;
+    let admin = admin(&file.section("admin")?, source, &listen)?;
     Ok(Settings {
-        admin: admin(&file.section("admin")?, source, &listen)?,
+        tls: serving::tls(&file, source, &[&listen[..], &[admin.listen]].concat())?,
+        log: serving::log(&file.section("log")?)?,
+        admin,
         listen,
         threads: threads(&file)?,
         memory,
@@ -38,12 +41,12 @@ pub fn settings(root: &Node, source: &Source) -> Result<Settings, Problem> {
             .get("access", or_off(|path| Ok(source.resolve(path))))?
             .flatten(),
         cluster: super::cluster::read(&file.section("cluster")?, source)?,
-        routes: read_route::routes(&file, &default_route, memory)?,
+        routes: read_route::routes(&file, source, &default_route, memory)?,
         default_route,
     })
 }
 
-fn collide(left: &SocketAddr, right: &SocketAddr) -> bool {
+pub(super) fn collide(left: &SocketAddr, right: &SocketAddr) -> bool {
     let overlap = left.ip() == right.ip()
         || (left.is_ipv4() == right.is_ipv4()
             && (left.ip().is_unspecified() || right.ip().is_unspecified()));

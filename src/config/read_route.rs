@@ -10,7 +10,7 @@ use super::values::{
     choice, duration_from, duration_or_zero, header_name, header_value, label, name_pattern,
     number, or_off, path_prefix, positive_duration, shown, size, switch,
 };
-use super::{OriginSettings, OriginTimeouts, Route, Scope, Source};
+use super::{OriginSettings, OriginTimeouts, Route, Scope, Source, serving};
 use crate::consistency::tuning::{AuditTuning, Mode, Rule, Tuning};
 use crate::semantics::key::canonical_host;
 use crate::semantics::rules::{CacheRules, Names};
@@ -19,7 +19,8 @@ const DEFAULT_NAME: &str = "default";
 const MAX_ROUTES: usize = 1024;
 
 pub fn default_route(file: &Section, source: &Source, memory: u64) -> Result<Route, Problem> {
-    let url = source.origin.clone().or(file.get("origin", str::parse)?).ok_or_else(|| {
+    let by_flag = source.origin.clone().map(|url| (url, Vec::new()));
+    let (url, fallbacks) = by_flag.or(serving::origin_urls(file)?).ok_or_else(|| {
         file.problem(
             "origin",
             "it is required; add `origin: http://127.0.0.1:3000`, or pass `--origin URL`",
@@ -28,17 +29,23 @@ pub fn default_route(file: &Section, source: &Source, memory: u64) -> Result<Rou
     let mut route = Route {
         name: DEFAULT_NAME.into(),
         scope: Scope::default(),
-        origin: OriginSettings { url, host: None, timeouts: OriginTimeouts::default() },
+        origin: OriginSettings { fallbacks, ..OriginSettings::at(url) },
         cache: CacheRules::default(),
         tuning: Tuning::default(),
         audit: AuditTuning::default(),
     };
     route.cache.max_object = route.cache.max_object.min(memory / 4);
+    serving::override_origin(file, &mut route.origin, source)?;
     override_route(file, &mut route, memory)?;
     Ok(route)
 }
 
-pub fn routes(file: &Section, default: &Route, memory: u64) -> Result<Vec<Route>, Problem> {
+pub fn routes(
+    file: &Section,
+    source: &Source,
+    default: &Route,
+    memory: u64,
+) -> Result<Vec<Route>, Problem> {
     let sections = file.sections("routes")?;
     if sections.len() > MAX_ROUTES {
         return Err(file.problem("routes", format!("there are more than {MAX_ROUTES}")));
@@ -51,7 +58,10 @@ pub fn routes(file: &Section, default: &Route, memory: u64) -> Result<Vec<Route>
             host: section.get("host", host_pattern)?,
             path: section.get("path", path_prefix)?.unwrap_or_default(),
         };
-        section.set("origin", &mut route.origin.url, str::parse)?;
+        if let Some(urls) = serving::origin_urls(section)? {
+            (route.origin.url, route.origin.fallbacks) = urls;
+        }
+        serving::override_origin(section, &mut route.origin, source)?;
         override_route(section, &mut route, memory)?;
         if routes.iter().chain([default]).any(|other| other.name == route.name) {
             return Err(section.problem(

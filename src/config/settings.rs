@@ -8,14 +8,15 @@ use std::time::Duration;
 use ipnet::IpNet;
 use subtle::ConstantTimeEq;
 
-use super::OriginUrl;
 pub use super::routes::Scope;
+use super::{HealthCheck, LogSettings, OriginTls, OriginUrl, TlsSettings};
 use crate::consistency::tuning::{AuditTuning, Tuning};
 use crate::semantics::rules::CacheRules;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Settings {
     pub listen: Vec<SocketAddr>,
+    pub tls: TlsSettings,
     pub threads: usize,
     pub admin: AdminSettings,
     pub memory: u64,
@@ -23,6 +24,7 @@ pub struct Settings {
     pub trusted_proxies: Networks,
     pub background: BackgroundLimits,
     pub clients: ClientLimits,
+    pub log: LogSettings,
     pub access_log: Option<PathBuf>,
     pub cluster: Option<super::ClusterSettings>,
     /// In the order in which they are tried.
@@ -43,10 +45,26 @@ pub struct Route {
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct OriginSettings {
+    /// The first address.
     pub url: OriginUrl,
+    /// The others, each for when those before it are down.
+    pub fallbacks: Vec<OriginUrl>,
     /// Replaces the visitor's `Host`.
     pub host: Option<String>,
+    pub tls: OriginTls,
+    pub health: HealthCheck,
     pub timeouts: OriginTimeouts,
+}
+
+impl OriginSettings {
+    pub fn at(url: OriginUrl) -> Self {
+        let (fallbacks, host, tls, health, timeouts) = Default::default();
+        Self { url, fallbacks, host, tls, health, timeouts }
+    }
+
+    pub fn urls(&self) -> impl Iterator<Item = &OriginUrl> {
+        [&self.url].into_iter().chain(&self.fallbacks)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -55,6 +55,15 @@ fn each_mistake_is_named_with_its_line() {
             "3: `admin.listen`: anyone who can reach 0.0.0.0:8081 could purge",
         ),
         ("admin: { token_file: missing }", "2: `admin.token_file`: missing: cannot read the file"),
+        ("tls: { listen: ':8080' }", "2: `tls.listen`: another listener has 0.0.0.0:8080 too"),
+        ("tls: { listen: ':443' }", "2: `tls.listen`: it needs a certificate"),
+        ("tls: { redirect: maybe }", "2: `tls.redirect`: `maybe` is not a whole number"),
+        ("routes: [{ origin: [a, 'a:80'] }]", "2: `routes[0].origin`: http://a:80 is listed twice"),
+        (
+            "origin_tls: { ca_file: absent }",
+            "2: `origin_tls.ca_file`: absent: cannot read the file",
+        ),
+        ("origin_health: { path: up }", "2: `origin_health.path`: `up` is not a path"),
         ("threads: 1\n\nthreads: 2", "4: duplicate key `threads`"),
         ("cache:\n\tmemory: 1GB", "3: a tab indents this line"),
         ("routes: [{ name: a }, { name: a, path: /a }]", "2: `routes[1].name`: `a` is taken"),
@@ -116,6 +125,16 @@ fn a_narrower_route_is_tried_before_one_that_would_hide_it() {
     let names: Vec<_> =
         with_origin(routes).unwrap().routes.into_iter().map(|route| route.name).collect();
     assert_eq!(names, ["live", "api", "www", "any"]);
+}
+
+#[test]
+fn a_reload_leaves_no_public_admin_listener_without_a_token() {
+    let mut running = with_origin("").unwrap();
+    running.admin =
+        AdminSettings { listen: ([0, 0, 0, 0], 9).into(), token: Some(Secret::new("t")) };
+    let mut new = with_origin("").unwrap();
+    assert_eq!(new.keep_fixed(&running), ["admin.listen"]);
+    assert_eq!(new, running);
 }
 
 #[test]

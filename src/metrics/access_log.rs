@@ -2,14 +2,19 @@
 //! --log` reads the same types back.
 
 use std::borrow::Cow;
-use std::fs::OpenOptions;
+use std::fs::{File, OpenOptions};
 use std::io::{self, Write};
 use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::SystemTime;
 
+use arc_swap::ArcSwapOption;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tracing_appender::non_blocking::{NonBlocking, NonBlockingBuilder, WorkerGuard};
+
+use super::secrets::mask;
 
 /// Lines that wait for the disk. Past this they are dropped, so that no request waits.
 const MAX_QUEUED_LINES: usize = 8192;
@@ -70,18 +75,56 @@ pub struct ChangeLine {
 }
 
 pub struct AccessLog {
+    file: Destination,
+    is_on: AtomicBool,
     queue: NonBlocking,
     writer: Mutex<Option<WorkerGuard>>,
 }
 
+/// The queue outlives the file, so a rotation loses no line.
+#[derive(Clone, Default)]
+struct Destination(Arc<ArcSwapOption<File>>);
+
+impl Write for Destination {
+    fn write(&mut self, lines: &[u8]) -> io::Result<usize> {
+        if let Some(Err(error)) = self.0.load_full().map(|file| (&*file).write_all(lines)) {
+            tracing::warn!("cannot write the access log: {error}");
+        }
+        Ok(lines.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
 impl AccessLog {
-    pub fn open(path: &Path) -> io::Result<Self> {
-        let file = OpenOptions::new().create(true).append(true).open(path)?;
-        let builder = NonBlockingBuilder::default()
-            .buffered_lines_limit(MAX_QUEUED_LINES)
-            .thread_name("access-log");
-        let (queue, guard) = builder.finish(io::BufWriter::new(file));
-        Ok(Self { queue, writer: Mutex::new(Some(guard)) })
+    pub fn open(path: Option<&Path>) -> Result<Self, String> {
+        let (file, builder) = (Destination::default(), NonBlockingBuilder::default());
+        let builder = builder.buffered_lines_limit(MAX_QUEUED_LINES).thread_name("access-log");
+        let (queue, guard) = builder.finish(io::BufWriter::new(file.clone()));
+        let log =
+            Self { file, is_on: AtomicBool::default(), queue, writer: Mutex::new(Some(guard)) };
+        log.switch_to(path).map(|()| log)
+    }
+
+    /// Opens the file afresh, or with `None`, turns the log off.
+    pub fn switch_to(&self, path: Option<&Path>) -> Result<(), String> {
+        if let Some(path) = path {
+            let file = OpenOptions::new().create(true).append(true).open(path);
+            let file = file.map_err(|error| {
+                format!("cannot open the access log {}: {error}", path.display())
+            })?;
+            self.file.0.store(Some(Arc::new(file)));
+        } else {
+            self.file.0.store(None);
+        }
+        self.is_on.store(path.is_some(), Relaxed);
+        Ok(())
+    }
+
+    pub fn if_on(&self) -> Option<&Self> {
+        self.is_on.load(Relaxed).then_some(self)
     }
 
     /// Writes out what is queued. Later lines are dropped.
@@ -93,6 +136,18 @@ impl AccessLog {
         line.time = humantime::format_rfc3339_micros(SystemTime::now().max(SystemTime::UNIX_EPOCH))
             .to_string()
             .into();
+        if let Some(request) = &mut line.request
+            && let Cow::Owned(masked) = mask(&request.target)
+        {
+            request.target = masked.into();
+        }
+        if let Some(change) = &mut line.change {
+            change
+                .urls
+                .iter_mut()
+                .chain(&mut change.prefixes)
+                .for_each(|url| *url = mask(url).into());
+        }
         if let Ok(mut text) = serde_json::to_vec(&line) {
             text.push(b'\n');
             _ = self.queue.clone().write(&text);

@@ -4,6 +4,8 @@ pub mod access_log;
 mod cluster;
 mod labels;
 mod route;
+mod secrets;
+mod serving;
 
 use prometheus::core::Collector;
 use prometheus::{
@@ -39,6 +41,7 @@ pub struct Metrics {
     pub background_dropped: IntCounter,
     pub change_log_entries: IntGauge,
     pub connections: IntGauge,
+    pub serving: serving::ServingMetrics,
 }
 
 const LATENCIES: &[f64] =
@@ -173,6 +176,7 @@ impl Metrics {
             background_dropped: define.add(IntCounter::new("freshet_background_dropped_total", "Background work dropped because a queue was full."))?,
             change_log_entries: define.add(IntGauge::new("freshet_change_log_entries", "URLs, tags, prefixes and patterns that the change log remembers."))?,
             connections: define.add(IntGauge::new("freshet_connections", "Open connections on the public listeners."))?,
+            serving: serving::ServingMetrics::new(&define)?,
             registry: define.0,
         })
     }

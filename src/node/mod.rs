@@ -3,46 +3,71 @@
 //! Visitors are served by `threads` threads, each with its own runtime. The admin API and the
 //! background work stay on the caller's, so a purge is acknowledged however busy the others are.
 
-use std::net::{SocketAddr, TcpListener};
+mod reload;
+mod sockets;
+mod upgrade;
+
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use pingora_runtime::Runtime;
 use tokio::time::timeout;
+use tokio_util::task::TaskTracker;
+
+pub use sockets::bind;
 
 use crate::admin::Admin;
 use crate::cache::Cache;
 use crate::config::Settings;
 use crate::proxy::Proxy;
-use crate::wire::{self, Census, Listener};
+use crate::wire::{Census, Listener, Tls};
+use upgrade::Predecessor;
 
 /// Requests that are still going this long after a stop are cut off.
 const DRAIN_LIMIT: Duration = Duration::from_secs(30);
+/// And then those to the admin API, after this long.
+const ADMIN_DRAIN_LIMIT: Duration = Duration::from_secs(5);
+/// In an upgrade, a connection that is in use has this long to bring one more request, whose answer
+/// tells its client to reconnect. Closing it unasked could cross a request.
+const UPGRADE_GRACE: Duration = Duration::from_secs(5);
 
 pub struct Node {
     pub cache: Arc<Cache>,
     pub listen: Vec<SocketAddr>,
+    pub listen_tls: Vec<SocketAddr>,
     pub admin: SocketAddr,
     public: Arc<Census>,
+    operators: Arc<Census>,
+    /// Hears of the changes that the process before this one is still given.
+    predecessor: TaskTracker,
     _workers: Runtime,
 }
 
-pub fn bind(address: SocketAddr, key: &str) -> Result<(TcpListener, SocketAddr), String> {
-    let bound =
-        wire::bind(address).and_then(|socket| socket.local_addr().map(|address| (socket, address)));
-    bound.map_err(|error| {
-        format!("cannot listen on {address}: {error}; choose another address with {key}")
-    })
+/// Raises the limit on open files, and returns how many are left for connections.
+fn spare_descriptors(threads: usize) -> usize {
+    let limits = || getrlimit(Resource::RLIMIT_NOFILE).ok();
+    if let Some((_, most)) = limits() {
+        _ = setrlimit(Resource::RLIMIT_NOFILE, most, most);
+    }
+    let limit = limits().and_then(|(limit, _)| limit.try_into().ok()).unwrap_or(usize::MAX);
+    limit.saturating_sub(32 + 4 * threads).max(32)
 }
 
 impl Node {
     pub fn start(settings: Settings) -> Result<Self, String> {
-        if let Ok((_, most)) = getrlimit(Resource::RLIMIT_NOFILE) {
-            _ = setrlimit(Resource::RLIMIT_NOFILE, most, most);
-        }
-        let bound = settings.listen.iter().map(|&address| bind(address, "`listen` or `--listen`"));
-        let (sockets, listen) = bound.collect::<Result<(Vec<_>, Vec<_>), _>>()?;
+        let descriptors = spare_descriptors(settings.threads);
+        let no_handover = |error| format!("cannot take over from the old process: {error}");
+        let relieved = Predecessor::meet().map_err(no_handover)?;
+        let bind_all = |addresses: &[SocketAddr], key| {
+            addresses
+                .iter()
+                .map(|&address| bind(address, key))
+                .collect::<Result<(Vec<_>, Vec<_>), _>>()
+        };
+        let (sockets, listen) = bind_all(&settings.listen, "`listen` or `--listen`")?;
+        let (tls_sockets, listen_tls) = bind_all(&settings.tls.listen, "`tls.listen`")?;
         let (admin_socket, admin) = bind(settings.admin.listen, "`admin.listen` or `--admin`")?;
 
         let peers = settings
@@ -59,12 +84,43 @@ impl Node {
             cluster.start(Arc::<Cache>::downgrade(&cache), socket, origin, workers.get_handle());
         }
         let public = cache.visitors.clone();
-        let proxy =
-            Listener { handler: Arc::new(Proxy::new(cache.clone())), census: public.clone() };
-        workers.get_handle().spawn(proxy.serve(sockets));
+        let in_force = cache.clone();
+        let tls = Tls::new(move || in_force.site.load().settings.tls.certificates.clone())?;
+
+        let predecessor = TaskTracker::new();
+        if let Some(relieved) = relieved {
+            predecessor.spawn(relieved.relieve(cache.clone()).map_err(no_handover)?);
+        }
+        predecessor.close();
+
+        // Each visitor may need a connection to the origin too.
+        let operators = Arc::new(Census::default());
+        public.cap_at(descriptors / 16 * 7);
+        operators.cap_at(descriptors / 8);
+        let handler = Arc::new(Proxy::new(cache.clone()));
+        let proxy = || Listener { handler: handler.clone(), census: public.clone() };
+        workers.get_handle().spawn(proxy().serve(sockets));
+        workers.get_handle().spawn(proxy().serve_over(Some(tls), tls_sockets));
         let handler = Arc::new(Admin { cache: cache.clone(), public: public.clone() });
-        tokio::spawn(Listener { handler, census: Arc::default() }.serve(vec![admin_socket]));
-        Ok(Self { cache, listen, admin, public, _workers: workers })
+        tokio::spawn(Listener { handler, census: operators.clone() }.serve(vec![admin_socket]));
+        Ok(Self {
+            cache,
+            listen,
+            listen_tls,
+            admin,
+            public,
+            operators,
+            predecessor,
+            _workers: workers,
+        })
+    }
+
+    /// Hands the listeners to a new process, and returns its id. [`Self::stop`] is then due.
+    pub async fn upgrade(&self) -> Result<u32, String> {
+        let successor = upgrade::start_successor(&self.cache).await?;
+        self.public.wind_down(UPGRADE_GRACE);
+        self.operators.wind_down(UPGRADE_GRACE);
+        Ok(successor)
     }
 
     /// Ends, with the reason, if the cluster will not have this node.
@@ -75,12 +131,20 @@ impl Node {
 
     /// Finishes the requests in progress. Purges are taken until the end.
     pub async fn stop(&self) {
-        if timeout(DRAIN_LIMIT, self.public.drain(Duration::ZERO)).await.is_err() {
+        sockets::release();
+        let drained = async {
+            self.public.drain().await;
+            if self.cache.is_retired() {
+                self.predecessor.wait().await;
+            }
+        };
+        if timeout(DRAIN_LIMIT, drained).await.is_err() {
             tracing::warn!("cutting off {} connections that did not finish", self.public.open());
         }
+        _ = timeout(ADMIN_DRAIN_LIMIT, self.operators.drain()).await;
         if let Some(cluster) = &self.cache.cluster {
             cluster.leave().await;
         }
-        self.cache.access_log.iter().for_each(|log| log.close());
+        self.cache.access_log.close();
     }
 }

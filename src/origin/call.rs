@@ -11,6 +11,7 @@ use pingora_core::protocols::http::v1::client::HttpSession;
 use pingora_http::RequestHeader;
 use tokio::time::timeout;
 
+use super::server::Link;
 use super::{FetchError, Origin};
 use crate::clock::{self, Moment};
 use crate::metrics::Source;
@@ -21,8 +22,6 @@ use crate::semantics::storability::is_event_stream;
 
 const MAX_HEAD: usize = 256 << 10;
 const MAX_INTERIM_RESPONSES: u8 = 32;
-/// Below the 5 s of Apache and Node, so that we close an idle connection before they do.
-const KEEP_IDLE: Duration = Duration::from_secs(4);
 
 #[derive(Debug)]
 pub struct ResponseHead {
@@ -53,8 +52,7 @@ pub struct Call {
     origin: Arc<Origin>,
     /// `None` only once the connection has been taken.
     session: Option<Box<HttpSession>>,
-    pool_key: u64,
-    reused: bool,
+    pub(super) link: Link,
     started: Moment,
     heads: u8,
     upload: Upload,
@@ -63,20 +61,13 @@ pub struct Call {
 }
 
 impl Call {
-    pub(super) fn new(
-        origin: Arc<Origin>,
-        stream: Stream,
-        pool_key: u64,
-        reused: bool,
-        started: Moment,
-    ) -> Self {
+    pub(super) fn new(origin: Arc<Origin>, stream: Stream, link: Link, started: Moment) -> Self {
         let patience = origin.settings.timeouts.response;
         let session = Some(Box::new(HttpSession::new(stream)));
         Self {
             origin,
             session,
-            pool_key,
-            reused,
+            link,
             started,
             heads: 0,
             upload: Upload::Going,
@@ -89,9 +80,9 @@ impl Call {
         self.session.as_deref_mut().ok_or(FetchError::Closed)
     }
 
-    /// Whether the connection came from the pool and has brought nothing yet.
-    pub(super) fn was_idle(&self) -> bool {
-        self.reused && self.heads == 0
+    /// Whether no head has come yet, not even an interim one.
+    pub(super) fn is_unanswered(&self) -> bool {
+        self.heads == 0
     }
 
     pub(super) async fn send_head(&mut self, request: &Request) -> Result<(), FetchError> {
@@ -134,6 +125,7 @@ impl Call {
         }
         if !head.is_interim() {
             self.answered = true;
+            self.link.server.note_answered();
             self.origin.metrics.fetch_answered(Source::Origin, clock::now().since(self.started));
             if is_event_stream(&head.fields) {
                 self.patience = self.origin.settings.timeouts.stream_idle;
@@ -177,13 +169,11 @@ impl Call {
 
 impl Drop for Call {
     fn drop(&mut self) {
-        let reusable = self.upload == Upload::Complete
-            && self.is_complete()
-            && tokio::runtime::Handle::try_current().is_ok();
+        let reusable = self.upload == Upload::Complete && self.is_complete();
         let Some(mut session) = self.session.take().filter(|_| reusable) else { return };
         session.respect_keepalive();
         if let Some(stream) = session.reuse().now_or_never().flatten() {
-            self.origin.pool.connector.release_stream(stream, self.pool_key, Some(KEEP_IDLE));
+            self.link.release(stream);
         }
     }
 }

@@ -23,12 +23,8 @@ impl Client {
             &Metrics::new().map_err(|error| error.to_string())?,
             "client",
         ));
-        let pool = Arc::new(Pool::new(url.clone())?);
-        Ok(Self(Arc::new(Origin {
-            pool,
-            settings: OriginSettings { url, host: None, timeouts },
-            metrics,
-        })))
+        let settings = OriginSettings { timeouts, ..OriginSettings::at(url) };
+        Ok(Self(Arc::new(Origin { pool: Pool::start(settings.clone())?, settings, metrics })))
     }
 
     pub async fn get(

@@ -60,3 +60,10 @@ impl From<BError> for FetchError {
         }
     }
 }
+
+/// Of connecting.
+impl From<std::io::Error> for FetchError {
+    fn from(error: std::io::Error) -> Self {
+        Self::Unreachable(error.to_string().into())
+    }
+}

@@ -14,6 +14,7 @@ use crate::clock::{self, Moment, SharedMoment};
 use crate::config::OriginUrl;
 
 const LOOK_UP_EVERY: Duration = Duration::from_secs(5);
+const LOOK_UP_AFTER_FAILURE: Duration = Duration::from_millis(250);
 const MAX_ADDRESSES: usize = 8;
 
 pub struct Resolver(Arc<Name>);
@@ -58,6 +59,13 @@ impl Resolver {
         }
         Ok(name.known.load_full())
     }
+
+    /// None of the addresses took a connection, so they may have changed.
+    pub fn doubt(&self) {
+        if self.0.look_up_at.get() != Moment::NEVER {
+            self.0.look_up_at.lower_to(clock::now() + LOOK_UP_AFTER_FAILURE);
+        }
+    }
 }
 
 impl Name {
@@ -67,5 +75,26 @@ impl Name {
             .map_err(|error| FetchError::Unreachable(error.to_string().into()))?;
         self.known.store(Arc::new(found.take(MAX_ADDRESSES).collect()));
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn an_address_that_the_name_no_longer_has_is_replaced_without_a_wait() {
+        let resolver = Resolver::new(&"localhost:80".parse().unwrap());
+        let former = vec![SocketAddr::from(([127, 9, 9, 9], 80))];
+        resolver.0.known.store(Arc::new(former.clone()));
+        let addresses = async || resolver.addresses(Duration::ZERO).await.unwrap();
+
+        assert_eq!(*addresses().await, former);
+        let replaced = async {
+            while *addresses().await == former {
+                tokio::time::sleep(Duration::from_millis(5)).await;
+            }
+        };
+        timeout(Duration::from_secs(30), replaced).await.unwrap();
     }
 }

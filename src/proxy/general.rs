@@ -8,8 +8,8 @@ use http::{Method, StatusCode};
 use tokio::sync::mpsc;
 
 use super::record::Served;
-use super::reply::Shape;
-use super::{Proxy, dialect};
+use super::reply::{CopyPart, Shape};
+use super::{Proxy, dialect, redirect};
 use crate::cache::{Answer, Body, Content, Lane, Passed, Visit};
 use crate::clock::{self, Moment};
 use crate::origin::ResponseHead;
@@ -20,8 +20,7 @@ use crate::semantics::head::relayed;
 use crate::semantics::read::{Read, bypass};
 use crate::semantics::request::Request;
 use crate::semantics::storability::{PassReason, is_event_stream};
-use crate::store::StoredCopy;
-use crate::wire::{Exchange, Handler, Payload};
+use crate::wire::{Exchange, Handler};
 
 /// 1xx responses that wait for a slow reader; more are dropped.
 const MAX_QUEUED_INTERIM: usize = 8;
@@ -51,9 +50,14 @@ impl Proxy {
         }
         let lane = site.lane(&request.host, &request.target).clone();
         let sender = site.sender(ends.remote.ip(), ends.secure);
+        let https_port = redirect::port(&site.settings, &request.fields, sender);
         // A request may take hours, and must not keep replaced settings alive.
         drop(site);
-        if let Some(reason) = pass_reason(request, &lane) {
+        if let Some(port) = https_port {
+            return redirect::send(exchange, port).await;
+        }
+        let retired = self.cache.is_retired().then_some(PassReason::Retired);
+        if let Some(reason) = pass_reason(request, &lane).or(retired) {
             return self.pass(exchange, &lane, sender, reason, arrival.at).await;
         }
 
@@ -180,21 +184,6 @@ pub(super) async fn relay_interims<T>(
                 return answer;
             }
         }
-    }
-}
-
-struct CopyPart<'a>(&'a StoredCopy, Range<usize>);
-
-impl Payload for CopyPart<'_> {
-    fn bytes(&self) -> &[u8] {
-        self.0
-            .body()
-            .and_then(|body| body.get(self.1.start..self.1.end.min(body.len())))
-            .unwrap_or_default()
-    }
-
-    fn must_be_released(&self) -> bool {
-        self.0.must_be_released()
     }
 }
 

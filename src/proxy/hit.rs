@@ -5,36 +5,26 @@
 //! HTTP/1.1 GET or HEAD, with one `Host` and no framing, and leaves all else to the general path.
 
 use std::mem::MaybeUninit;
-use std::ops::Range;
+
+use http::StatusCode;
 
 use super::record::Served;
-use super::reply::Shape;
-use super::{Proxy, dialect};
+use super::reply::{CopyPart, Shape};
+use super::{Proxy, dialect, redirect};
 use crate::semantics::fields::{Fields, is, is_hop_by_hop};
 use crate::semantics::forwarding::has_looped;
 use crate::semantics::key::canonical_host;
 use crate::semantics::read::{Read, bypass};
 use crate::semantics::request::Framing;
 use crate::store::Held;
-use crate::wire::{Ends, Payload, Shortcut, end_head, has_no_body, is_plain_target, start_head};
+use crate::wire::{
+    Ends, Plain, Ready, Shortcut, end_head, has_no_body, is_plain_target, start_head,
+};
 
 /// A request with more fields takes the general path.
 const MAX_FIELDS: usize = 64;
 
-pub struct HitBody {
-    copy: Held,
-    part: Range<usize>,
-}
-
-impl Payload for HitBody {
-    fn bytes(&self) -> &[u8] {
-        self.copy.body().and_then(|body| body.get(self.part.clone())).unwrap_or_default()
-    }
-
-    fn must_be_released(&self) -> bool {
-        self.copy.must_be_released()
-    }
-}
+pub type HitBody = CopyPart<Held>;
 
 /// The `Host` of a plain request, and whether its client keeps the connection.
 fn plain(fields: &impl Fields) -> Option<(&[u8], bool)> {
@@ -73,42 +63,52 @@ impl Proxy {
         let (target, fields) = (parsed.path?.as_bytes(), &*parsed.headers);
         let (host, keep_alive) =
             plain(&fields).filter(|_| parsed.version == Some(1) && is_plain_target(target))?;
-        let host = canonical_host(host)?;
-
-        let (cache, site) = (&self.cache, self.cache.site.load());
-        let lane = site.lane(&host, target);
-        if bypass(&fields, target, &lane.route.cache).is_some()
-            || has_looped(&fields, &cache.pseudonym)
-            || dialect::purged_by_get(target, &site.settings.purge).is_some()
-        {
-            return None;
-        }
-        let read = Read::new(
-            &host,
-            target,
-            fields,
-            site.sender(ends.remote.ip(), ends.secure),
-            &lane.route.cache,
-        );
-        let arrival = cache.arrival();
-        let hit = cache.hit(lane, &read, arrival)?;
-
-        let shape = Shape::of_copy(&hit.copy, &fields, is_head, hit.doubted_until);
-        start_head(out, shape.status);
-        shape.write_copy_fields(&hit.copy, &hit.status, arrival.at, out);
+        let Ready { length, body, .. } =
+            self.hit(Plain { is_head, host, target, fields }, ends, out, start_head)?;
         let keep_alive = keep_alive && may_keep_alive;
-        let length = shape.length.filter(|_| !has_no_body(shape.status));
         end_head(
             out,
             length.map_or(Framing::None, Framing::Length),
             (!keep_alive).then_some("close"),
         );
+        Some(Shortcut { consumed, body, keep_alive })
+    }
+
+    /// The part that HTTP/1 and HTTP/2 share.
+    pub(super) fn hit(
+        &self,
+        Plain { is_head, host, target, fields }: Plain<'_, impl Fields + Copy>,
+        ends: &Ends,
+        out: &mut Vec<u8>,
+        start: impl FnOnce(&mut Vec<u8>, StatusCode),
+    ) -> Option<Ready<HitBody>> {
+        let host = canonical_host(host)?;
+        let (cache, site) = (&self.cache, self.cache.site.load());
+        let (lane, sender) = (site.lane(&host, target), site.sender(ends.remote.ip(), ends.secure));
+        if cache.is_retired()
+            || bypass(&fields, target, &lane.route.cache).is_some()
+            || has_looped(&fields, &cache.pseudonym)
+            || dialect::purged_by_get(target, &site.settings.purge).is_some()
+            || redirect::port(&site.settings, &fields, sender).is_some()
+        {
+            return None;
+        }
+        let read = Read::new(&host, target, fields, sender, &lane.route.cache);
+        let arrival = cache.arrival();
+        let hit = cache.hit(lane, &read, arrival)?;
+
+        let shape = Shape::of_copy(&hit.copy, &fields, is_head, hit.doubted_until);
+        start(out, shape.status);
+        shape.write_copy_fields(&hit.copy, &hit.status, arrival.at, out);
 
         let method = if is_head { "HEAD" } else { "GET" };
         let served =
             Served { method, host: &host, target, client: ends.remote.ip(), arrived: arrival.at };
         self.record(lane, &served, shape.status, &hit.status, Some((&hit.copy, hit.first_use)));
-        let part = if is_head { 0..0 } else { shape.window() };
-        Some(Shortcut { consumed, body: HitBody { copy: hit.copy, part }, keep_alive })
+        Some(Ready {
+            status: shape.status,
+            length: shape.length.filter(|_| !has_no_body(shape.status)),
+            body: CopyPart(hit.copy, if is_head { 0..0 } else { shape.window() }),
+        })
     }
 }

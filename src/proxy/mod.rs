@@ -6,6 +6,7 @@ mod hit;
 mod pass;
 mod purge;
 mod record;
+mod redirect;
 mod reply;
 
 use std::io;
@@ -15,7 +16,8 @@ use http::StatusCode;
 
 use crate::cache::Cache;
 use crate::config::ClientLimits;
-use crate::wire::{Ends, Exchange, Handler, Shortcut};
+use crate::semantics::fields::Fields;
+use crate::wire::{Ends, Exchange, Handler, Plain, Ready, Shortcut};
 
 pub struct Proxy {
     cache: Arc<Cache>,
@@ -42,6 +44,16 @@ impl Handler for Proxy {
         head: &mut Vec<u8>,
     ) -> Option<Shortcut<Self::Body>> {
         self.hit_path(input, ends, may_keep_alive, head)
+    }
+
+    fn answer_at_once(
+        &self,
+        request: Plain<'_, impl Fields + Copy>,
+        ends: &Ends,
+        head: &mut Vec<u8>,
+        start: impl FnOnce(&mut Vec<u8>, StatusCode),
+    ) -> Option<Ready<Self::Body>> {
+        self.hit(request, ends, head, start)
     }
 
     async fn answer(&self, exchange: &mut Exchange<'_>) -> io::Result<()> {

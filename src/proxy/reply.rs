@@ -1,7 +1,9 @@
 //! The status, the fields and the part of the body that answer a request. Both paths use this.
 
-use std::ops::Range;
+use std::ops::{Deref, Range};
+use std::sync::Arc;
 
+use bytes::Bytes;
 use http::StatusCode;
 
 use crate::clock::Moment;
@@ -10,7 +12,27 @@ use crate::semantics::cache_status::CacheStatus;
 use crate::semantics::conditional::{Representation, Selection};
 use crate::semantics::fields::{Fields, Lines, is, is_any, push_line, starts_with};
 use crate::store::StoredCopy;
-use crate::wire::has_no_body;
+use crate::wire::{Payload, has_no_body};
+
+/// A window on the body of a copy that `C` holds.
+pub struct CopyPart<C>(pub C, pub Range<usize>);
+
+impl<C: Deref<Target = Arc<StoredCopy>> + Send + Sync> Payload for CopyPart<C> {
+    fn bytes(&self) -> &[u8] {
+        let Self(copy, window) = self;
+        copy.body()
+            .and_then(|body| body.get(window.start..window.end.min(body.len())))
+            .unwrap_or_default()
+    }
+
+    fn shared(&self) -> Bytes {
+        self.0.body().map(|body| body.slice_ref(self.bytes())).unwrap_or_default()
+    }
+
+    fn must_be_released(&self) -> bool {
+        self.0.must_be_released()
+    }
+}
 
 pub struct Shape {
     pub status: StatusCode,

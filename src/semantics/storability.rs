@@ -74,6 +74,7 @@ pub enum PassReason {
     TooManyTags,
     TooLarge,
     MemoryBusy,
+    Retired,
 }
 
 impl PassReason {
@@ -91,6 +92,7 @@ impl PassReason {
             Self::BypassRule => ("bypass-rule", "a `cache.bypass` rule matches"),
             Self::RequestNoStore => ("request-no-store", "the request says `no-store`"),
             Self::Status => ("status", "its status cannot be stored"),
+            Self::Retired => ("retired", "a new process has taken over from this one"),
             Self::NoStore => ("no-store", "it says `no-store`"),
             Self::Private => ("private", "it says `private`"),
             Self::SetCookie => ("set-cookie", "it sets a cookie"),

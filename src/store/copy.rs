@@ -27,8 +27,13 @@ const USE_RESOLUTION: Duration = Duration::from_secs(1);
 /// A reader who needs longer than this for a dropped copy is slow.
 const TIME_TO_FINISH: Duration = Duration::from_secs(1);
 
+/// Names the settings that shaped a copy.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Edition(pub u32);
+
 /// How a copy was obtained.
 pub struct Provenance {
+    pub edition: Edition,
     /// The log's position before the request was sent.
     pub position: Position,
     pub sent: Moment,
@@ -50,6 +55,7 @@ pub struct Provenance {
 #[derive(Debug)]
 pub struct StoredCopy {
     pub head: Head,
+    pub edition: Edition,
     body: OnceLock<(Bytes, u64)>,
     declared_length: Option<u32>,
     pub vary: Vary,
@@ -88,6 +94,7 @@ impl StoredCopy {
         let refreshable = from.impersonal && usable >= SHORTEST_TO_REFRESH;
         Self {
             head,
+            edition: from.edition,
             body: OnceLock::new(),
             declared_length: from.declared_length.and_then(|length| length.try_into().ok()),
             vary: terms.vary,
@@ -247,7 +254,7 @@ impl StoredCopy {
     }
 
     /// The store has let go of it, so whoever still holds it holds memory in transit.
-    pub(super) fn drop_from_store(&self, transit: &Arc<Transit>) {
+    pub fn drop_from_store(&self, transit: &Arc<Transit>) {
         self.dropped.get_or_init(|| Box::new((transit.charge(self.size()), clock::now())));
     }
 

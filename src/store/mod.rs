@@ -15,7 +15,7 @@ use moka::notification::RemovalCause;
 use moka::policy::EvictionPolicy;
 use prometheus::IntCounter;
 
-pub use copy::{Provenance, StoredCopy};
+pub use copy::{Edition, Provenance, StoredCopy};
 pub use object::{Held, Object, State};
 pub use transit::{Charge, Transit};
 

@@ -8,22 +8,25 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 /// downloads cannot stop pages from being stored.
 const SMALL: usize = 256 << 10;
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct Transit {
     used: AtomicUsize,
-    limit_for_large: usize,
-    limit: usize,
+    limit_for_large: AtomicUsize,
+    limit: AtomicUsize,
 }
 
 impl Transit {
     pub fn new(memory: u64, largest_copy: u64) -> Self {
+        let transit = Self::default();
+        transit.allow(memory, largest_copy);
+        transit
+    }
+
+    pub fn allow(&self, memory: u64, largest_copy: u64) {
         let bytes = |count: u64| usize::try_from(count).unwrap_or(usize::MAX / 2);
         let limit_for_large = bytes((memory / 8).max(largest_copy + (4 << 20)));
-        Self {
-            used: AtomicUsize::new(0),
-            limit_for_large,
-            limit: limit_for_large + bytes((memory / 16).max(8 << 20)),
-        }
+        self.limit_for_large.store(limit_for_large, Relaxed);
+        self.limit.store(limit_for_large + bytes((memory / 16).max(8 << 20)), Relaxed);
     }
 
     pub fn used(&self) -> usize {
@@ -32,7 +35,7 @@ impl Transit {
 
     /// While this holds, slow readers of dropped copies are cut off.
     pub fn is_exceeded(&self) -> bool {
-        self.used() > self.limit
+        self.used() > self.limit.load(Relaxed)
     }
 
     /// Room for a fill's body, if there is any.
@@ -58,7 +61,9 @@ pub struct Charge {
 impl Charge {
     pub fn grow_to(&mut self, bytes: usize) -> bool {
         let more = bytes.saturating_sub(self.bytes);
-        let limit = if bytes <= SMALL { self.transit.limit } else { self.transit.limit_for_large };
+        let limit =
+            if bytes <= SMALL { &self.transit.limit } else { &self.transit.limit_for_large }
+                .load(Relaxed);
         let add = |used: usize| used.checked_add(more).filter(|&total| total <= limit);
         let granted = more == 0 || self.transit.used.fetch_update(Relaxed, Relaxed, add).is_ok();
         self.bytes += if granted { more } else { 0 };

@@ -8,17 +8,17 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::{Buf, BytesMut};
-use futures_util::FutureExt;
 use http::StatusCode;
-use pingora_core::protocols::Stream;
-use tokio::io::{AsyncReadExt, AsyncWrite, AsyncWriteExt};
-use tokio::sync::futures::OwnedNotified;
-use tokio::time::{Sleep, sleep, timeout};
+use tokio::io::{AsyncReadExt, AsyncWrite};
+use tokio::time::timeout;
 
+use super::alarm::Alarm;
+use super::census::Seat;
+use super::http1;
 use super::parse::{self, MAX_HEAD, Refusal};
-use super::response::{PLAIN_TEXT, end_head, explanation, own_fields, start_head};
+use super::response::{end_head, refusal, start_head};
 use super::socket::Socket;
-use super::{Census, Ends, Exchange, Handler, Payload};
+use super::{Census, Ends, Handler, Payload};
 use crate::clock::{self, Moment};
 use crate::config::ClientLimits;
 use crate::semantics::request::Framing;
@@ -26,9 +26,9 @@ use crate::semantics::request::Framing;
 /// Enough for a browser's request. A buffer that has grown past four times this is given back.
 const BUFFER: usize = 2048;
 /// A write that has taken this long has a slow reader.
-const SLOW_WRITE: Duration = Duration::from_secs(1);
-/// How long unread input is swallowed before closing, so that a reset does not wipe out the answer.
-const LINGER: Duration = Duration::from_secs(2);
+pub const SLOW_WRITE: Duration = Duration::from_secs(1);
+/// A client that connects just as a drain begins has a request on its way.
+pub const FIRST_REQUEST_GRACE: Duration = Duration::from_secs(1);
 
 pub struct Connection {
     pub(super) socket: Socket,
@@ -37,44 +37,50 @@ pub struct Connection {
     pub(super) ends: Ends,
     pub(super) limits: ClientLimits,
     pub(super) census: Arc<Census>,
-    /// Set for the earliest time at which a wait could end, and moved only when it rings, so that a
-    /// hit touches no timer.
-    alarm: Pin<Box<Sleep>>,
-    alarm_at: Moment,
-    /// Polled once, to register the task; after that the census's flag is enough.
-    drain: Option<Pin<Box<OwnedNotified>>>,
+    alarm: Alarm,
+    /// The socket's, to be reached while a write has borrowed that.
+    seat: Arc<Seat>,
 }
 
-enum Wait {
+/// A wait for a request's head.
+#[derive(Clone, Copy)]
+struct Wait {
+    since: Moment,
+    until: Moment,
+    /// How much longer than other idle connections it may last in a drain.
+    grace: Duration,
+}
+
+enum Woken {
     Read,
     Closed,
     TimedOut,
 }
 
 impl Connection {
-    pub fn new(stream: Stream, ends: Ends, limits: ClientLimits, census: Arc<Census>) -> Self {
+    pub fn new(socket: Socket, ends: Ends, limits: ClientLimits, census: Arc<Census>) -> Self {
         Self {
-            socket: Socket::new(stream),
+            seat: socket.seat.clone(),
+            socket,
             input: BytesMut::new(),
             output: Vec::new(),
             ends,
             limits,
             census,
-            alarm: Box::pin(sleep(Duration::MAX)),
-            alarm_at: Moment::NEVER,
-            drain: None,
+            alarm: Alarm::new(),
         }
     }
 
     pub async fn serve(mut self, handler: &impl Handler) {
         // A new connection has no more time to start its first request than to finish it.
-        let mut patience = self.limits.head_timeout;
+        let (mut patience, mut grace) = (self.limits.head_timeout, FIRST_REQUEST_GRACE);
         let refusal = loop {
-            let length = match self.next_head(patience).await {
+            let length = match self.next_head(patience, grace).await {
                 Ok(Some(length)) => length,
                 Ok(None) => return,
                 Err(refusal) => break refusal,
             };
+            self.seat.busy();
             let may_keep_alive = !self.census.is_draining();
             let input = &self.input[..length.min(MAX_HEAD)];
             let keep_alive =
@@ -86,26 +92,32 @@ impl Connection {
                         }
                         shortcut.keep_alive
                     }
-                    None => match Box::pin(Exchange::run(&mut self, handler)).await {
+                    None => match Box::pin(http1::run(&mut self, handler)).await {
                         Ok(keep_alive) => keep_alive,
                         Err(refusal) => break refusal,
                     },
                 };
             if !keep_alive {
-                return Box::pin(self.close()).await;
+                return Box::pin(self.socket.close()).await;
             }
-            patience = self.limits.idle_timeout;
+            self.limits = handler.limits();
+            (patience, grace) = (self.limits.idle_timeout, Duration::ZERO);
         };
         handler.refused(refusal.0);
         Box::pin(self.refuse(refusal)).await;
     }
 
     /// Waits until the input starts with a whole head, and returns a length that includes it.
-    async fn next_head(&mut self, patience: Duration) -> Result<Option<usize>, Refusal> {
+    async fn next_head(
+        &mut self,
+        patience: Duration,
+        grace: Duration,
+    ) -> Result<Option<usize>, Refusal> {
         if self.input.is_empty() && self.input.capacity().max(self.output.capacity()) > 4 * BUFFER {
             (self.input, self.output) = Default::default();
         }
-        let (mut deadline, mut begun, mut searched) = (clock::now() + patience, false, 0);
+        let (since, mut begun, mut searched) = (clock::now(), false, 0);
+        let mut wait = Wait { since, until: since + patience, grace };
         loop {
             // RFC 9112 §2.2: empty lines before a request are ignored.
             while let Some(blank) =
@@ -125,55 +137,43 @@ impl Connection {
                     parse::check_start(&self.input)?;
                 }
                 if !std::mem::replace(&mut begun, true) {
-                    deadline = clock::now() + self.limits.head_timeout;
+                    wait.until = clock::now() + self.limits.head_timeout;
                 }
                 searched = self.input.len().saturating_sub(2);
             }
-            match poll_fn(|context| self.poll_input(context, deadline)).await {
-                Wait::Read => {}
-                Wait::TimedOut if begun => {
+            match poll_fn(|context| self.poll_input(context, wait)).await {
+                Woken::Read => {}
+                Woken::TimedOut if begun => {
                     return Err(Refusal(
                         StatusCode::REQUEST_TIMEOUT,
                         "the request's head took too long".into(),
                     ));
                 }
-                Wait::Closed if begun => {
+                Woken::Closed if begun => {
                     return Err(Refusal::bad_request("the request's head was cut short"));
                 }
-                Wait::Closed | Wait::TimedOut => return Ok(None),
+                Woken::Closed | Woken::TimedOut => return Ok(None),
             }
         }
     }
 
-    fn poll_input(&mut self, context: &mut Context<'_>, deadline: Moment) -> Poll<Wait> {
+    fn poll_input(&mut self, context: &mut Context<'_>, wait: Wait) -> Poll<Woken> {
         self.input.reserve(if self.input.is_empty() {
             BUFFER
         } else {
             self.input.len().max(BUFFER)
         });
         if let Poll::Ready(read) = pin!(self.socket.read_buf(&mut self.input)).poll(context) {
-            return Poll::Ready(if matches!(read, Ok(1..)) { Wait::Read } else { Wait::Closed });
+            return Poll::Ready(if matches!(read, Ok(1..)) { Woken::Read } else { Woken::Closed });
         }
-        if self.drain.is_none() {
-            _ = self.drain.insert(Box::pin(self.census.drain_begins())).poll_unpin(context);
-        }
-        let deadline = if self.input.is_empty() {
-            deadline.min(self.census.idle_closes_at())
+        self.seat.idle(wait.since);
+        let closes_at = self.alarm.idle_closes_at(&self.census, context) + wait.grace;
+        let deadline = if self.input.is_empty() { wait.until.min(closes_at) } else { wait.until };
+        if self.alarm.has_passed(deadline, context) {
+            Poll::Ready(Woken::TimedOut)
         } else {
-            deadline
-        };
-        while deadline < self.alarm_at || self.alarm.is_elapsed() {
-            let left = deadline.since(clock::now());
-            if left.is_zero() {
-                return Poll::Ready(Wait::TimedOut);
-            }
-            self.alarm.set(sleep(left));
-            self.alarm_at = deadline;
-            if tokio::task::unconstrained(self.alarm.as_mut()).poll_unpin(context).is_pending() {
-                break;
-            }
+            Poll::Pending
         }
-        Poll::Pending
     }
 
     /// Takes the head at the start of the input.
@@ -201,6 +201,9 @@ impl Connection {
             socket.as_mut().poll_flush(context)
         };
         let mut written = poll_fn(|context| Poll::Ready(poll_write(context, &mut false))).await;
+        if written.is_pending() {
+            self.seat.slow(clock::now() + SLOW_WRITE);
+        }
         let (mut stalled, patience) = (Duration::ZERO, self.limits.stall_timeout);
         let result = loop {
             if let Poll::Ready(result) = written {
@@ -220,23 +223,13 @@ impl Connection {
     }
 
     pub async fn refuse(mut self, Refusal(status, cause): Refusal) {
-        let text = explanation(status, &cause);
         self.output.clear();
         start_head(&mut self.output, status);
-        own_fields(&mut self.output, PLAIN_TEXT);
-        self.output.extend_from_slice(b"Cache-Status: Freshet; detail=refused\r\n");
+        let text = refusal(status, &cause, &mut self.output);
         end_head(&mut self.output, Framing::Length(text.len() as u64), Some("close"));
         if self.write(&text.as_bytes(), b"").await.is_ok() {
-            self.close().await;
+            self.socket.close().await;
         }
-    }
-
-    async fn close(mut self) {
-        let linger = async {
-            self.socket.shutdown().await?;
-            tokio::io::copy(&mut self.socket, &mut tokio::io::sink()).await
-        };
-        _ = timeout(LINGER, linger).await;
     }
 }
 

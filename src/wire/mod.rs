@@ -1,27 +1,36 @@
 //! The server side of HTTP, for the public listener, the admin API and the demo's site.
 //!
-//! pingora accepts connections, parses requests and decodes their bodies. Responses are written
+//! pingora accepts connections, parses HTTP/1 requests and decodes their bodies. Responses are written
 //! here, because pingora's writer replaces `Date` (which RFC 9111 §4 needs kept) and cannot send a
 //! head that was serialised when it was stored.
 
+mod alarm;
+mod census;
 mod connection;
 mod exchange;
+mod http1;
+mod http2;
 mod listener;
 mod parse;
 mod response;
 mod socket;
+mod tls;
 
 use std::io;
 use std::net::SocketAddr;
 
+use bytes::Bytes;
 use http::StatusCode;
 
+pub use census::Census;
 pub use exchange::Exchange;
-pub use listener::{Census, Listener, bind};
+pub use listener::{Listener, bind};
 pub use parse::{Refusal, is_plain_target};
 pub use response::{end_head, has_no_body, start_head};
+pub use tls::Tls;
 
 use crate::config::ClientLimits;
+use crate::semantics::fields::Fields;
 
 /// The two ends of a connection.
 #[derive(Clone, Copy, Debug)]
@@ -35,15 +44,24 @@ pub struct Ends {
 pub trait Payload: Send + Sync {
     fn bytes(&self) -> &[u8];
 
+    /// The same bytes, for HTTP/2 to queue.
+    fn shared(&self) -> Bytes {
+        Bytes::copy_from_slice(self.bytes())
+    }
+
     /// Whether a reader who is slow with it must be cut off.
     fn must_be_released(&self) -> bool {
         false
     }
 }
 
-impl Payload for bytes::Bytes {
+impl Payload for Bytes {
     fn bytes(&self) -> &[u8] {
         self
+    }
+
+    fn shared(&self) -> Bytes {
+        self.clone()
     }
 }
 
@@ -59,6 +77,22 @@ pub struct Shortcut<P> {
     pub consumed: usize,
     pub body: P,
     pub keep_alive: bool,
+}
+
+/// A GET or HEAD with no body and nothing that belongs to its connection, where it was parsed.
+pub struct Plain<'a, F> {
+    pub is_head: bool,
+    pub host: &'a [u8],
+    pub target: &'a [u8],
+    pub fields: F,
+}
+
+/// A whole answer to a [`Plain`] request, less its header lines.
+pub struct Ready<P> {
+    pub status: StatusCode,
+    /// The one to declare.
+    pub length: Option<u64>,
+    pub body: P,
 }
 
 /// What a listener serves.
@@ -78,7 +112,19 @@ pub trait Handler: Send + Sync + 'static {
         None
     }
 
-    /// Answers any request. An error closes the connection.
+    /// Answers a request at once, if that is possible. `start` is called with the status, and then
+    /// the header lines are appended to `head`.
+    fn answer_at_once(
+        &self,
+        _request: Plain<'_, impl Fields + Copy>,
+        _ends: &Ends,
+        _head: &mut Vec<u8>,
+        _start: impl FnOnce(&mut Vec<u8>, StatusCode),
+    ) -> Option<Ready<Self::Body>> {
+        None
+    }
+
+    /// Answers any request. An error closes the connection, or in HTTP/2 resets the stream.
     fn answer(&self, exchange: &mut Exchange<'_>) -> impl Future<Output = io::Result<()>> + Send;
 
     /// Told of a request that was refused before [`Self::answer`].

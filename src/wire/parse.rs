@@ -27,6 +27,22 @@ impl Refusal {
         Self(StatusCode::SERVICE_UNAVAILABLE, cause.to_string())
     }
 
+    pub(super) fn body_stalled() -> Self {
+        Self(StatusCode::REQUEST_TIMEOUT, "the request's body stalled".into())
+    }
+
+    pub(super) fn body_broken() -> Self {
+        Self::bad_request("the request's body is cut short or badly framed")
+    }
+
+    pub(super) fn bad_host() -> Self {
+        Self::bad_request("the request's Host is missing or not valid")
+    }
+
+    pub(super) fn no_connect() -> Self {
+        Self(StatusCode::NOT_IMPLEMENTED, "a reverse proxy does not take CONNECT".into())
+    }
+
     pub(super) fn head_too_large() -> Self {
         Self(
             StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE,
@@ -58,7 +74,7 @@ pub fn is_plain_target(target: &[u8]) -> bool {
     !target.iter().any(|byte| *byte == b'#' || UNESCAPED.contains(byte))
 }
 
-fn escaped(target: &[u8]) -> Vec<u8> {
+pub(super) fn escaped(target: &[u8]) -> Vec<u8> {
     let spell = |byte: &u8| {
         if UNESCAPED.contains(byte) { format!("%{byte:02X}").into_bytes() } else { vec![*byte] }
     };
@@ -85,10 +101,7 @@ pub fn screen(head: &[u8]) -> Result<Option<BytesMut>, Refusal> {
     } else if target.contains('#') {
         "its target has a fragment"
     } else if method == "CONNECT" {
-        return Err(Refusal(
-            StatusCode::NOT_IMPLEMENTED,
-            "a reverse proxy does not take CONNECT".into(),
-        ));
+        return Err(Refusal::no_connect());
     } else if (target.starts_with('/') && is_plain_target(target.as_bytes()))
         || (target == "*" && method == "OPTIONS")
     {
@@ -136,9 +149,7 @@ pub fn request(parsed: &RequestHeader, ends: &Ends) -> Result<(Request, bool), R
         && parsed.method != Method::HEAD;
     let request = Request {
         method: parsed.method.clone(),
-        host: host
-            .ok_or_else(|| Refusal::bad_request("the request's Host is missing or not valid"))?
-            .to_vec(),
+        host: host.ok_or_else(Refusal::bad_host)?.to_vec(),
         target: parsed.raw_path().into(),
         fields: end_to_end(&all),
         body,

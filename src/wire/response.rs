@@ -44,6 +44,13 @@ pub fn own_fields(out: &mut Vec<u8>, content_type: &str) {
 
 pub const PLAIN_TEXT: &str = "text/plain; charset=utf-8";
 
+/// The header lines and the body of the answer to a request that reaches no handler.
+pub fn refusal(status: StatusCode, cause: &str, fields: &mut Vec<u8>) -> String {
+    own_fields(fields, PLAIN_TEXT);
+    fields.extend_from_slice(b"Cache-Status: Freshet; detail=refused\r\n");
+    explanation(status, cause)
+}
+
 pub fn explanation(status: StatusCode, cause: &str) -> String {
     format!("{status}: {cause}\n")
 }

@@ -4,6 +4,7 @@ use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use pingora_core::protocols::raw_connect::ProxyDigest;
@@ -11,23 +12,53 @@ use pingora_core::protocols::{
     GetProxyDigest, GetSocketDigest, GetTimingDigest, Peek, Shutdown, SocketDigest, Ssl, Stream,
     TimingDigest, UniqueID, UniqueIDType,
 };
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
+
+use super::census::Seat;
+use crate::clock;
+
+/// How long unread input is swallowed before closing, so that a reset does not wipe out the answer.
+const LINGER: Duration = Duration::from_secs(2);
 
 /// Both users are in one task, so the lock is never contended.
 #[derive(Clone, Debug)]
 pub struct Socket {
     stream: Arc<Mutex<Stream>>,
+    pub(super) seat: Arc<Seat>,
     owns: bool,
 }
 
 impl Socket {
-    pub fn new(stream: Stream) -> Self {
-        Self { stream: Arc::new(Mutex::new(stream)), owns: true }
+    pub(super) fn new(stream: Stream, seat: Arc<Seat>) -> Self {
+        Self { stream: Arc::new(Mutex::new(stream)), seat, owns: true }
     }
 
     /// A handle for a session, which cannot shut the connection down.
     pub fn lend(&self) -> Stream {
-        Box::new(Self { stream: self.stream.clone(), owns: false })
+        Box::new(Self { owns: false, ..self.clone() })
+    }
+
+    pub async fn close(mut self) {
+        self.seat.idle(clock::now());
+        let linger = async {
+            AsyncWriteExt::shutdown(&mut self).await?;
+            tokio::io::copy(&mut self, &mut tokio::io::sink()).await
+        };
+        _ = tokio::time::timeout(LINGER, linger).await;
+    }
+
+    /// Once the connection has been told to make way, whatever would wait fails instead.
+    pub(super) fn poll<T>(
+        &self,
+        context: &mut Context<'_>,
+        work: impl FnOnce(Pin<&mut Stream>, &mut Context<'_>) -> Poll<io::Result<T>>,
+    ) -> Poll<io::Result<T>> {
+        match work(Pin::new(&mut *self.stream.lock()), context) {
+            Poll::Pending if self.seat.is_evicted(context) => {
+                Poll::Ready(Err(io::ErrorKind::ConnectionAborted.into()))
+            }
+            polled => polled,
+        }
     }
 }
 
@@ -37,7 +68,7 @@ impl AsyncRead for Socket {
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        Pin::new(&mut *self.stream.lock()).poll_read(context, buffer)
+        self.poll(context, |stream, context| stream.poll_read(context, buffer))
     }
 }
 
@@ -47,7 +78,7 @@ impl AsyncWrite for Socket {
         context: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut *self.stream.lock()).poll_write(context, bytes)
+        self.poll(context, |stream, context| stream.poll_write(context, bytes))
     }
 
     fn poll_write_vectored(
@@ -55,16 +86,16 @@ impl AsyncWrite for Socket {
         context: &mut Context<'_>,
         parts: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut *self.stream.lock()).poll_write_vectored(context, parts)
+        self.poll(context, |stream, context| stream.poll_write_vectored(context, parts))
     }
 
     fn poll_flush(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut *self.stream.lock()).poll_flush(context)
+        self.poll(context, |stream, context| stream.poll_flush(context))
     }
 
     fn poll_shutdown(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
         if self.owns {
-            Pin::new(&mut *self.stream.lock()).poll_shutdown(context)
+            self.poll(context, |stream, context| stream.poll_shutdown(context))
         } else {
             Poll::Ready(Ok(()))
         }

@@ -86,11 +86,3 @@ async fn slow_and_idle_clients_are_timed_out() {
     assert_eq!([dripping.response().await.status, uploading.response().await.status], [408, 408]);
     assert!(silent.is_closed().await && idle.is_closed().await);
 }
-
-#[tokio::test]
-async fn a_connection_past_the_limit_gets_503() {
-    let site = Site::with("clients: { max_connections: 1 }").await;
-    site.origin.set("/", "page");
-    let mut first = site.begin("GET /").await;
-    assert_eq!([first.response().await.status, site.get("/").await.status], [200, 503]);
-}

@@ -14,16 +14,23 @@ mod commands;
 mod dialects;
 mod examples;
 mod fence;
+mod http2;
 mod interleaving;
+mod limits;
+mod logs;
 #[cfg(feature = "servers")]
 mod mediawiki;
 mod modes;
 mod origin_failure;
+mod origins;
 mod protocol;
 #[cfg(feature = "servers")]
 mod public_suite;
 mod purges;
 mod push;
+mod reload;
 mod safety;
 mod streaming;
+mod tls;
 mod two_paths;
+mod upgrade;

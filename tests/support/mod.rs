@@ -5,10 +5,14 @@ pub mod client;
 pub mod cluster;
 pub mod etcd;
 pub mod freshet;
+pub mod http2;
+pub mod load;
 pub mod network;
 pub mod origin;
 pub mod process;
+pub mod signals;
 pub mod site;
+pub mod tls;
 
 use std::time::Duration;
 

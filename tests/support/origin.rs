@@ -125,7 +125,7 @@ struct State {
 pub struct Origin {
     pub address: SocketAddr,
     state: Arc<State>,
-    server: AbortHandle,
+    server: Mutex<AbortHandle>,
 }
 
 fn path(request: &Message) -> &str {
@@ -138,23 +138,23 @@ impl Origin {
         let (address, state) = (listener.local_addr().unwrap(), Arc::<State>::default());
         Self {
             address,
-            server: tokio::spawn(accept(listener, state.clone())).abort_handle(),
+            server: tokio::spawn(accept(listener, state.clone())).abort_handle().into(),
             state,
         }
     }
 
     /// Closes the port and every connection.
     pub async fn stop(&self) {
-        self.server.abort();
+        self.server.lock().abort();
         super::until("the origin to stop", async || {
             Connection::try_open(self.address).await.is_err()
         })
         .await;
     }
 
-    pub async fn restart(&mut self) {
+    pub async fn restart(&self) {
         let listener = TcpListener::bind(self.address).await.unwrap();
-        self.server = tokio::spawn(accept(listener, self.state.clone())).abort_handle();
+        *self.server.lock() = tokio::spawn(accept(listener, self.state.clone())).abort_handle();
     }
 
     /// `path` may be `*`, for every path without a script of its own.
@@ -235,7 +235,7 @@ impl Origin {
 
 impl Drop for Origin {
     fn drop(&mut self) {
-        self.server.abort();
+        self.server.lock().abort();
     }
 }
 

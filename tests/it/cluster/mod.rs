@@ -3,5 +3,6 @@
 mod faults;
 mod leases;
 mod log;
+mod operating;
 mod peers;
 mod security;

@@ -1,0 +1,105 @@
+//! Which copies outlive a reload.
+//!
+//! The settings that shape a copy are numbered. A copy carries the number that it was fetched
+//! under, and answers only a route that has the same, so a hit compares two integers.
+
+use std::time::Duration;
+
+use xxhash_rust::xxh3::xxh3_64;
+
+use crate::config::{OriginUrl, Route};
+use crate::semantics::rules::{Bypass, CacheRules};
+use crate::store::Edition;
+
+const MAX_REMEMBERED: usize = 4096;
+
+/// All that a copy depends on.
+#[derive(Clone, Debug, PartialEq)]
+struct Recipe {
+    servers: Vec<OriginUrl>,
+    rules: Rules,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+struct Rules {
+    host: Option<String>,
+    adaptive_lifetime: Option<f64>,
+    cache: CacheRules,
+}
+
+impl Recipe {
+    fn of(route: &Route) -> Self {
+        // What is blanked here is applied afresh to each request. A new rule counts until it is.
+        let cache = CacheRules {
+            max_object: 0,
+            stale_if_down: Duration::ZERO,
+            obey_reloads: false,
+            bypass: Bypass { paths: Vec::new(), ..route.cache.bypass.clone() },
+            ..route.cache.clone()
+        };
+        let (host, adaptive_lifetime) = (route.origin.host.clone(), route.tuning.adaptive_lifetime);
+        Self {
+            servers: route.origin.urls().cloned().collect(),
+            rules: Rules { host, adaptive_lifetime, cache },
+        }
+    }
+
+    fn digest(&self) -> u64 {
+        xxh3_64(format!("{self:?}").as_bytes())
+    }
+
+    /// A list that gains or loses an address is still the same origin.
+    fn continues(&self, earlier: &Self) -> bool {
+        self.rules == earlier.rules && self.servers.iter().any(|url| earlier.servers.contains(url))
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Editions {
+    in_use: Vec<(Recipe, Edition)>,
+    /// The digest of each recipe that is or was in use, the latest last.
+    history: Vec<(u64, Edition)>,
+    /// No number is used twice: purges in between may have been spelt by other rules.
+    last: Edition,
+}
+
+impl Editions {
+    /// The editions after a reload, and that of each of `routes`.
+    pub fn next<'a>(&self, routes: impl Iterator<Item = &'a Route>) -> (Self, Vec<Edition>) {
+        let recipes: Vec<_> = routes.map(Recipe::of).collect();
+        let (kept, mut given_up): (Vec<_>, Vec<_>) =
+            self.in_use.iter().cloned().partition(|(recipe, _)| recipes.contains(recipe));
+        let mut next = Self { in_use: kept, history: self.history.clone(), last: self.last };
+        let number = |recipe: Recipe| {
+            if let Some((_, edition)) = next.in_use.iter().find(|(known, _)| *known == recipe) {
+                return *edition;
+            }
+            let edition = match given_up.iter().position(|(earlier, _)| recipe.continues(earlier)) {
+                Some(index) => given_up.swap_remove(index).1,
+                None => {
+                    next.last = Edition(next.last.0.wrapping_add(1));
+                    next.last
+                }
+            };
+            next.history.push((recipe.digest(), edition));
+            next.in_use.push((recipe, edition));
+            edition
+        };
+        let editions = recipes.into_iter().map(number).collect();
+        next.history.drain(..next.history.len().saturating_sub(MAX_REMEMBERED));
+        (next, editions)
+    }
+
+    /// What an edition is called among peers, whose numbers differ.
+    pub fn digest(&self, edition: Edition) -> u64 {
+        self.history.iter().rfind(|(_, known)| *known == edition).map_or(0, |(digest, _)| *digest)
+    }
+
+    /// Whether a peer's copy may stand for one of `edition`. Nodes reload one by one, so it may come
+    /// from settings that this one has left. Settings that it never had may well be the peer's own
+    /// way to the same origin.
+    pub fn admits(&self, digest: u64, edition: Edition) -> bool {
+        self.history.contains(&(digest, edition))
+            || self.history.iter().all(|(known, _)| *known != digest)
+    }
+}

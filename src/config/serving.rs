@@ -1,0 +1,153 @@
+//! The `tls` and `log` blocks, and the keys that say how an origin is reached.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use rustls::pki_types::{CertificateDer, ServerName};
+use tracing::Level;
+
+use super::pem::{self, Certificate};
+use super::read::collide;
+use super::section::{Problem, Section};
+use super::values::{address, choice, count, duration_from, or_off, shown, switch};
+use super::{OriginSettings, OriginUrl, Source};
+
+const MAX_CERTIFICATES: usize = 256;
+const MAX_ORIGIN_ADDRESSES: usize = 16;
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct TlsSettings {
+    pub listen: Vec<SocketAddr>,
+    /// The first is for names that none covers.
+    pub certificates: Arc<[Certificate]>,
+    /// The https port that visitors who use http are sent to.
+    pub redirect: Option<u16>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct OriginTls {
+    /// In place of the system's.
+    pub authorities: Option<Arc<[CertificateDer<'static>]>>,
+    /// In place of the URL's host, in SNI and in the check of the certificate.
+    pub server_name: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct HealthCheck {
+    pub path: Option<String>,
+    pub interval: Duration,
+}
+
+impl Default for HealthCheck {
+    fn default() -> Self {
+        Self { path: None, interval: Duration::from_secs(2) }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct LogSettings {
+    pub is_json: bool,
+    pub level: Level,
+}
+
+/// `taken` is the addresses of the other listeners.
+pub fn tls(file: &Section, source: &Source, taken: &[SocketAddr]) -> Result<TlsSettings, Problem> {
+    let section = file.section("tls")?;
+    let listen = section.list("listen", address)?.unwrap_or_default();
+    for (index, address) in listen.iter().enumerate() {
+        if taken.iter().chain(&listen[..index]).any(|other| collide(other, address)) {
+            return Err(section.problem("listen", format!("another listener has {address} too")));
+        }
+    }
+    let pairs = section.sections("certificates")?;
+    if pairs.len() > MAX_CERTIFICATES {
+        return Err(
+            section.problem("certificates", format!("there are more than {MAX_CERTIFICATES}"))
+        );
+    } else if listen.is_empty() && !pairs.is_empty() {
+        return Err(
+            section.problem("certificates", "nothing uses them; add `listen: :443` under `tls:`")
+        );
+    } else if pairs.is_empty() && !listen.is_empty() {
+        let advice = "it needs a certificate; add `certificates: [{ cert_file: …, key_file: … }]`";
+        return Err(section.problem("listen", advice));
+    }
+    let port = |text: &str| match switch(text) {
+        Ok(true) => Ok(listen.first().map_or(443, SocketAddr::port)),
+        _ => count(1..=65_535)(text)
+            .map(|port| port as u16)
+            .map_err(|message| format!("{message}, `true` or `false`")),
+    };
+    Ok(TlsSettings {
+        redirect: section.get("redirect", or_off(port))?.flatten(),
+        certificates: pairs
+            .iter()
+            .map(|pair| certificate(pair, source))
+            .collect::<Result<_, _>>()?,
+        listen,
+    })
+}
+
+fn certificate(pair: &Section, source: &Source) -> Result<Certificate, Problem> {
+    let missing = |key| pair.problem(key, "it is required");
+    let chain = pair
+        .get("cert_file", |path| pem::chain(&source.resolve(path)))?
+        .ok_or_else(|| missing("cert_file"))?;
+    pair.get("key_file", |path| Certificate::new(&chain, &source.resolve(path)))?
+        .ok_or_else(|| missing("key_file"))
+}
+
+/// The first of the addresses under `origin`, and the rest.
+pub fn origin_urls(section: &Section) -> Result<Option<(OriginUrl, Vec<OriginUrl>)>, Problem> {
+    let Some(urls) = section.list("origin", str::parse::<OriginUrl>)? else { return Ok(None) };
+    let repeated = || (1..urls.len()).find(|&index| urls[..index].contains(&urls[index]));
+    let message = match urls.split_first() {
+        None => "the value is missing".into(),
+        Some(_) if urls.len() > MAX_ORIGIN_ADDRESSES => {
+            format!("there are more than {MAX_ORIGIN_ADDRESSES} addresses")
+        }
+        Some(_) if let Some(index) = repeated() => format!("{} is listed twice", urls[index]),
+        Some((first, rest)) => return Ok(Some((first.clone(), rest.into()))),
+    };
+    Err(section.problem("origin", message))
+}
+
+pub fn override_origin(
+    section: &Section,
+    origin: &mut OriginSettings,
+    source: &Source,
+) -> Result<(), Problem> {
+    let name = |text: &str| match ServerName::try_from(text) {
+        Ok(_) => Ok(text.to_owned()),
+        Err(_) => Err(format!("{} is not a name such as `app.internal`", shown(text))),
+    };
+    let tls = section.section("origin_tls")?;
+    tls.set(
+        "ca_file",
+        &mut origin.tls.authorities,
+        or_off(|path| pem::authorities(&source.resolve(path))),
+    )?;
+    tls.set("server_name", &mut origin.tls.server_name, or_off(name))?;
+
+    let path = |text: &str| match text.parse::<http::uri::PathAndQuery>() {
+        Ok(path) if text.starts_with('/') => Ok(path.to_string()),
+        _ => Err(format!("{} is not a path such as `/healthz`", shown(text))),
+    };
+    let health = section.section("origin_health")?;
+    health.set("path", &mut origin.health.path, or_off(path))?;
+    health.set("interval", &mut origin.health.interval, duration_from(Duration::from_millis(10)))
+}
+
+pub fn log(section: &Section) -> Result<LogSettings, Problem> {
+    let levels = [
+        ("error", Level::ERROR),
+        ("warn", Level::WARN),
+        ("info", Level::INFO),
+        ("debug", Level::DEBUG),
+    ];
+    Ok(LogSettings {
+        is_json: section.get("format", choice([("text", false), ("json", true)]))?.unwrap_or(false),
+        level: section.get("level", choice(levels))?.unwrap_or(Level::INFO),
+    })
+}

@@ -1,0 +1,88 @@
+//! The process's listening sockets. Each is bound here or inherited in an upgrade, and is handed on
+//! in the next, so the kernel's queue of new connections is never closed.
+
+use std::io::{self, IoSlice, IoSliceMut};
+use std::mem::MaybeUninit;
+use std::net::{SocketAddr, TcpListener};
+use std::os::fd::AsFd;
+use std::os::unix::net::UnixStream;
+
+use parking_lot::Mutex;
+use rustix::io::{FdFlags, fcntl_setfd};
+use rustix::net::{
+    RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer,
+    SendAncillaryMessage, SendFlags, recvmsg, sendmsg,
+};
+
+use crate::wire;
+
+const MAX_SOCKETS: usize = 128;
+const CONTROL_SPACE: usize = rustix::cmsg_space!(ScmRights(MAX_SOCKETS));
+
+/// The address as it was configured, and the key that did so.
+type Name = (SocketAddr, String);
+
+static IN_USE: Mutex<Vec<(Name, TcpListener)>> = Mutex::new(Vec::new());
+static INHERITED: Mutex<Vec<(Name, TcpListener)>> = Mutex::new(Vec::new());
+
+/// A socket that listens on `address`, and the address that it really has.
+pub fn bind(address: SocketAddr, key: &str) -> Result<(TcpListener, SocketAddr), String> {
+    let open = || {
+        let mut inherited = INHERITED.lock();
+        // Listeners on port 0 differ only in their keys.
+        let is_same = |((old, old_key), _): &(Name, _)| {
+            *old == address && (address.port() != 0 || old_key == key)
+        };
+        let socket = match inherited.iter().position(is_same) {
+            Some(index) => inherited.remove(index).1,
+            None => wire::bind(address)?,
+        };
+        IN_USE.lock().push(((address, key.into()), socket.try_clone()?));
+        socket.local_addr().map(|address| (socket, address))
+    };
+    open().map_err(|error: io::Error| {
+        format!("cannot listen on {address}: {error}; choose another address with {key}")
+    })
+}
+
+/// Closes those that the new settings have no use for.
+pub fn close_inherited() {
+    INHERITED.lock().clear();
+}
+
+/// After this, a socket closes when its listener stops accepting.
+pub fn release() {
+    IN_USE.lock().clear();
+}
+
+/// Sends every socket in use, with their names as JSON.
+pub fn send(channel: &UnixStream) -> io::Result<()> {
+    let in_use = IN_USE.lock();
+    let (names, sockets): (Vec<_>, Vec<_>) =
+        in_use.iter().map(|(name, socket)| (name, socket.as_fd())).unzip();
+    let mut space = [MaybeUninit::uninit(); CONTROL_SPACE];
+    let mut control = SendAncillaryBuffer::new(&mut space);
+    if sockets.len() > MAX_SOCKETS || !control.push(SendAncillaryMessage::ScmRights(&sockets)) {
+        return Err(io::Error::other(format!("there are more than {MAX_SOCKETS} listeners")));
+    }
+    let names = serde_json::to_vec(&names)?;
+    sendmsg(channel, &[IoSlice::new(&names)], &mut control, SendFlags::empty())?;
+    Ok(())
+}
+
+/// Takes what [`send`] sent, for [`bind`] to use.
+pub fn receive(channel: &UnixStream) -> io::Result<()> {
+    let (mut text, mut space) = (vec![0; 64 << 10], [MaybeUninit::uninit(); CONTROL_SPACE]);
+    let mut control = RecvAncillaryBuffer::new(&mut space);
+    let received =
+        recvmsg(channel, &mut [IoSliceMut::new(&mut text)], &mut control, RecvFlags::empty())?;
+    let names: Vec<Name> = serde_json::from_slice(text.get(..received.bytes).unwrap_or_default())?;
+    let Some(RecvAncillaryMessage::ScmRights(sockets)) = control.drain().next() else {
+        return Err(io::Error::other("no sockets came"));
+    };
+    for (name, socket) in names.into_iter().zip(sockets) {
+        fcntl_setfd(&socket, FdFlags::CLOEXEC)?;
+        INHERITED.lock().push((name, socket.into()));
+    }
+    Ok(())
+}

@@ -1,0 +1,161 @@
+//! A binary upgrade, from both sides. The old process starts the new one with a socket as its
+//! standard input, and over that:
+//!
+//! ```text
+//! old                                      new
+//! the listening sockets              ──►   loads the settings, and does all that can fail
+//! stops serving from its cache       ◄──   READY
+//! GO                                 ──►   accepts
+//! stops accepting, and drains        ◄──   SERVING
+//! CHANGED, for a late purge          ──►   drops its copies
+//! acknowledges the purge             ◄──   APPLIED
+//! ```
+//!
+//! Different versions speak this to each other, so it may grow but not change.
+
+use std::io::{self, Read, Write};
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::net::UnixStream as BlockingStream;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::UnixStream;
+use tokio::process::{Child, Command};
+use tokio::sync::mpsc;
+use tokio::time::timeout;
+
+use super::sockets;
+use crate::cache::{Cache, HandedOn};
+use crate::clock;
+use crate::cluster::Cluster;
+
+/// Set for a process that an upgrade has started.
+const MARK: &str = "FRESHET_UPGRADE";
+const READY: u8 = b'r';
+const GO: u8 = b'g';
+const SERVING: u8 = b's';
+const CHANGED: u8 = b'c';
+const APPLIED: u8 = b'a';
+
+const TIME_TO_START: Duration = Duration::from_secs(30);
+const TIME_TO_ANSWER: Duration = Duration::from_secs(10);
+
+/// Starts the new process, and returns its id once it serves. After an error this one serves on.
+pub async fn start_successor(cache: &Cache) -> Result<u32, String> {
+    let (mut child, mut channel) =
+        spawn().map_err(|error| format!("cannot start the new process: {error}"))?;
+    if let Err(error) = expect(&mut channel, READY, TIME_TO_START).await {
+        return Err(give_up(&mut child, &error).await);
+    }
+    let changes = cache.retire();
+    if let Err(error) = ask(&mut channel, GO, SERVING).await {
+        let cause = give_up(&mut child, &error).await;
+        cache.resume();
+        return Err(cause);
+    }
+    tokio::spawn(hand_on(changes, channel));
+    Ok(child.id().unwrap_or_default())
+}
+
+fn spawn() -> io::Result<(Child, UnixStream)> {
+    let (ours, theirs) = BlockingStream::pair()?;
+    sockets::send(&ours)?;
+    ours.set_nonblocking(true)?;
+    let channel = UnixStream::from_std(ours)?;
+    // By the name that it was started with: /proc/self/exe is the file that was replaced.
+    let mut arguments = std::env::args_os();
+    let mut command = Command::new(arguments.next().unwrap_or_default());
+    Ok((command.args(arguments).env(MARK, "1").stdin(OwnedFd::from(theirs)).spawn()?, channel))
+}
+
+async fn give_up(child: &mut Child, error: &io::Error) -> String {
+    // One that has closed the channel is about to say why.
+    if let Ok(Ok(status)) = timeout(Duration::from_secs(1), child.wait()).await {
+        return format!("the new process ended ({status})");
+    }
+    _ = child.kill().await;
+    format!("the new process did not take over ({error}), and was killed")
+}
+
+async fn expect(channel: &mut UnixStream, word: u8, patience: Duration) -> io::Result<()> {
+    let heard = timeout(patience, channel.read_u8()).await??;
+    if heard == word { Ok(()) } else { Err(io::ErrorKind::InvalidData.into()) }
+}
+
+async fn ask(channel: &mut UnixStream, word: u8, answer: u8) -> io::Result<()> {
+    channel.write_u8(word).await?;
+    expect(channel, answer, TIME_TO_ANSWER).await
+}
+
+/// Once this has ended, changes are refused.
+async fn hand_on(mut changes: mpsc::Receiver<HandedOn>, mut channel: UnixStream) {
+    let mut waiting = Vec::new();
+    while changes.recv_many(&mut waiting, changes.max_capacity()).await > 0
+        && ask(&mut channel, CHANGED, APPLIED).await.is_ok()
+    {
+        waiting.drain(..).for_each(|change| _ = change.send(()));
+    }
+}
+
+/// A process that the cluster will not have must fail while the old one still serves. The log is
+/// followed on another thread, so this may block.
+fn wait_for_lease(cluster: &Cluster) -> io::Result<()> {
+    let deadline = clock::now() + TIME_TO_ANSWER;
+    loop {
+        match (cluster.trouble(), cluster.refused().now_or_never()) {
+            (_, Some(refusal)) => return Err(io::Error::other(refusal)),
+            (None, _) => return Ok(()),
+            (Some(trouble), _) if clock::now() > deadline => {
+                return Err(io::Error::other(format!("no lease: {trouble}")));
+            }
+            _ => std::thread::sleep(Duration::from_millis(10)),
+        }
+    }
+}
+
+/// The process that this one takes over from.
+pub struct Predecessor(BlockingStream);
+
+impl Predecessor {
+    /// Takes its sockets, if there is one.
+    pub fn meet() -> io::Result<Option<Self>> {
+        if std::env::var_os(MARK).is_none() {
+            return Ok(None);
+        }
+        let channel = BlockingStream::from(io::stdin().as_fd().try_clone_to_owned()?);
+        channel.set_read_timeout(Some(TIME_TO_START))?;
+        sockets::receive(&channel)?;
+        Ok(Some(Self(channel)))
+    }
+
+    /// Blocks until it has stopped serving from its cache. The future then hears of its changes
+    /// until it ends, and must first be polled once this process accepts.
+    pub fn relieve(
+        mut self,
+        cache: Arc<Cache>,
+    ) -> io::Result<impl Future<Output = io::Result<()>>> {
+        cache.cluster.as_deref().map_or(Ok(()), wait_for_lease)?;
+        sockets::close_inherited();
+        let mut word = [0];
+        self.0.write_all(&[READY])?;
+        self.0.read_exact(&mut word)?;
+        if word != [GO] {
+            return Err(io::ErrorKind::InvalidData.into());
+        }
+        self.0.set_nonblocking(true)?;
+        let mut channel = UnixStream::from_std(self.0)?;
+        Ok(async move {
+            channel.write_u8(SERVING).await?;
+            while channel.read_u8().await? == CHANGED {
+                cache.distrust_all();
+                if !cache.hand_on().await {
+                    break;
+                }
+                channel.write_u8(APPLIED).await?;
+            }
+            Ok(())
+        })
+    }
+}

@@ -1,0 +1,76 @@
+//! Health checks. Requests mark an address down; only a check marks it up, so that no visitor is
+//! the one to find out that it is still down.
+
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use pingora_core::protocols::Stream;
+use pingora_core::protocols::http::v1::client::HttpSession;
+use pingora_http::RequestHeader;
+use tokio::time::{sleep, timeout};
+
+use super::FetchError;
+use super::server::Server;
+use crate::clock;
+use crate::config::OriginSettings;
+
+const FAILURES_UNTIL_DOWN: u32 = 2;
+const PRUNE_EVERY: Duration = Duration::from_secs(1);
+
+/// Checks a server and closes its idle connections, for as long as it is in use.
+pub async fn tend(server: Weak<Server>, settings: OriginSettings) {
+    let (interval, mut failures) = (settings.health.interval, 0_u32);
+    let mut due = clock::now();
+    loop {
+        sleep(due.since(clock::now()).min(PRUNE_EVERY)).await;
+        let (Some(server), now) = (server.upgrade(), clock::now()) else { return };
+        server.idle.prune(now);
+        if now < due {
+            continue;
+        }
+        let is_passive = settings.health.path.is_none();
+        if !(is_passive && (server.is_up() || now < server.rests_until.get())) {
+            match check(&server, &settings).await {
+                Ok(()) => {
+                    failures = 0;
+                    server.mark_up();
+                }
+                Err(cause) if failures >= FAILURES_UNTIL_DOWN - 1 => server.mark_down(&cause),
+                Err(_) => failures += 1,
+            }
+        }
+        due = clock::now() + interval;
+    }
+}
+
+/// Without a path, a connection is enough.
+async fn check(server: &Arc<Server>, settings: &OriginSettings) -> Result<(), String> {
+    let patience = settings.timeouts.connect;
+    let (stream, _) = server.connect(false, patience).await.map_err(|error| error.to_string())?;
+    let Some(path) = &settings.health.path else { return Ok(()) };
+    let host = settings.host.clone().unwrap_or_else(|| server.url.authority());
+    match timeout(patience, status(stream, &host, path)).await {
+        Ok(Ok(200..400)) => Ok(()),
+        Ok(Ok(status)) => Err(format!("its health check got {status}")),
+        Ok(Err(error)) => Err(FetchError::from(error).to_string()),
+        Err(_) => Err("its health check timed out".into()),
+    }
+}
+
+async fn status(stream: Stream, host: &str, path: &str) -> pingora_error::Result<u16> {
+    let mut head = RequestHeader::build("GET", path.as_bytes(), None)?;
+    head.append_header("Host", host)?;
+    head.append_header(
+        "User-Agent",
+        concat!("Freshet/", env!("CARGO_PKG_VERSION"), " (health check)"),
+    )?;
+    head.append_header("Connection", "close")?;
+    let mut session = HttpSession::new(stream);
+    session.write_request_header(Box::new(head)).await?;
+    loop {
+        session.read_response().await?;
+        if let Some(status) = session.get_status().filter(|status| !status.is_informational()) {
+            return Ok(status.as_u16());
+        }
+    }
+}

@@ -1,0 +1,107 @@
+//! An origin's addresses, and which of them gets a request: the first that is up.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use pingora_core::protocols::Stream;
+use rustls::{ClientConfig, RootCertStore};
+use smallvec::SmallVec;
+use tokio_rustls::TlsConnector;
+
+use super::server::{Link, Server};
+use super::{FetchError, health};
+use crate::config::{OriginSettings, OriginUrl, cryptography};
+
+/// Routes with the same origin share it, and a reload that leaves the origin alone keeps it.
+pub struct Pool {
+    connect_timeout: Duration,
+    servers: Vec<Arc<Server>>,
+}
+
+/// What has failed one request so far.
+#[derive(Default)]
+pub(super) struct Attempts {
+    servers: SmallVec<[Arc<Server>; 1]>,
+    pooled_connection: bool,
+}
+
+impl Attempts {
+    fn spare(&self, server: &Arc<Server>) -> bool {
+        !self.servers.iter().any(|failed| Arc::ptr_eq(failed, server))
+    }
+}
+
+impl Pool {
+    /// Also starts its health checks, which end when it is dropped.
+    pub fn start(settings: OriginSettings) -> Result<Arc<Self>, String> {
+        let connector =
+            settings.urls().any(|url| url.tls).then(|| connector(&settings)).transpose()?;
+        let server = |url: &OriginUrl| {
+            let name = settings.tls.server_name.as_ref().unwrap_or(&url.host);
+            let tls =
+                connector.clone().filter(|_| url.tls).map(|connector| (connector, name.clone()));
+            let server = Arc::new(Server::new(url.clone(), tls));
+            tokio::spawn(health::tend(Arc::downgrade(&server), settings.clone()));
+            server
+        };
+        Ok(Arc::new(Self {
+            servers: settings.urls().map(server).collect(),
+            connect_timeout: settings.timeouts.connect,
+        }))
+    }
+
+    /// Each address, and whether it is up.
+    pub fn health(&self) -> impl Iterator<Item = (&OriginUrl, bool)> {
+        self.servers.iter().map(|server| (&server.url, server.is_up()))
+    }
+
+    /// Nothing has been sent when this fails, so any request may go on to the next address. Those
+    /// that are down are tried last, as they may be back.
+    pub(super) async fn connect(
+        &self,
+        attempts: &mut Attempts,
+    ) -> Result<(Stream, Link), FetchError> {
+        let mut failure = FetchError::Closed;
+        loop {
+            let untried = self.servers.iter().filter(|server| attempts.spare(server));
+            let Some(server) = untried.min_by_key(|server| !server.is_up()) else {
+                return Err(failure);
+            };
+            match server.connect(!attempts.pooled_connection, self.connect_timeout).await {
+                Ok(connected) => return Ok(connected),
+                Err(error) => failure = error,
+            }
+            attempts.servers.push(server.clone());
+        }
+    }
+
+    /// Notes a connection that closed without an answer, and returns whether a way is left to try.
+    pub(super) fn note_closed(&self, link: &Link, attempts: &mut Attempts) -> bool {
+        if link.is_reused {
+            // The origin closed an idle connection just as we took it.
+            attempts.pooled_connection = true;
+        } else {
+            link.server.note_unanswered();
+            attempts.servers.push(link.server.clone());
+        }
+        attempts.servers.len() < self.servers.len()
+    }
+}
+
+fn connector(settings: &OriginSettings) -> Result<TlsConnector, String> {
+    let mut roots = RootCertStore::empty();
+    match &settings.tls.authorities {
+        Some(authorities) => _ = roots.add_parsable_certificates(authorities.iter().cloned()),
+        None => pingora_core::tls::load_platform_certs_incl_env_into_store(&mut roots).map_err(
+            |error| {
+                format!("cannot load the system's CA certificates for {}: {error}", settings.url)
+            },
+        )?,
+    }
+    let config = ClientConfig::builder_with_provider(cryptography()?)
+        .with_safe_default_protocol_versions()
+        .map_err(|error| error.to_string())?
+        .with_root_certificates(roots)
+        .with_no_client_auth();
+    Ok(Arc::new(config).into())
+}

@@ -1,0 +1,143 @@
+//! One of an origin's addresses: connecting to it, and whether it is up.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+
+use nix::errno::Errno;
+use pingora_core::protocols::tls::client::handshake;
+use pingora_core::protocols::{Stream, l4};
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+use tokio_rustls::TlsConnector;
+
+use super::FetchError;
+use super::idle::Idle;
+use super::resolver::Resolver;
+use crate::clock::{self, Moment, SharedMoment};
+use crate::config::OriginUrl;
+
+/// One request with no answer may be the page's fault. This many in a row are the server's.
+const UNANSWERED_UNTIL_DOWN: u32 = 3;
+/// A server that hangs still takes connections, so for this long they do not show that it is up.
+const REST_AFTER_UNANSWERED: Duration = Duration::from_secs(10);
+
+pub struct Server {
+    pub url: OriginUrl,
+    /// With the name that its certificate must have.
+    tls: Option<(TlsConnector, String)>,
+    resolver: Resolver,
+    /// Which of the name's addresses took the last connection.
+    last_good: AtomicUsize,
+    pub idle: Idle,
+    is_up: AtomicBool,
+    unanswered: AtomicU32,
+    pub rests_until: SharedMoment,
+}
+
+/// Where a connection leads.
+pub struct Link {
+    pub server: Arc<Server>,
+    address: SocketAddr,
+    pub is_reused: bool,
+}
+
+impl Link {
+    pub fn release(&self, stream: Stream) {
+        self.server.idle.put(stream, self.address);
+    }
+}
+
+impl Server {
+    pub fn new(url: OriginUrl, tls: Option<(TlsConnector, String)>) -> Self {
+        Self {
+            resolver: Resolver::new(&url),
+            url,
+            tls,
+            last_good: AtomicUsize::default(),
+            idle: Idle::default(),
+            is_up: AtomicBool::new(true),
+            unanswered: AtomicU32::default(),
+            rests_until: SharedMoment::new(Moment::ZERO),
+        }
+    }
+
+    pub async fn connect(
+        self: &Arc<Self>,
+        may_reuse: bool,
+        patience: Duration,
+    ) -> Result<(Stream, Link), FetchError> {
+        let link = |address, is_reused| Link { server: self.clone(), address, is_reused };
+        let addresses =
+            self.resolver.addresses(patience).await.inspect_err(|error| self.mark_down(error))?;
+        if let Some((stream, address)) = may_reuse.then(|| self.idle.take(&addresses)).flatten() {
+            return Ok((stream, link(address, true)));
+        }
+        let mut failure = FetchError::Unreachable("its name has no address".into());
+        let in_turn = addresses.iter().enumerate().cycle().skip(self.last_good.load(Relaxed));
+        for (index, &address) in in_turn.take(addresses.len()) {
+            failure = match timeout(patience / addresses.len() as u32, Box::pin(self.dial(address)))
+                .await
+            {
+                Ok(Ok(stream)) => {
+                    self.last_good.store(index, Relaxed);
+                    return Ok((stream, link(address, false)));
+                }
+                Ok(Err(error)) if is_our_shortage(&error) => return Err(error.into()),
+                Ok(Err(error)) => error.into(),
+                Err(_) => FetchError::Timeout("a connection"),
+            };
+        }
+        self.resolver.doubt();
+        self.mark_down(&failure);
+        Err(failure)
+    }
+
+    async fn dial(&self, address: SocketAddr) -> io::Result<Stream> {
+        let socket = TcpStream::connect(address).await?;
+        socket.set_nodelay(true)?;
+        let plain = l4::stream::Stream::from(socket);
+        let Some((connector, name)) = &self.tls else { return Ok(Box::new(plain)) };
+        match handshake(connector, name, plain).await {
+            Ok(secured) => Ok(Box::new(secured)),
+            Err(error) => Err(io::Error::other(error.root_cause().to_string())),
+        }
+    }
+
+    pub fn is_up(&self) -> bool {
+        self.is_up.load(Relaxed)
+    }
+
+    pub fn mark_up(&self) {
+        if !self.is_up() && !self.is_up.swap(true, Relaxed) {
+            self.unanswered.store(0, Relaxed);
+            tracing::info!(origin = %self.url, "the origin's address is up again");
+        }
+    }
+
+    pub fn mark_down(&self, cause: &dyn std::fmt::Display) {
+        if self.is_up.swap(false, Relaxed) {
+            tracing::warn!(origin = %self.url, "the origin's address is down: {cause}");
+        }
+    }
+
+    pub fn note_answered(&self) {
+        if self.unanswered.load(Relaxed) > 0 {
+            self.unanswered.store(0, Relaxed);
+        }
+    }
+
+    pub fn note_unanswered(&self) {
+        if self.unanswered.fetch_add(1, Relaxed) >= UNANSWERED_UNTIL_DOWN - 1 {
+            self.rests_until.set(clock::now() + REST_AFTER_UNANSWERED);
+            self.mark_down(&"several requests in a row got no answer");
+        }
+    }
+}
+
+/// Running out of descriptors says nothing of the server.
+fn is_our_shortage(error: &io::Error) -> bool {
+    matches!(error.raw_os_error().map(Errno::from_raw), Some(Errno::EMFILE | Errno::ENFILE))
+}

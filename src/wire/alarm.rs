@@ -1,0 +1,51 @@
+//! A connection's one timer.
+
+use std::pin::Pin;
+use std::task::Context;
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use tokio::sync::futures::OwnedNotified;
+use tokio::time::{Sleep, sleep};
+
+use super::Census;
+use crate::clock::{self, Moment};
+
+/// Set for the earliest time at which a wait could end, and moved only when it rings, so that a
+/// hit touches no timer.
+pub struct Alarm {
+    sleep: Pin<Box<Sleep>>,
+    rings_at: Moment,
+    /// Polled once, to register the task; after that the census's flag is enough.
+    drain: Option<Pin<Box<OwnedNotified>>>,
+}
+
+impl Alarm {
+    pub fn new() -> Self {
+        Self { sleep: Box::pin(sleep(Duration::MAX)), rings_at: Moment::NEVER, drain: None }
+    }
+
+    /// When idle connections close. The task is woken when a drain sets that.
+    pub fn idle_closes_at(&mut self, census: &Census, context: &mut Context<'_>) -> Moment {
+        if self.drain.is_none() {
+            _ = self.drain.insert(Box::pin(census.drain_begins())).poll_unpin(context);
+        }
+        census.idle_closes_at()
+    }
+
+    /// If it has not, the task is woken no later than when it has.
+    pub fn has_passed(&mut self, deadline: Moment, context: &mut Context<'_>) -> bool {
+        while deadline < self.rings_at || self.sleep.is_elapsed() {
+            let left = deadline.since(clock::now());
+            if left.is_zero() {
+                return true;
+            }
+            self.sleep.set(sleep(left));
+            self.rings_at = deadline;
+            if tokio::task::unconstrained(self.sleep.as_mut()).poll_unpin(context).is_pending() {
+                break;
+            }
+        }
+        false
+    }
+}

@@ -1,0 +1,182 @@
+//! The open connections of some listeners: their count, which of them makes way for a new one, and
+//! the way they wind down.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::task::Context;
+use std::time::Duration;
+
+use futures_util::task::AtomicWaker;
+use parking_lot::Mutex;
+use tokio::sync::futures::OwnedNotified;
+use tokio::sync::{Notify, watch};
+
+use crate::clock::{self, Moment, SharedMoment};
+
+/// How many connections are looked at to find one that makes way.
+const SEARCHED: usize = 256;
+
+pub struct Census {
+    open: AtomicUsize,
+    /// What the file descriptors allow, whatever the settings say.
+    ceiling: AtomicUsize,
+    seats: Mutex<Seats>,
+    /// `NEVER` until the drain begins.
+    idle_closes_at: SharedMoment,
+    drain_begins: Arc<Notify>,
+    /// A listener holds a receiver until the last connection that it accepted has ended.
+    pub(super) stop_accepting: watch::Sender<bool>,
+}
+
+#[derive(Default)]
+struct Seats {
+    all: Vec<Option<Arc<Seat>>>,
+    free: Vec<usize>,
+    search_from: usize,
+}
+
+impl Default for Census {
+    fn default() -> Self {
+        Self {
+            open: AtomicUsize::default(),
+            ceiling: AtomicUsize::new(usize::MAX),
+            seats: Mutex::default(),
+            idle_closes_at: SharedMoment::new(Moment::NEVER),
+            drain_begins: Arc::default(),
+            stop_accepting: watch::Sender::new(false),
+        }
+    }
+}
+
+impl Census {
+    pub fn open(&self) -> usize {
+        self.open.load(SeqCst)
+    }
+
+    pub fn cap_at(&self, connections: usize) {
+        self.ceiling.store(connections, SeqCst);
+    }
+
+    pub fn is_draining(&self) -> bool {
+        self.idle_closes_at() != Moment::NEVER
+    }
+
+    pub(super) fn idle_closes_at(&self) -> Moment {
+        self.idle_closes_at.get()
+    }
+
+    pub(super) fn drain_begins(&self) -> OwnedNotified {
+        self.drain_begins.clone().notified_owned()
+    }
+
+    /// Stops accepting. Each connection closes after its next response, or when it is idle and
+    /// `grace` has passed.
+    pub fn wind_down(&self, grace: Duration) {
+        if !self.is_draining() {
+            self.idle_closes_at.set(clock::now() + grace);
+            self.stop_accepting.send_replace(true);
+            self.drain_begins.notify_waiters();
+        }
+    }
+
+    /// Winds down, unless that has begun, and ends when every connection has.
+    pub async fn drain(&self) {
+        self.wind_down(Duration::ZERO);
+        self.stop_accepting.closed().await;
+    }
+
+    /// Counts a new connection, and returns whether there is room to serve it.
+    pub(super) fn admit(&self, limit: usize) -> (Ticket<'_>, bool) {
+        let (seat, mut seats) = (Arc::new(Seat::default()), self.seats.lock());
+        let has_room =
+            self.open.fetch_add(1, SeqCst) < limit.min(self.ceiling.load(SeqCst)) || seats.evict();
+        let index = seats.free.pop().unwrap_or(seats.all.len());
+        match seats.all.get_mut(index) {
+            Some(place) => *place = Some(seat.clone()),
+            None => seats.all.push(Some(seat.clone())),
+        }
+        (Ticket { census: self, index, seat }, has_room)
+    }
+}
+
+impl Seats {
+    /// Cuts off the connection that has been idle for longest, or failing that, slow for longest.
+    fn evict(&mut self) -> bool {
+        let (now, from) = (clock::now(), self.search_from % self.all.len().max(1));
+        self.search_from = from + SEARCHED;
+        let (before, after) = self.all.split_at(from);
+        let seats = after.iter().chain(before).flatten().take(SEARCHED);
+        seats
+            .filter(|seat| !seat.evicted.load(SeqCst))
+            .map(|seat| ((seat.idle_since.get(), seat.slow_from.get()), seat))
+            .filter(|((idle, slow), _)| *idle.min(slow) <= now)
+            .min_by_key(|(waits, _)| *waits)
+            .map(|(_, seat)| seat.evict())
+            .is_some()
+    }
+}
+
+/// Holds a connection's seat until it is dropped.
+pub(super) struct Ticket<'a> {
+    census: &'a Census,
+    index: usize,
+    pub seat: Arc<Seat>,
+}
+
+impl Drop for Ticket<'_> {
+    fn drop(&mut self) {
+        let mut seats = self.census.seats.lock();
+        seats.all[self.index] = None;
+        seats.free.push(self.index);
+        self.census.open.fetch_sub(1, SeqCst);
+    }
+}
+
+/// What the census knows of one connection. An eviction fails its socket and cancels nothing, so
+/// a change that one of its requests has caused is still announced.
+#[derive(Debug)]
+pub(super) struct Seat {
+    idle_since: SharedMoment,
+    slow_from: SharedMoment,
+    evicted: AtomicBool,
+    task: AtomicWaker,
+}
+
+impl Default for Seat {
+    fn default() -> Self {
+        Self {
+            idle_since: SharedMoment::new(Moment::NEVER),
+            slow_from: SharedMoment::new(Moment::NEVER),
+            evicted: AtomicBool::default(),
+            task: AtomicWaker::new(),
+        }
+    }
+}
+
+impl Seat {
+    /// It has no request that is being answered.
+    pub fn idle(&self, since: Moment) {
+        self.idle_since.lower_to(since);
+    }
+
+    /// From then on it is the client that holds up an answer.
+    pub fn slow(&self, from: Moment) {
+        self.slow_from.lower_to(from);
+    }
+
+    pub fn busy(&self) {
+        self.idle_since.set(Moment::NEVER);
+        self.slow_from.set(Moment::NEVER);
+    }
+
+    fn evict(&self) {
+        self.evicted.store(true, SeqCst);
+        self.task.wake();
+    }
+
+    /// If it is not, the task is woken when it is.
+    pub fn is_evicted(&self, context: &Context<'_>) -> bool {
+        self.task.register(context.waker());
+        self.evicted.load(SeqCst)
+    }
+}

@@ -1,0 +1,187 @@
+//! One request and its response on an HTTP/1 connection.
+
+use std::io;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::StatusCode;
+use pingora_core::protocols::Stream;
+use pingora_core::protocols::http::v1::server::HttpSession;
+use tokio::io::AsyncReadExt;
+use tokio_util::io::{InspectReader, InspectWriter};
+
+use super::connection::Connection;
+use super::exchange::{Carrier, Sending};
+use super::parse::{self, Refusal};
+use super::response::{end_head, start_head};
+use super::{Exchange, Handler, Payload};
+use crate::clock::{self, SharedMoment};
+use crate::semantics::fields::Lines;
+use crate::semantics::request::{Framing, Request};
+
+/// Answers the request at the start of the input, and returns whether another may follow.
+pub async fn run(connection: &mut Connection, handler: &impl Handler) -> Result<bool, Refusal> {
+    let (ends, seat) = (connection.ends, connection.socket.seat.clone());
+    let (request, turn) = Turn::begin(connection).await?;
+    let mut exchange = Exchange::new(request, ends, handler, &seat, Carrier::Http1(turn));
+    let answered = exchange.answer_by(handler).await;
+    Ok(answered.is_ok()
+        && matches!(exchange.carrier, Carrier::Http1(Turn { keep_alive: true, .. })))
+}
+
+pub struct Turn<'a> {
+    connection: &'a mut Connection,
+    /// Decodes the request's body, until that has ended.
+    body: Option<Box<HttpSession>>,
+    keep_alive: bool,
+    is_old: bool,
+    is_chunked: bool,
+}
+
+impl<'a> Turn<'a> {
+    async fn begin(connection: &'a mut Connection) -> Result<(Request, Self), Refusal> {
+        let head = connection.take_head()?;
+        let mut input = parse::screen(&head)?.unwrap_or(head);
+        input.unsplit(std::mem::take(&mut connection.input));
+
+        let mut session = Box::new(HttpSession::new(connection.socket.lend()));
+        session.set_pipelining_enabled(true);
+        session.set_pipelined_prefix(input);
+        session.set_read_timeout(Some(connection.limits.stall_timeout));
+        if !matches!(session.read_request().await, Ok(Some(_))) {
+            return Err(Refusal::bad_request(
+                "the request's target, Host or Content-Length is not valid",
+            ));
+        }
+        let (request, keep_alive) = parse::request(session.req_header(), &connection.ends)?;
+        let is_old = request.version == "1.0";
+        let mut turn =
+            Self { connection, body: Some(session), keep_alive, is_old, is_chunked: false };
+        turn.end_body_if_done();
+        Ok((request, turn))
+    }
+
+    /// Once the body has ended, takes back what pingora read past it.
+    fn end_body_if_done(&mut self) {
+        let Some(session) = self.body.take_if(|session| session.is_body_done()) else { return };
+        // With nothing left to read, this does not wait.
+        match futures_util::FutureExt::now_or_never(session.reuse()) {
+            Some(Ok(Some(rest))) => self.connection.input = rest.into_parts().1.unwrap_or_default(),
+            _ => self.keep_alive = false,
+        }
+    }
+
+    pub fn has_more_body(&self) -> bool {
+        self.body.is_some()
+    }
+
+    pub async fn read_body(&mut self) -> Result<Option<Bytes>, Refusal> {
+        let Some(session) = &mut self.body else { return Ok(None) };
+        let part = session.read_body_bytes().await.map_err(|error| match error.etype() {
+            pingora_error::ErrorType::ReadTimedout => Refusal::body_stalled(),
+            _ => Refusal::body_broken(),
+        })?;
+        self.end_body_if_done();
+        Ok(part)
+    }
+
+    pub async fn closed(&mut self) {
+        let Connection { socket, input, .. } = self.connection;
+        if self.body.is_some()
+            || !input.is_empty()
+            || matches!(socket.read_buf(input).await, Ok(1..))
+        {
+            std::future::pending().await
+        }
+    }
+
+    /// A 1xx response, which an HTTP/1.0 client would not understand (RFC 9110 §15.2).
+    pub async fn send_interim(&mut self, status: StatusCode, fields: &Lines) -> io::Result<()> {
+        if self.is_old {
+            return Ok(());
+        }
+        start_head(&mut self.connection.output, status);
+        self.connection.output.extend_from_slice(fields.as_bytes());
+        end_head(&mut self.connection.output, Framing::None, None);
+        self.flush().await
+    }
+
+    /// `length` is the one to declare.
+    pub fn start(
+        &mut self,
+        status: StatusCode,
+        length: Option<u64>,
+        sending: Sending,
+        fields: impl FnOnce(&mut Vec<u8>),
+    ) {
+        let is_open_ended = sending == Sending::OpenEnded;
+        self.is_chunked = is_open_ended && !self.is_old;
+        let ends_by_closing = is_open_ended && self.is_old;
+        self.keep_alive &=
+            !(ends_by_closing || self.has_more_body() || self.connection.census.is_draining());
+        let output = &mut self.connection.output;
+        start_head(output, status);
+        fields(output);
+        end_head(
+            output,
+            if self.is_chunked {
+                Framing::Streamed
+            } else {
+                length.map_or(Framing::None, Framing::Length)
+            },
+            if self.keep_alive { self.is_old.then_some("keep-alive") } else { Some("close") },
+        );
+    }
+
+    pub fn has_unsent_head(&self) -> bool {
+        !self.connection.output.is_empty()
+    }
+
+    pub async fn flush(&mut self) -> io::Result<()> {
+        self.connection.write(&&b""[..], b"").await
+    }
+
+    pub async fn send(&mut self, part: &impl Payload) -> io::Result<()> {
+        if self.is_chunked {
+            let length = part.bytes().len();
+            io::Write::write_fmt(&mut self.connection.output, format_args!("{length:x}\r\n"))?;
+        }
+        self.connection.write(part, if self.is_chunked { b"\r\n" } else { b"" }).await
+    }
+
+    pub async fn finish(&mut self) -> io::Result<()> {
+        if self.is_chunked {
+            self.connection.output.extend_from_slice(b"0\r\n\r\n");
+        }
+        if self.has_unsent_head() { self.flush().await } else { Ok(()) }
+    }
+
+    pub async fn tunnel(
+        &mut self,
+        fields: &[u8],
+        mut other: Stream,
+        early: &[u8],
+        idle: Duration,
+    ) -> io::Result<()> {
+        self.keep_alive = false;
+        start_head(&mut self.connection.output, StatusCode::SWITCHING_PROTOCOLS);
+        self.connection.output.extend_from_slice(fields);
+        end_head(&mut self.connection.output, Framing::None, Some("upgrade"));
+        self.connection.write(&early, b"").await?;
+
+        let active = SharedMoment::new(clock::now());
+        let note = |_: &[u8]| active.set(clock::now());
+        let Connection { socket, input, .. } = self.connection;
+        let from_client = InspectReader::new((&input[..]).chain(socket.clone()), note);
+        let mut client = tokio::io::join(from_client, InspectWriter::new(socket, note));
+        let silence = async {
+            while let Some(left) = idle.checked_sub(clock::now().since(active.get())) {
+                tokio::time::sleep(left).await;
+            }
+        };
+        tokio::select! {
+            ended = tokio::io::copy_bidirectional(&mut client, &mut other) => ended.map(drop),
+            () = silence => Ok(()),
+        }
+    }
+}

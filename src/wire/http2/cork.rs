@@ -1,0 +1,131 @@
+//! h2 flushes after each body. This gathers the small frames of one turn, so that the answers to a
+//! batch of requests cost one TLS record and one system call.
+
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+
+use parking_lot::Mutex;
+use smallvec::SmallVec;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+
+use super::Socket;
+use crate::clock::{self, Moment};
+
+/// One TLS record. What does not fit is written from where it lies.
+const GATHERED: usize = 16 << 10;
+
+/// h2 and the connection's loop each have one. They are in one task, so the lock is never contended.
+#[derive(Clone)]
+pub struct Cork {
+    socket: Socket,
+    held: Arc<Mutex<Held>>,
+}
+
+#[derive(Default)]
+struct Held {
+    bytes: Vec<u8>,
+    blocked_since: Option<Moment>,
+}
+
+impl Held {
+    fn note<T>(&mut self, written: Poll<T>) -> Poll<T> {
+        self.blocked_since =
+            written.is_pending().then(|| self.blocked_since.unwrap_or_else(clock::now));
+        written
+    }
+
+    /// Writes what is held and then `parts`, and returns how much of `parts` went.
+    fn poll_write(
+        &mut self,
+        socket: &Socket,
+        context: &mut Context<'_>,
+        parts: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        loop {
+            let held = self.bytes.len();
+            let written = {
+                let mut all = SmallVec::<[_; 4]>::from_slice(&[IoSlice::new(&self.bytes)]);
+                all.extend_from_slice(parts);
+                socket.poll(context, |stream, context| stream.poll_write_vectored(context, &all))
+            };
+            let written = ready!(self.note(written))?;
+            self.bytes.drain(..written.min(held));
+            if written == 0 {
+                return Poll::Ready(Err(io::ErrorKind::WriteZero.into()));
+            } else if written > held || (written == held && parts.is_empty()) {
+                return Poll::Ready(Ok(written - held));
+            }
+        }
+    }
+}
+
+impl Cork {
+    pub fn new(socket: Socket) -> Self {
+        Self { socket, held: Arc::default() }
+    }
+
+    /// Since when the socket has taken nothing of what waits for it.
+    pub fn blocked_since(&self) -> Option<Moment> {
+        self.held.lock().blocked_since
+    }
+
+    /// The real flush.
+    pub fn poll_uncork(&self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let mut held = self.held.lock();
+        if !held.bytes.is_empty() {
+            ready!(held.poll_write(&self.socket, context, &[]))?;
+            // An idle connection keeps no buffer.
+            held.bytes = Vec::new();
+        }
+        held.note(self.socket.poll(context, |stream, context| stream.poll_flush(context)))
+    }
+}
+
+impl AsyncRead for Cork {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.socket).poll_read(context, buffer)
+    }
+}
+
+impl AsyncWrite for Cork {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(context, &[IoSlice::new(bytes)])
+    }
+
+    fn poll_write_vectored(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        parts: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        let (mut held, length) = (self.held.lock(), parts.iter().map(|part| part.len()).sum());
+        if held.bytes.len() + length > GATHERED {
+            return held.poll_write(&self.socket, context, parts);
+        }
+        held.bytes.reserve(length);
+        parts.iter().for_each(|part| held.bytes.extend_from_slice(part));
+        Poll::Ready(Ok(length))
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    /// The connection's loop closes the socket.
+    fn poll_shutdown(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.poll_uncork(context)
+    }
+}

@@ -1,0 +1,113 @@
+//! Between h2's heads and ours. h2 has refused fields that belong to a connection, and bodies that
+//! differ from their declared length (RFC 9113 §8.1.1, §8.2).
+
+use bytes::Bytes;
+use h2::RecvStream;
+use http::header::{CONTENT_LENGTH, HOST};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode};
+
+use super::super::parse::{MAX_FIELDS, escaped, is_plain_target};
+use super::super::{Plain, Refusal};
+use crate::semantics::cookies::cookie_line;
+use crate::semantics::fields::{Fields, Lines, is, is_hop_by_hop, number};
+use crate::semantics::key::canonical_host;
+use crate::semantics::request::{Framing, Request};
+
+type Incoming = http::Request<RecvStream>;
+
+/// A request's end-to-end fields as HTTP/1 would have them, with `:authority` as `Host`.
+#[derive(Clone, Copy)]
+pub struct Received<'a> {
+    host: &'a [u8],
+    headers: &'a HeaderMap,
+}
+
+impl Fields for Received<'_> {
+    fn pairs(&self) -> impl Iterator<Item = (&[u8], &[u8])> {
+        let others = self.headers.iter().filter(|(name, _)| *name != HOST);
+        let others = others.map(|(name, value)| (name.as_ref(), value.as_bytes().trim_ascii()));
+        [(&b"host"[..], self.host)].into_iter().chain(others)
+    }
+}
+
+impl<'a> Received<'a> {
+    fn of(request: &'a Incoming) -> Result<Self, Refusal> {
+        let headers = request.headers();
+        if headers.len() > MAX_FIELDS {
+            return Err(Refusal::head_too_large());
+        }
+        let authority = request.uri().authority().map(|authority| authority.as_str().as_bytes());
+        let mut hosts =
+            authority.into_iter().chain(headers.get_all(HOST).iter().map(HeaderValue::as_bytes));
+        let host = hosts.next().ok_or_else(Refusal::bad_host)?;
+        // RFC 9113 §8.3.1.
+        if hosts.any(|other| canonical_host(other) != canonical_host(host)) {
+            return Err(Refusal::bad_request("the request's Host differs from its :authority"));
+        }
+        Ok(Self { host, headers })
+    }
+}
+
+fn target(request: &Incoming) -> &[u8] {
+    request.uri().path_and_query().map_or(b"", |target| target.as_str().as_bytes())
+}
+
+/// The request as the hit path takes it, if it is that simple.
+pub fn plain(request: &Incoming) -> Option<Plain<'_, Received<'_>>> {
+    let (is_head, target) = (request.method() == Method::HEAD, target(request));
+    let fields = Received::of(request).ok()?;
+    // Firefox sends `TE: trailers` with every request, and the origin never sees it.
+    let is_of_hop = |(name, _): (&[u8], &[u8])| is_hop_by_hop(name) && !is(name, "te");
+    let is_plain = (is_head || request.method() == Method::GET)
+        && target.starts_with(b"/")
+        && is_plain_target(target)
+        && !fields.pairs().any(is_of_hop)
+        && request.body().is_end_stream();
+    is_plain.then_some(Plain { is_head, host: fields.host, target, fields })
+}
+
+pub fn request(request: &Incoming) -> Result<Request, Refusal> {
+    let (method, target) = (request.method().clone(), target(request));
+    if method == Method::CONNECT {
+        return Err(Refusal::no_connect());
+    } else if !(target.starts_with(b"/") || (target == b"*" && method == Method::OPTIONS)) {
+        return Err(Refusal::bad_request("the request's target is not a path"));
+    }
+    let all = Received::of(request)?;
+    let mut fields = Lines::select(&all, |name| !is_hop_by_hop(name) && !is(name, "cookie"));
+    // RFC 9113 §8.2.3: an HTTP/1 origin expects one line.
+    fields.extend(cookie_line(&all, |_| true).map(|line| ("cookie", line)));
+    let body = match all.first("content-length").and_then(number) {
+        Some(length) => Framing::Length(length),
+        None if request.body().is_end_stream() => Framing::None,
+        None => Framing::Streamed,
+    };
+    Ok(Request {
+        method,
+        host: canonical_host(all.host).ok_or_else(Refusal::bad_host)?.to_vec(),
+        target: escaped(target),
+        fields,
+        body,
+        upgrade: None,
+        version: "2",
+    })
+}
+
+/// A head from header lines. Its values share one allocation.
+pub fn response(status: StatusCode, length: Option<u64>, lines: &[u8]) -> Response<()> {
+    let shared = Bytes::copy_from_slice(lines);
+    let count = memchr::memchr_iter(b'\n', lines).count();
+    let mut headers = HeaderMap::try_with_capacity(count + 1).unwrap_or_default();
+    for (name, value) in Lines::over(&shared).pairs() {
+        let value = HeaderValue::from_maybe_shared(shared.slice_ref(value));
+        if let (Ok(name), Ok(value)) = (HeaderName::from_bytes(name), value) {
+            _ = headers.try_append(name, value);
+        }
+    }
+    if let Some(length) = length {
+        _ = headers.try_insert(CONTENT_LENGTH, length.into());
+    }
+    let mut response = Response::new(());
+    (*response.status_mut(), *response.headers_mut()) = (status, headers);
+    response
+}

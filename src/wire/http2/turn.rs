@@ -1,0 +1,182 @@
+//! One request and its response on an HTTP/2 stream.
+
+use std::future::poll_fn;
+use std::io;
+use std::time::Duration;
+
+use bytes::Bytes;
+use h2::server::SendResponse;
+use h2::{Reason, RecvStream, SendStream};
+use http::{Response, StatusCode};
+use tokio::time::timeout;
+
+use super::super::{Payload, Refusal};
+use super::{SEND_BUFFER, SLOW_WRITE, Seat, message};
+use crate::clock;
+use crate::semantics::fields::Lines;
+use crate::semantics::request::Framing;
+
+/// Dropping it before the response has ended resets the stream, which shows the reader that the
+/// body was cut short.
+pub struct Turn<'a> {
+    pub(super) seat: &'a Seat,
+    stall_timeout: Duration,
+    /// The request's body until that has ended, and how much of it is due if it said so.
+    body: Option<(RecvStream, Option<u64>)>,
+    respond: SendResponse<Bytes>,
+    stage: Stage,
+}
+
+enum Stage {
+    Unanswered,
+    Head(Response<()>),
+    Body(SendStream<Bytes>),
+    Ended,
+}
+
+impl<'a> Turn<'a> {
+    pub(super) fn new(
+        respond: SendResponse<Bytes>,
+        seat: &'a Seat,
+        stall_timeout: Duration,
+    ) -> Self {
+        Self { seat, stall_timeout, body: None, respond, stage: Stage::Unanswered }
+    }
+
+    pub(super) fn expect_body(&mut self, framing: Framing, body: RecvStream) {
+        let due = if let Framing::Length(length) = framing { Some(length) } else { None };
+        self.body = framing.has_body().then_some((body, due));
+    }
+
+    pub fn has_more_body(&self) -> bool {
+        self.body.is_some()
+    }
+
+    pub async fn read_body(&mut self) -> Result<Option<Bytes>, Refusal> {
+        let Some((body, due)) = &mut self.body else { return Ok(None) };
+        let part =
+            timeout(self.stall_timeout, body.data()).await.map_err(|_| Refusal::body_stalled())?;
+        let part = part.transpose().map_err(|_| Refusal::body_broken())?;
+        let length = part.as_ref().map_or(0, Bytes::len);
+        _ = body.flow_control().release_capacity(length);
+        *due = due
+            .map(|due| due.checked_sub(length as u64).ok_or_else(Refusal::body_broken))
+            .transpose()?;
+        match (&part, due) {
+            (None, Some(1..)) => return Err(Refusal::body_broken()),
+            (None, _) | (_, Some(0)) => self.body = None,
+            _ => {}
+        }
+        Ok(part)
+    }
+
+    pub async fn closed(&mut self) {
+        _ = poll_fn(|context| match &mut self.stage {
+            Stage::Body(stream) => stream.poll_reset(context),
+            _ => self.respond.poll_reset(context),
+        })
+        .await;
+    }
+
+    pub fn send_interim(&mut self, status: StatusCode, fields: &Lines) -> io::Result<()> {
+        self.respond
+            .send_informational(message::response(status, None, fields.as_bytes()))
+            .map_err(io::Error::other)
+    }
+
+    pub fn start(
+        &mut self,
+        status: StatusCode,
+        length: Option<u64>,
+        fields: impl FnOnce(&mut Vec<u8>),
+    ) {
+        let mut lines = Vec::with_capacity(512);
+        fields(&mut lines);
+        self.start_with(status, length, &lines);
+    }
+
+    pub(super) fn start_with(&mut self, status: StatusCode, length: Option<u64>, lines: &[u8]) {
+        self.stage = Stage::Head(message::response(status, length, lines));
+    }
+
+    pub fn has_unsent_head(&self) -> bool {
+        matches!(self.stage, Stage::Head(_))
+    }
+
+    /// Sends the head, unless it has gone.
+    pub fn send_head(&mut self, is_all: bool) -> io::Result<()> {
+        self.stage = match std::mem::replace(&mut self.stage, Stage::Unanswered) {
+            Stage::Head(head) => {
+                let stream = self.respond.send_response(head, is_all).map_err(io::Error::other)?;
+                if is_all { Stage::Ended } else { Stage::Body(stream) }
+            }
+            other => other,
+        };
+        Ok(())
+    }
+
+    /// Sends the head, and the whole body if the client's window has room. False if it has not.
+    pub(super) fn send_at_once(&mut self, body: &impl Payload) -> bool {
+        let length = body.bytes().len();
+        _ = self.send_head(length == 0);
+        let Stage::Body(stream) = &mut self.stage else { return true };
+        stream.reserve_capacity(length.min(SEND_BUFFER));
+        let fits = stream.capacity() >= length;
+        if fits && stream.send_data(body.shared(), true).is_ok() {
+            self.stage = Stage::Ended;
+        }
+        fits
+    }
+
+    /// Queues no more than the client's window takes, so that a slow reader can be cut off.
+    pub async fn send(&mut self, part: &impl Payload, is_last: bool) -> io::Result<()> {
+        self.send_head(false)?;
+        let Stage::Body(stream) = &mut self.stage else {
+            return Err(io::ErrorKind::BrokenPipe.into());
+        };
+        let (mut rest, began) = (part.shared(), clock::now());
+        let mut moved = began;
+        while !rest.is_empty() {
+            stream.reserve_capacity(rest.len().min(SEND_BUFFER));
+            if let room @ 1.. = stream.capacity().min(rest.len()) {
+                let piece = rest.split_to(room);
+                stream.send_data(piece, is_last && rest.is_empty()).map_err(io::Error::other)?;
+                moved = clock::now();
+                continue;
+            }
+            self.seat.slow(began + SLOW_WRITE);
+            let more = poll_fn(|context| stream.poll_capacity(context));
+            if let Ok(None | Some(Err(_))) = timeout(SLOW_WRITE.min(self.stall_timeout), more).await
+            {
+                return Err(io::ErrorKind::ConnectionReset.into());
+            }
+            let now = clock::now();
+            let has_stalled = stream.capacity() == 0 && now.since(moved) >= self.stall_timeout;
+            if has_stalled || (now.since(began) >= SLOW_WRITE && part.must_be_released()) {
+                return Err(io::ErrorKind::TimedOut.into());
+            }
+        }
+        if is_last {
+            self.stage = Stage::Ended;
+        }
+        Ok(())
+    }
+
+    pub fn finish(&mut self) -> io::Result<()> {
+        self.send_head(true)?;
+        match std::mem::replace(&mut self.stage, Stage::Ended) {
+            Stage::Body(mut stream) => {
+                stream.send_data(Bytes::new(), true).map_err(io::Error::other)
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+impl Drop for Turn<'_> {
+    fn drop(&mut self) {
+        if !matches!(self.stage, Stage::Ended) {
+            self.respond.send_reset(Reason::INTERNAL_ERROR);
+        }
+    }
+}

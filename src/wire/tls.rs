@@ -1,0 +1,79 @@
+//! The server's side of TLS: the handshake, and the choice of a certificate by SNI.
+
+use std::fmt;
+use std::sync::Arc;
+
+use pingora_core::listeners::tls::{Acceptor, TlsSettings};
+use pingora_core::protocols::{Stream, l4};
+use rustls::client::verify_server_name;
+use rustls::pki_types::ServerName;
+use rustls::server::{ClientHello, ParsedCertificate, ResolvesServerCert};
+use rustls::sign::CertifiedKey;
+
+use crate::config::Certificate;
+
+pub struct Tls(Acceptor);
+
+impl Tls {
+    /// `certificates` is asked at each handshake, so that a reload takes effect at once.
+    pub fn new(
+        certificates: impl Fn() -> Arc<[Certificate]> + Send + Sync + 'static,
+    ) -> Result<Self, String> {
+        let mut settings = TlsSettings::intermediate("", "").map_err(|error| error.to_string())?;
+        settings.set_cert_resolver(Arc::new(ByName(certificates)));
+        settings.enable_h2();
+        let mut acceptor = settings.build();
+        // Tickets let any number of visitors resume, where rustls would remember the last 256.
+        let mut config = rustls::ServerConfig::clone(acceptor.acceptor.config());
+        config.ticketer =
+            rustls::crypto::ring::Ticketer::new().map_err(|error| error.to_string())?;
+        acceptor.acceptor = Arc::new(config).into();
+        Ok(Self(acceptor))
+    }
+
+    pub(super) async fn handshake(&self, stream: Stream) -> Option<Stream> {
+        let plain = stream.into_any().downcast::<l4::stream::Stream>().ok()?;
+        Some(Box::new(self.0.tls_handshake(*plain).await.ok()?))
+    }
+}
+
+struct ByName<F>(F);
+
+impl<F> fmt::Debug for ByName<F> {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str("ByName")
+    }
+}
+
+impl<F: Fn() -> Arc<[Certificate]> + Send + Sync> ResolvesServerCert for ByName<F> {
+    fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
+        let (certificates, name) = (self.0(), hello.server_name().unwrap_or_default());
+        let usable = certificates
+            .iter()
+            .map(|certificate| &certificate.0)
+            .filter(|pair| pair.key.choose_scheme(hello.signature_schemes()).is_some());
+        // Of equals this takes the first, which makes the first in the list the fallback.
+        usable.min_by_key(|pair| fit(pair, name)).cloned()
+    }
+}
+
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+enum Fit {
+    Exact,
+    Wildcard,
+    None,
+}
+
+fn fit(pair: &CertifiedKey, name: &str) -> Fit {
+    let parsed = pair.end_entity_cert().and_then(ParsedCertificate::try_from);
+    let covers = |name: &str| match (&parsed, ServerName::try_from(name)) {
+        (Ok(parsed), Ok(name)) => verify_server_name(parsed, &name).is_ok(),
+        _ => false,
+    };
+    match name.split_once('.') {
+        _ if !covers(name) => Fit::None,
+        // rustls does not list a certificate's names, but only a wildcard covers a made-up one.
+        Some((_, domain)) if covers(&format!("freshet-any-name.{domain}")) => Fit::Wildcard,
+        _ => Fit::Exact,
+    }
+}

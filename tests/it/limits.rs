@@ -1,0 +1,118 @@
+//! Running short of connections and of file descriptors.
+
+use std::process::Command;
+
+use tokio::io::AsyncReadExt;
+
+use crate::support::client::wire;
+use crate::support::freshet::{ANY_PORTS, BINARY};
+use crate::support::tls::SecureSite;
+use crate::support::{Connection, Freshet, HOST, Origin, Site, Stall, until, within};
+
+async fn connections(site: &Site, count: u32) {
+    let open = async || site.freshet.metric("freshet_connections", &[]).await;
+    until("the count of connections", async || open().await == f64::from(count)).await;
+}
+
+async fn with_few_descriptors() -> Site {
+    let (origin, mut shell) = (Origin::start().await, Command::new("sh"));
+    shell.args(["-c", "ulimit -n 128; exec \"$0\" \"$@\"", BINARY]);
+    let freshet = Freshet::start_as(shell, &Site::config(&origin, "threads: 2"), &ANY_PORTS).await;
+    origin.set("*", "page");
+    Site { origin, freshet }
+}
+
+#[tokio::test]
+async fn a_connection_past_the_limit_gets_503_if_all_are_busy() {
+    let site = Site::with("clients: { max_connections: 1 }").await;
+    site.origin.set("/", "page");
+    let render = site.origin.hold("/", Stall::BeforeHead);
+    let busy = site.spawn_get("/");
+    render.started().await;
+    assert_eq!(site.get("/").await.status, 503);
+    render.release();
+    assert_eq!(busy.await.unwrap().status, 200);
+}
+
+#[tokio::test]
+async fn at_the_limit_idle_connections_of_every_kind_make_way() {
+    let site = SecureSite::with(
+        "threads: 1\nclients: { max_connections: 4, head_timeout: 1h, idle_timeout: 1h }",
+    )
+    .await;
+    let mut http2 = site.http2().await;
+    http2.ask("GET /").await;
+    let (mut unshaken, mut dripping) = (Connection::open(site.address).await, site.connect().await);
+    dripping.send("GET / HT").await;
+    let mut idle = site.begin("GET /").await;
+    idle.response().await;
+    connections(&site, 4).await;
+
+    let mut newcomers = Vec::new();
+    for _ in 0..4 {
+        let render = site.origin.hold("/slow", Stall::BeforeHead);
+        let newcomer = site.begin("POST /slow").await;
+        render.started().await;
+        newcomers.push((newcomer, render));
+    }
+    http2.closed().await;
+    assert!(unshaken.is_closed().await && idle.is_closed().await);
+    connections(&site, 4).await;
+}
+
+#[tokio::test]
+async fn at_the_limit_slow_readers_and_writers_make_way() {
+    for request in ["GET /large", "POST /\nContent-Length: 9"] {
+        let site = Site::with("clients: { max_connections: 1, stall_timeout: 1h }").await;
+        site.origin.set("/", "page");
+        site.origin.set("/large", "x".repeat(15 << 20));
+        let mut slow = site.begin(request).await;
+        connections(&site, 1).await;
+        let is_served = async || {
+            site.connect()
+                .await
+                .try_ask(&wire("GET /", HOST))
+                .await
+                .is_ok_and(|answer| answer.status == 200)
+        };
+        until("room for a newcomer", is_served).await;
+        _ = within("the slow one's end", slow.0.read_to_end(&mut Vec::new())).await;
+    }
+}
+
+#[tokio::test]
+async fn idle_connections_cannot_use_up_the_descriptors() {
+    let site = with_few_descriptors().await;
+    let mut idle = Vec::new();
+    for page in 0..300 {
+        let mut connection = site.begin(&format!("GET /{page}")).await;
+        assert_eq!(connection.response().await.status, 200);
+        idle.push(connection);
+    }
+}
+
+#[tokio::test]
+async fn running_out_of_descriptors_is_survived() {
+    let site = with_few_descriptors().await;
+    site.get("/").await;
+    // A burst that is there all at once is accepted faster than any of it can be turned away.
+    site.freshet.process.signal(nix::sys::signal::Signal::SIGSTOP);
+    let mut burst = Vec::new();
+    for page in 0..200 {
+        burst.push(site.begin(&format!("GET /{page}")).await);
+    }
+    site.freshet.process.signal(nix::sys::signal::Signal::SIGCONT);
+    site.freshet.logged("Too many open files", 1).await;
+    drop(burst);
+
+    let works = async || {
+        site.connect()
+            .await
+            .try_ask(&wire("GET /new", HOST))
+            .await
+            .is_ok_and(|answer| answer.status == 200)
+    };
+    until("a fetch to work", works).await;
+    assert!(site.get("/").await.is_hit());
+    assert_eq!(site.freshet.metric("freshet_origin_up", &[]).await, 1.0);
+}
