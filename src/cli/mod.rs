@@ -5,6 +5,8 @@ mod logging;
 mod remote;
 mod run;
 mod simulate;
+mod systemd;
+mod throttle;
 
 use std::io::Write;
 use std::net::SocketAddr;
