@@ -14,6 +14,19 @@ pub enum Node {
     Map(Vec<(String, Node)>),
 }
 
+impl Node {
+    /// Roughly the memory that it takes.
+    pub fn size(&self) -> usize {
+        NODE_COST
+            + match self {
+                Self::Empty => 0,
+                Self::Scalar(text) => text.len(),
+                Self::List(items) => items.iter().map(Self::size).sum(),
+                Self::Map(entries) => entries.iter().map(|(_, node)| node.size()).sum(),
+            }
+    }
+}
+
 /// One step from a node to its child.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Step {
@@ -31,6 +44,10 @@ const MAX_BRACKETS: usize = 256;
 pub fn parse(text: &str) -> Result<Node, (Option<usize>, String)> {
     if let Some(line) = line_nested_too_deep(text) {
         return Err((Some(line), format!("brackets are nested more than {MAX_BRACKETS} deep")));
+    }
+    let is_control = |letter: char| letter.is_control() && letter != '\t';
+    if let Some(index) = text.lines().position(|line| line.contains(is_control)) {
+        return Err((Some(index + 1), "this line holds an invisible control character".into()));
     }
     let budget = Cell::new(MAX_EXPANDED);
     Build(&budget).deserialize(serde_yaml::Deserializer::from_str(text)).map_err(|error| {
@@ -74,6 +91,14 @@ fn explain(message: &str, line: Option<&str>) -> String {
         "the file holds more than one YAML document; remove the second `---`".into()
     } else if cause.contains(TOO_LARGE) || cause.contains("duplicate key") {
         cause.into()
+    } else if cause.contains("invalid Unicode character escape") {
+        "YAML has no `\\u` pairs, as JSON has; write the character itself".into()
+    } else if cause.contains("mapping values are not allowed") {
+        "not valid YAML: this line is indented too far, or its value holds `: ` and needs quotes"
+            .into()
+    } else if cause.contains("did not find expected key") {
+        "not valid YAML: this line is not indented as the keys beside it are, or a quote ends early"
+            .into()
     } else if message.contains("alias") || cause.contains("unknown anchor") {
         format!("not valid YAML: {message}; a value that starts with `*` needs quotes")
     } else {

@@ -12,6 +12,7 @@ mod routes;
 mod section;
 mod serving;
 mod settings;
+mod slips;
 mod text;
 pub mod values;
 
@@ -46,7 +47,11 @@ impl Source {
 
     /// Reads `text` in place of the file's contents.
     pub fn parse(&self, text: &str) -> Result<Settings, ConfigError> {
-        let error = |line, message| ConfigError { file: self.file.clone(), line, message };
+        let error = |line, message| {
+            let slip = slips::near(text, line).map(|(line, message)| (Some(line), message));
+            let (line, message) = slip.unwrap_or((line, message));
+            ConfigError { file: self.file.clone(), line, message }
+        };
         let root = document::parse(text).map_err(|(line, message)| error(line, message))?;
         let line =
             |path: &[_]| document::line_of(text, path).filter(|_| root != document::Node::Empty);

@@ -17,6 +17,8 @@ use crate::semantics::rules::{CacheRules, Names};
 
 const DEFAULT_NAME: &str = "default";
 const MAX_ROUTES: usize = 1024;
+/// Each route has its own copy of the lists that it inherits, so a small file could fill memory.
+const MAX_INHERITED: usize = 64 << 20;
 
 pub fn default_route(file: &Section, source: &Source, memory: u64) -> Result<Route, Problem> {
     let by_flag = source.origin.clone().map(|url| (url, Vec::new()));
@@ -49,6 +51,11 @@ pub fn routes(
     let sections = file.sections("routes")?;
     if sections.len() > MAX_ROUTES {
         return Err(file.problem("routes", format!("there are more than {MAX_ROUTES}")));
+    }
+    if file.size_of("cache") * sections.len() > MAX_INHERITED {
+        return Err(
+            file.problem("cache", "its lists, copied to every route, expand to more than 64 MiB")
+        );
     }
     let mut routes: Vec<Route> = Vec::new();
     for (index, section) in sections.iter().enumerate() {

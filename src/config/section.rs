@@ -3,6 +3,9 @@
 use std::fmt::Write;
 
 use super::document::{Node, Step};
+use super::{keys, slips};
+
+const MAX_ITEMS: usize = 4096;
 
 #[derive(Debug)]
 pub struct Problem {
@@ -58,9 +61,10 @@ impl<'a> Section<'a> {
             }
         };
         let section = Self { path, entries, keys };
-        // Keys that start with `x-` are free, as a place for anchors.
-        let is_known =
-            |key: &str| key.starts_with("x-") || keys.0.iter().any(|(name, _)| *name == key);
+        // Keys that start with `x-` are free, as a place for anchors. `$schema` is for editors.
+        let is_known = |key: &str| {
+            key.starts_with("x-") || key == "$schema" || keys.0.iter().any(|(name, _)| *name == key)
+        };
         match entries.iter().find(|(key, _)| !is_known(key)) {
             Some((key, _)) => Err(section.unknown(key)),
             None => Ok(section),
@@ -79,6 +83,8 @@ impl<'a> Section<'a> {
             in_block().as_ref().and_then(|path| path.rsplit_once('.'))
         {
             format!("did you mean `{inner}`, indented under `{block}:`?")
+        } else if self.is_outside_routes(key) {
+            "it applies to the whole process, so a route cannot set it".into()
         } else if let Some(name) = closest(key, names()) {
             format!("did you mean `{name}`?")
         } else {
@@ -89,6 +95,16 @@ impl<'a> Section<'a> {
             message: format!("unknown key `{}`; {advice}", dotted(&path).escape_debug()),
             path,
         }
+    }
+
+    /// Whether this block is in a route, and the same block at the top of the file has `key`.
+    fn is_outside_routes(&self, key: &str) -> bool {
+        matches!(&self.path_to(key)[..], [_, Step::Index(_), rest @ ..] if keys::FILE.paths().contains(&dotted(rest)))
+    }
+
+    /// Roughly the memory that the value of `key` takes.
+    pub fn size_of(&self, key: &str) -> usize {
+        self.node(key).map_or(0, Node::size)
     }
 
     fn path_to(&self, key: &str) -> Vec<Step> {
@@ -143,7 +159,11 @@ impl<'a> Section<'a> {
         key: &str,
         parse: impl Fn(&str) -> Result<T, String>,
     ) -> Result<Option<Vec<T>>, Problem> {
-        self.items(key)
+        let items = self.items(key);
+        if items.as_ref().is_some_and(|items| items.len() > MAX_ITEMS) {
+            return Err(self.problem(key, format!("the list has more than {MAX_ITEMS} items")));
+        }
+        items
             .map(|items| items.into_iter().map(|(item, path)| scalar(item, path, &parse)).collect())
             .transpose()
     }
@@ -174,7 +194,10 @@ fn scalar<T>(
     parse: impl Fn(&str) -> Result<T, String>,
 ) -> Result<T, Problem> {
     let parsed = match node {
-        Node::Scalar(text) => parse(text.trim()),
+        Node::Scalar(text) => parse(text.trim()).map_err(|message| match slips::in_value(text) {
+            Some(slip) => format!("{message}; {slip}"),
+            None => message,
+        }),
         Node::Empty => Err("the value is missing".into()),
         Node::List(_) => Err("expected one value, not a list; an IPv6 address needs quotes".into()),
         Node::Map(_) => Err("expected one value, not a block of keys".into()),

@@ -76,6 +76,54 @@ fn each_mistake_is_named_with_its_line() {
 }
 
 #[test]
+fn a_slip_of_the_pen_is_named_as_that() {
+    for (text, expected) in [
+        ("listen::8080\n\n# more\nthreads: 1", "2: a space must follow `listen:`"),
+        ("cache:\n  memory:1GB", "3: a space must follow `memory:`"),
+        ("cache:\n  memory:\u{A0}1GB\n  max_object: 1m", "3: a no-break or other special space"),
+        ("threads = 2", "2: a colon and a space must follow the key"),
+        ("threads 2\nlisten: :80", "2: a colon and a space must follow the key"),
+        ("```", "2: this is a Markdown fence"),
+        ("// two cores\nthreads: 2", "2: a comment starts with `#`"),
+        ("listen: [::1]:8080", "2: this address needs quotes"),
+        ("listen: [127.0.0.1:80, :8080]", "2: this address needs quotes"),
+        ("listen: ['[::1]:80']\nthreads: 0", "3: `threads`: `0` is not a whole number"),
+        ("\n\u{1A}", "3: this line holds an invisible control character"),
+        ("  threads: 2", "2: not valid YAML: this line is indented too far"),
+        ("cache:\n  memory: 1GB\n threads: 2", "4: not valid YAML: this line is not indented as"),
+        ("cache: { max_object: 16 }", "2: `cache.max_object`: `16` needs a unit"),
+        ("origin_host: “a”", "these are typographic quotes"),
+        ("origin_host: ${HOST}", "environment variables are not expanded"),
+        ("threads: 2;", "remove the last character"),
+        ("trusted_proxies: 10.0.0.1, 10.0.0.2", "several values go in brackets"),
+        ("routes: [{ cache: { memory: 1g } }]", "a route cannot set it"),
+    ] {
+        let message = with_origin(text).unwrap_err();
+        assert!(message.contains(expected), "{text}: {message}");
+    }
+    assert_eq!(parse("origin:app").unwrap_err(), "freshet.yaml:1: a space must follow `origin:`");
+    assert!(parse(r#"{"$schema": "freshet.schema.json", "origin": "app"}"#).is_ok());
+}
+
+#[test]
+fn a_file_loads_however_it_was_saved_unless_it_is_huge() {
+    let folder = tempfile::tempdir().unwrap();
+    let load = |config: &[u8], token: &[u8]| {
+        let file = folder.path().join("freshet.yaml");
+        std::fs::write(&file, config).unwrap();
+        std::fs::write(folder.path().join("token"), token).unwrap();
+        Source { file: Some(file), ..Source::default() }.load()
+    };
+    let config = "origin: app # café\nadmin:\n  token_file: token\n";
+    let plain = load(config.as_bytes(), b"secret").unwrap();
+    let marked = |text: &str| format!("\u{FEFF}{}", text.replace('\n', "\r\n"));
+    let wide = |text| marked(text).encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>();
+    assert_eq!(load(marked(config).as_bytes(), marked("secret\n").as_bytes()).unwrap(), plain);
+    assert_eq!(load(&wide(config), &wide("secret\n")).unwrap(), plain);
+    assert!(load(&vec![b'#'; 2 << 20], b"").unwrap_err().message.contains("limit of 1 MiB"));
+}
+
+#[test]
 fn values_may_be_written_as_people_write_them() {
     for (size, bytes) in
         [("512m", 512 << 20), ("512 MiB", 512 << 20), ("512MB", 512_000_000), ("1.5G", 3 << 29)]
@@ -144,6 +192,12 @@ fn a_file_that_expands_without_bound_is_refused() {
     assert!(with_origin(&bomb).unwrap_err().contains("aliases expand"));
     assert!(
         with_origin(&format!("listen: {}", "[".repeat(100_000))).unwrap_err().contains("nested")
+    );
+    let names = |count| format!("cache: {{ query: {{ ignore: [{}] }} }}", "name,".repeat(count));
+    assert!(with_origin(&names(5000)).unwrap_err().contains("more than 4096 items"));
+    let routes: String = (0..1000).map(|number| format!("\n- path: /{number}")).collect();
+    assert!(
+        with_origin(&format!("{}\nroutes:{routes}", names(4000))).unwrap_err().contains("expand")
     );
 }
 

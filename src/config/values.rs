@@ -75,6 +75,10 @@ pub fn switch(text: &str) -> Parsed<bool> {
 /// `512MiB`, `512MB` or `512m`. A lone letter is a power of two, as in nginx and Varnish.
 pub fn size(range: RangeInclusive<u64>) -> impl Fn(&str) -> Parsed<u64> {
     move |text| {
+        // `16` is far more likely to mean mebibytes than bytes.
+        if text.parse::<f64>().is_ok_and(|number| number > 0.0 && number <= 1024.0) {
+            return Err(format!("{} needs a unit, as in `{text}MiB` or `{text}B`", shown(text)));
+        }
         let suffix =
             if text.ends_with(['k', 'K', 'm', 'M', 'g', 'G', 't', 'T']) { "iB" } else { "" };
         match format!("{text}{suffix}").parse::<ByteSize>() {
