@@ -1,6 +1,7 @@
 //! The commands of the `freshet` binary.
 
 mod check;
+mod describe;
 mod logging;
 mod remote;
 mod run;
@@ -46,6 +47,13 @@ enum Command {
     Explain(remote::ExplainArgs),
     /// Try thresholds on an access log, or run the papers' experiments
     Simulate(simulate::SimulateArgs),
+    /// Print a shell's completion script
+    Completions {
+        /// The shell that will read it
+        shell: clap_complete::Shell,
+    },
+    /// Print the man page; try `freshet manual | man -l -`
+    Manual,
 }
 
 #[derive(Args)]
@@ -88,6 +96,8 @@ pub fn main() -> ExitCode {
         Command::Purge(args) => on_runtime(remote::purge(args)),
         Command::Explain(args) => on_runtime(remote::explain(args)),
         Command::Simulate(args) => simulate::simulate(args),
+        Command::Completions { shell } => describe::completions(shell),
+        Command::Manual => describe::manual(),
     };
     match done {
         Ok(()) => ExitCode::SUCCESS,

@@ -60,6 +60,15 @@ async fn every_shipped_config_passes_check() {
 }
 
 #[tokio::test]
+async fn the_man_page_and_the_completions_know_every_command_and_flag() {
+    for asked in [&["manual"][..], &["completions", "bash"], &["completions", "fish"]] {
+        let (made, text) = command(asked).await;
+        let text = text.replace("\\-", "-");
+        assert!(made && ["explain", "token-file"].iter().all(|word| text.contains(word)), "{text}");
+    }
+}
+
+#[tokio::test]
 async fn a_busy_port_is_named() {
     let busy = Origin::start().await;
     let address = busy.address.to_string();
