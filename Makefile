@@ -3,7 +3,13 @@ export PATH := $(PATH):$(HOME)/.cargo/bin:/usr/sbin
 
 SUITE := target/cache-tests/node_modules/http-cache-tests
 
+TOOLS := node_modules/.package-lock.json
+# The cargo profile of `deb` and `check-install`.
+PROFILE ?= release
+TARGET := $(or $(CARGO_TARGET_DIR),target)
+
 .PHONY: build demo test lint conformance faults bench bench-cluster bench-live bench-cost soak
+.PHONY: generated deb check-install
 
 build:
 	@scripts/need build
@@ -13,14 +19,37 @@ demo: build
 	target/release/freshet demo $(ARGS)
 
 test: lint $(SUITE)
-	@scripts/need mediawiki etcd
+	@scripts/need mediawiki etcd prometheus chromium
 	cargo test --locked --features servers
 
-lint:
+lint: $(TOOLS)
 	@scripts/need build rustfmt clippy shellcheck
 	cargo fmt --check
 	cargo clippy --locked --all-targets --all-features -- -D warnings
-	shellcheck .ci/run scripts/need
+	shellcheck .ci/run scripts/need scripts/deb scripts/check-install packaging/debian/freshet.postinst
+	npm run --silent lint
+	node packaging/grafana/dashboard.js | cmp - packaging/grafana/freshet.json || $(OUTDATED)
+	node scripts/schema.js | cmp - config/freshet.schema.json || $(OUTDATED)
+
+OUTDATED = { echo 'Run `make generated`.' >&2; false; }
+
+generated: $(TOOLS)
+	node packaging/grafana/dashboard.js > packaging/grafana/freshet.json
+	node scripts/schema.js > config/freshet.schema.json
+
+$(TOOLS): package-lock.json
+	@scripts/need npm
+	npm ci --no-audit --no-fund --ignore-scripts
+
+deb:
+	@scripts/need build debhelper
+	cargo build --locked --profile $(PROFILE)
+	rm -rf $(TARGET)/deb
+	scripts/deb $(TARGET)/$(patsubst dev,debug,$(PROFILE))/freshet $(TARGET)/deb
+
+check-install: deb
+	@scripts/need lintian systemd fakeroot curl git
+	scripts/check-install $(TARGET)/deb/*.deb $(PROFILE)
 
 conformance: $(SUITE)
 	@scripts/need build

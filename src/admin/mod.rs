@@ -1,7 +1,8 @@
-//! The admin listener: purges, `explain`, metrics and health.
+//! The admin listener: purges, `explain`, the status page, metrics and health.
 
 mod fastly;
 mod guard;
+mod page;
 mod purge;
 
 use std::io;
@@ -31,7 +32,9 @@ pub struct Admin {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Endpoint {
-    Index,
+    /// A file of the status page: its content type and its text.
+    Page(&'static str, &'static str),
+    Status,
     Health,
     Ready,
     Metrics,
@@ -43,7 +46,10 @@ enum Endpoint {
 impl Endpoint {
     fn at(path: &[u8]) -> Option<Self> {
         Some(match path {
-            b"/" => Self::Index,
+            _ if let Some((content_type, text)) = page::file(path) => {
+                Self::Page(content_type, text)
+            }
+            b"/v1/status" => Self::Status,
             b"/healthz" => Self::Health,
             b"/readyz" => Self::Ready,
             b"/metrics" => Self::Metrics,
@@ -59,11 +65,9 @@ impl Endpoint {
     }
 
     fn is_open(self) -> bool {
-        matches!(self, Self::Index | Self::Health | Self::Ready | Self::Metrics)
+        matches!(self, Self::Page(..) | Self::Health | Self::Ready | Self::Metrics)
     }
 }
-
-const INDEX: &str = "Freshet\n\nPOST /v1/purge\nGET  /v1/explain?url=URL\nGET  /metrics\nGET  /healthz\nGET  /readyz\n";
 
 impl Admin {
     /// A content type and a body.
@@ -76,7 +80,8 @@ impl Admin {
             guard::admit(&exchange.request, self.cache.site.load().settings.admin.token.as_ref())?;
         }
         match endpoint {
-            Endpoint::Index => Ok((TEXT, INDEX.into())),
+            Endpoint::Page(content_type, text) => Ok((content_type, text.into())),
+            Endpoint::Status => self.status().await.map(|text| (JSON, text)),
             Endpoint::Health => Ok((TEXT, "ok\n".into())),
             Endpoint::Ready if self.public.is_draining() && !self.cache.is_retired() => {
                 Err(Refusal(StatusCode::SERVICE_UNAVAILABLE, "shutting down".into()))
@@ -116,6 +121,14 @@ impl Admin {
         }
     }
 
+    /// Made on another thread, since this one acknowledges purges.
+    async fn status(&self) -> Result<String, Refusal> {
+        let cache = self.cache.clone();
+        tokio::task::spawn_blocking(move || format!("{}\n", json!(cache.status())))
+            .await
+            .map_err(|error| Refusal::unavailable(error.to_string()))
+    }
+
     fn explain(&self, target: &[u8]) -> Result<String, Refusal> {
         let mut query = form_urlencoded::parse(split_target(target).1.unwrap_or_default());
         let (_, text) = query
@@ -147,7 +160,7 @@ impl Handler for Admin {
         let served = match endpoint {
             None => Err(Refusal(
                 StatusCode::NOT_FOUND,
-                "there is no such route; `GET /` lists them".into(),
+                "there is no such route; the status page at `/` lists them".into(),
             )),
             Some(endpoint) if allowed.contains(&exchange.request.method) => {
                 self.serve(endpoint, exchange).await
@@ -159,7 +172,10 @@ impl Handler for Admin {
         };
         let Refusal(status, cause) = match served {
             Ok((content_type, body)) => {
-                return exchange.respond(StatusCode::OK, content_type, b"", body.as_bytes()).await;
+                let policy = page::POLICY.as_bytes();
+                return exchange
+                    .respond(StatusCode::OK, content_type, policy, body.as_bytes())
+                    .await;
             }
             Err(refusal) => refusal,
         };

@@ -23,6 +23,7 @@ mod replica;
 mod response;
 mod retire;
 mod site;
+mod status;
 mod upkeep;
 
 use std::sync::Arc;

@@ -15,7 +15,7 @@ const TICK: Duration = Duration::from_millis(100);
 /// The time over which the node's read rate is averaged.
 const HORIZON: Duration = Duration::from_secs(10);
 /// With more objects than this, `freshet_objects` comes from a sample of this size.
-const SAMPLE: usize = 2000;
+pub(super) const SAMPLE: usize = 2000;
 
 /// The reads of all objects on this node.
 #[derive(Default)]

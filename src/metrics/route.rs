@@ -91,6 +91,10 @@ impl RouteMetrics {
         audits.inc();
     }
 
+    pub fn audited_hits(&self, finding: Finding) -> f64 {
+        self.audits[finding as usize].0.get()
+    }
+
     pub fn outdated(&self, at_least: Duration, at_most: Duration) {
         self.outdated[0].observe(at_least.as_secs_f64());
         self.outdated[1].observe(at_most.as_secs_f64());
@@ -102,6 +106,10 @@ impl RouteMetrics {
 
     pub fn fetches(&self, source: Source, purpose: Purpose) -> u64 {
         self.fetches[source as usize][purpose as usize].get()
+    }
+
+    pub fn fetches_from(&self, source: Source) -> u64 {
+        self.fetches[source as usize].iter().map(IntCounter::get).sum()
     }
 
     pub fn fetch_answered(&self, source: Source, took: Duration) {

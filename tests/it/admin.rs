@@ -76,6 +76,8 @@ async fn a_token_guards_purges_and_explain_but_not_metrics_or_health() {
         (purge(""), 401),
         (purge("\nAuthorization: Bearer s3cre"), 401),
         ("GET /v1/explain?url=http://a/".into(), 401),
+        ("GET /v1/status".into(), 401),
+        ("GET /".into(), 200),
         ("GET /metrics".into(), 200),
         ("GET /healthz".into(), 200),
         ("GET /readyz".into(), 200),

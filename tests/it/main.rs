@@ -21,6 +21,8 @@ mod logs;
 #[cfg(feature = "servers")]
 mod mediawiki;
 mod modes;
+#[cfg(feature = "servers")]
+mod monitoring;
 mod origin_failure;
 mod origins;
 mod protocol;
@@ -31,6 +33,7 @@ mod push;
 mod reload;
 mod safety;
 mod simulate;
+mod status;
 mod streaming;
 mod tls;
 mod two_paths;

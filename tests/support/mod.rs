@@ -1,8 +1,10 @@
 //! Real parts for the tests and the benchmarks: the binary, a scripted origin and a raw client.
 #![allow(dead_code, unused_imports, reason = "each test or benchmark binary uses a part of this")]
 
+pub mod browser;
 pub mod client;
 pub mod cluster;
+pub mod demo;
 pub mod etcd;
 pub mod freshet;
 pub mod http2;

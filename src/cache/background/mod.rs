@@ -93,6 +93,10 @@ impl Cache {
         false
     }
 
+    pub(super) fn all_hot_objects(&self) -> Vec<Arc<Object>> {
+        self.background.hot.lock().matching(None)
+    }
+
     /// The hot objects that `change` may cover.
     pub(super) fn hot_objects(&self, change: &Change) -> Vec<Arc<Object>> {
         let subjects: Option<Vec<_>> =

@@ -1,0 +1,288 @@
+// Prints the Grafana dashboard. `make generated` writes it to freshet.json.
+
+import * as common from "@grafana/grafana-foundation-sdk/common";
+import * as grafana from "@grafana/grafana-foundation-sdk/dashboard";
+import { DataqueryBuilder } from "@grafana/grafana-foundation-sdk/prometheus";
+import { PanelBuilder } from "@grafana/grafana-foundation-sdk/timeseries";
+
+const SOURCE = { type: "prometheus", uid: "$datasource" };
+const NODE = 'instance=~"$node"';
+const ROUTE = `${NODE}, route=~"$route"`;
+
+/** @type {(metric: string, labels: string, by?: string) => string} */
+const rate = (metric, labels, by = "") =>
+  `sum by (${by}) (rate(freshet_${metric}{${labels}}[$__rate_interval]))`;
+
+/** @type {(metric: string, by?: string) => string} */
+const gauge = (metric, by = "instance") => `sum by (${by}) (freshet_${metric}{${NODE}})`;
+
+/** @type {(share: number, metric: string, labels: string, by?: string) => string} */
+const quantile = (share, metric, labels, by) =>
+  `histogram_quantile(${share}, ${rate(`${metric}_bucket`, labels, by ? `le, ${by}` : "le")})`;
+
+/** @type {(metric: string, part: string, whole: string) => (by: string) => string} */
+const ratio = (metric, part, whole) => (by) =>
+  `${rate(metric, `${ROUTE}, result${part}`, by)} / ${rate(metric, `${ROUTE}, result${whole}`, by)}`;
+
+/** @param {(by: string) => string} query */
+const byRouteAndNode = (query) => ({
+  all: query(""),
+  "{{route}} on {{instance}}": query("route, instance"),
+});
+
+/**
+ * @typedef {{ title: string, about: string, unit: string, stacked?: boolean,
+ *   queries: Record<string, string> }} Panel The queries are by their legends.
+ * @type {Record<string, Panel[]>}
+ */
+const ROWS = {
+  "Freshness and load": [
+    {
+      title: "Stale-hit ratio",
+      about:
+        "Hits on a version that the origin no longer had, as the audit estimates them. They come from changes that nobody announced.",
+      unit: "percentunit",
+      queries: byRouteAndNode(ratio("audited_hits_total", '="stale"', '=~"stale|current"')),
+    },
+    {
+      title: "Old-hit ratio",
+      about:
+        "Cacheable requests that found their copy changed, and waited. A lower threshold lowers it.",
+      unit: "percentunit",
+      queries: byRouteAndNode(ratio("requests_total", '="old_hit"', '!="pass"')),
+    },
+    {
+      title: "Hit ratio",
+      about: "Cacheable requests that were answered from a copy, without waiting.",
+      unit: "percentunit",
+      queries: byRouteAndNode(ratio("requests_total", '=~"hit|stale"', '!="pass"')),
+    },
+    {
+      title: "Origin load",
+      about: "Requests to the origin, for any purpose. A lower threshold raises it.",
+      unit: "reqps",
+      queries: byRouteAndNode((by) => rate("fetches_total", `${ROUTE}, source="origin"`, by)),
+    },
+  ],
+  "Modes and pushes": [
+    {
+      title: "Objects by mode",
+      about: "What the stored objects would do on a change, over all routes.",
+      unit: "short",
+      stacked: true,
+      queries: { "{{mode}}": gauge("objects", "mode") },
+    },
+    {
+      title: "Pushes used and wasted",
+      about:
+        "A wasted push was replaced or evicted unread. Many of them call for a higher threshold.",
+      unit: "ops",
+      stacked: true,
+      queries: { "{{result}}": rate("pushes_total", ROUTE, "result") },
+    },
+    {
+      title: "Requests by result",
+      about: "`stale` was served old by permission; `pass` did not use the cache.",
+      unit: "reqps",
+      stacked: true,
+      queries: { "{{result}}": rate("requests_total", ROUTE, "result") },
+    },
+    {
+      title: "Audits",
+      about:
+        "The evidence for the stale-hit ratio. With few audits it is noisy; raise `audit.sample`.",
+      unit: "ops",
+      stacked: true,
+      queries: { "{{result}}": rate("audits_total", ROUTE, "result") },
+    },
+  ],
+  Sources: [
+    {
+      title: "Fetches by source",
+      about: "In a cluster, peers take load from the origin.",
+      unit: "reqps",
+      stacked: true,
+      queries: { "{{source}}": rate("fetches_total", ROUTE, "source") },
+    },
+    {
+      title: "Bytes by source",
+      about: "Bodies received.",
+      unit: "Bps",
+      stacked: true,
+      queries: { "{{source}}": rate("fetched_bytes_total", ROUTE, "source") },
+    },
+    {
+      title: "Origin fetches by purpose",
+      about: "What the origin's load is spent on, and the fetches that failed.",
+      unit: "reqps",
+      queries: {
+        "{{purpose}}": rate("fetches_total", `${ROUTE}, source="origin"`, "purpose"),
+        failed: rate("fetch_errors_total", ROUTE),
+      },
+    },
+    {
+      title: "Fetch time",
+      about: "The 95th percentile of the time to a response's head.",
+      unit: "s",
+      queries: { "{{source}}": quantile(0.95, "fetch_duration_seconds", NODE, "source") },
+    },
+  ],
+  Changes: [
+    {
+      title: "Acknowledgement time",
+      about: "From a purge to its 200. A node that is lost holds it up for one lease.",
+      unit: "s",
+      queries: {
+        median: quantile(0.5, "acknowledgement_seconds", NODE),
+        "99th percentile": quantile(0.99, "acknowledgement_seconds", NODE),
+      },
+    },
+    {
+      title: "Changes by cause",
+      about:
+        "Those that rebound, watch or audit found were not announced. A refused purge changed nothing.",
+      unit: "ops",
+      queries: {
+        "{{cause}}": rate("changes_total", NODE, "cause"),
+        "refused purges": rate("refused_purges_total", NODE),
+      },
+    },
+    {
+      title: "Request time",
+      about: "The 99th percentile of the time to a response's head.",
+      unit: "s",
+      queries: { "{{result}}": quantile(0.99, "request_duration_seconds", NODE, "result") },
+    },
+  ],
+  "Cluster (empty for a single node)": [
+    {
+      title: "Leases",
+      about: "1 while a node holds its lease. Without one it does not serve from its cache.",
+      unit: "short",
+      queries: { "{{instance}}": gauge("lease_held") },
+    },
+    {
+      title: "Peers that are up",
+      about: "As each node sees them.",
+      unit: "short",
+      queries: { "{{instance}}": gauge("peers_up") },
+    },
+    {
+      title: "etcd writes and errors",
+      about: "Writes are changes and lease markers.",
+      unit: "ops",
+      queries: { writes: rate("etcd_writes_total", NODE), errors: rate("etcd_errors_total", NODE) },
+    },
+    {
+      title: "etcd size",
+      about: "At its quota, 2 GiB by default, etcd refuses writes. It must be compacted.",
+      unit: "bytes",
+      queries: { size: `max(freshet_etcd_size_bytes{${NODE}})` },
+    },
+  ],
+  Memory: [
+    {
+      title: "Memory",
+      about:
+        "Copies and statistics share `cache.memory`. Bodies in transit have a budget beside it.",
+      unit: "bytes",
+      queries: { "{{use}}": gauge("memory_bytes", "use"), limit: gauge("memory_limit_bytes", "") },
+    },
+    {
+      title: "Evictions",
+      about: "Objects that lost their copies for lack of memory.",
+      unit: "ops",
+      queries: { "{{instance}}": rate("evictions_total", NODE, "instance") },
+    },
+    {
+      title: "Connections and background queue",
+      about: "A queue that stays long means that pushes are held back by the `background` limits.",
+      unit: "short",
+      queries: {
+        connections: gauge("connections", ""),
+        "background queue": gauge("background_queue", ""),
+      },
+    },
+  ],
+};
+
+/** @param {Panel} panel */
+function timeSeries({ title, about, unit, stacked, queries }) {
+  const targets = Object.entries(queries).map(([legend, query], index) =>
+    new DataqueryBuilder()
+      .refId(String.fromCharCode(65 + index))
+      .expr(query)
+      .legendFormat(legend)
+      .range(),
+  );
+  return new PanelBuilder()
+    .title(title)
+    .description(about)
+    .datasource(SOURCE)
+    .targets(targets)
+    .unit(unit)
+    .min(0)
+    .fillOpacity(stacked ? 40 : 0)
+    .stacking(
+      new common.StackingConfigBuilder().mode(
+        stacked ? common.StackingMode.Normal : common.StackingMode.None,
+      ),
+    )
+    .legend(
+      new common.VizLegendOptionsBuilder()
+        .showLegend(true)
+        .displayMode(common.LegendDisplayMode.List)
+        .placement(common.LegendPlacement.Bottom),
+    )
+    .tooltip(
+      new common.VizTooltipOptionsBuilder()
+        .mode(common.TooltipDisplayMode.Multi)
+        .sort(common.SortOrder.Descending),
+    );
+}
+
+/** @type {(name: string, label: string) => grafana.QueryVariableBuilder} */
+const filter = (name, label) =>
+  new grafana.QueryVariableBuilder(name)
+    .datasource(SOURCE)
+    .query(`label_values(freshet_requests_total, ${label})`)
+    .refresh(grafana.VariableRefresh.OnTimeRangeChanged)
+    .multi(true)
+    .includeAll(true)
+    .allValue(".+")
+    .current({ text: "All", value: "$__all" });
+
+const dashboard = new grafana.DashboardBuilder("Freshet")
+  .uid("freshet")
+  .tags(["freshet"])
+  .time({ from: "now-30m", to: "now" })
+  .refresh("10s")
+  .tooltip(grafana.DashboardCursorSync.Crosshair)
+  .withVariable(new grafana.DatasourceVariableBuilder("datasource").type("prometheus"))
+  .withVariable(filter("node", "instance"))
+  .withVariable(filter("route", "route"))
+  .annotation(
+    new grafana.AnnotationQueryBuilder()
+      .name("Reloads")
+      .datasource(SOURCE)
+      .enable(true)
+      .iconColor("purple")
+      .expr(`freshet_last_reload_timestamp_seconds{${NODE}} * 1000 > 0`)
+      .useValueForTime(true)
+      .titleFormat("Settings loaded")
+      .textFormat("{{instance}}"),
+  );
+
+let id = 0;
+for (const [title, panels] of Object.entries(ROWS)) {
+  dashboard.withRow(new grafana.RowBuilder(title).id(++id));
+  for (const panel of panels) {
+    dashboard.withPanel(
+      timeSeries(panel)
+        .id(++id)
+        .span(24 / panels.length)
+        .height(8),
+    );
+  }
+}
+console.log(JSON.stringify(dashboard.build(), null, 2));

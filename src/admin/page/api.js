@@ -1,0 +1,60 @@
+// Calls to the admin API. The token lasts as long as the page: it is never stored, or put in a URL.
+
+import { find } from "./text.js";
+
+/**
+ * @typedef {{ name: string, cacheable: number, hits: number, old_hits: number,
+ *   audited_current: number, audited_stale: number, origin_fetches: number }} Counts
+ * @typedef {{ url: string, mode: string, reason: string, read_rate: number,
+ *   change_rate: number }} Hot
+ * @typedef {{ name: string, zone: string, up: boolean, round_trip: number | null }} Peer
+ * @typedef {{ node: string, trouble: string | null, peers: Peer[] }} Cluster
+ * @typedef {{ version: string, process: string, seconds: number, objects: number, memory: number,
+ *   memory_limit: number, routes: Counts[], hottest: Hot[], cluster: Cluster | null }} Status
+ * @typedef {{ state: string, status: number, bytes: number, age: number, lifetime: number,
+ *   variant: string[], tags: string[], pushed: boolean }} Copy
+ * @typedef {Hot & { route: string, rule: string, threshold: number, r_ij: number,
+ *   copies: Copy[] }} Explanation
+ */
+
+const PATIENCE_MS = 30_000;
+const unlock = find(HTMLFormElement, "#unlock");
+const field = find(HTMLInputElement, "#token");
+let token = "";
+
+unlock.addEventListener("submit", (event) => {
+  event.preventDefault();
+  token = field.value.trim();
+});
+
+/** @type {(path: string, body?: object) => Promise<any>} */
+const call = async (path, body) => {
+  const sent = token;
+  if (/[^ -~]/.test(sent)) throw new Error("That is not the token.");
+  const response = await fetch(path, {
+    method: body ? "POST" : "GET",
+    headers: {
+      "Content-Type": "application/json",
+      ...(sent && { Authorization: `Bearer ${sent}` }),
+    },
+    body: JSON.stringify(body),
+    signal: AbortSignal.timeout(PATIENCE_MS),
+  }).catch(() => {
+    throw new Error("Freshet does not answer.");
+  });
+  unlock.hidden = response.status !== 401;
+  if (!unlock.hidden)
+    throw new Error(sent ? "That is not the token." : "Enter the token to go on.");
+  const answer = await response.json().catch(() => null);
+  if (response.ok && answer) return answer;
+  throw new Error(answer?.error ?? `The answer, with status ${response.status}, is not Freshet's.`);
+};
+
+/** @type {() => Promise<Status>} */
+export const status = () => call("v1/status");
+
+/** @type {(url: string) => Promise<Explanation>} */
+export const explain = (url) => call(`v1/explain?${new URLSearchParams({ url })}`);
+
+/** @type {(url: string) => Promise<{ position: number }>} */
+export const purge = (url) => call("v1/purge", { urls: [url] });

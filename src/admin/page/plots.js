@@ -1,0 +1,114 @@
+// The four plots. Freshet sends running counts; their history is kept here, while the page is open.
+
+import { find, number, percent } from "./text.js";
+
+/**
+ * @import { Counts, Status } from "./api.js"
+ * @typedef {(count: Exclude<keyof Counts, "name">) => number} Rise
+ * @typedef {{ id: string, window: number, least: number, most: number,
+ *   show: (value: number) => string, value: (rise: Rise, seconds: number) => number }} Plot
+ */
+
+/** The seconds that a plot spans at first, and in the end. */
+const SPAN = { least: 30, most: 300 };
+
+const ratio = { window: 10, least: 0.01, most: 1, show: percent };
+
+/**
+ * `window` is in seconds. The top of the scale lies between `least` and `most`.
+ * @type {Plot[]}
+ */
+const PLOTS = [
+  {
+    ...ratio,
+    id: "#stale",
+    // Audits are few, so they need longer to say anything.
+    window: 60,
+    value: (rise) => rise("audited_stale") / (rise("audited_stale") + rise("audited_current")),
+  },
+  { ...ratio, id: "#old", value: (rise) => rise("old_hits") / rise("cacheable") },
+  { ...ratio, id: "#hit", least: 1, value: (rise) => rise("hits") / rise("cacheable") },
+  {
+    id: "#load",
+    window: 10,
+    least: 1,
+    most: Infinity,
+    show: (value) => `${number(value)}/s`,
+    value: (rise, seconds) => rise("origin_fetches") / seconds,
+  },
+];
+const KEPT = SPAN.most + Math.max(...PLOTS.map((plot) => plot.window));
+
+/** @type {Pick<Status, "seconds" | "routes">[]} */
+let history = [];
+let counted = "";
+
+/** @param {Status} status */
+export function record({ process, seconds, routes }) {
+  // Another process, or other routes, make the earlier counts no basis for a difference.
+  const source = [process, ...routes.map((route) => route.name)].join();
+  history = source === counted ? history.filter((past) => seconds - past.seconds < KEPT) : [];
+  history.push({ seconds, routes });
+  counted = source;
+}
+
+/** @param {string} route A route's name, or nothing for all of them. */
+export function draw(route) {
+  const now = history.at(-1)?.seconds ?? 0;
+  const span = Math.min(Math.max(now - (history[0]?.seconds ?? now), SPAN.least), SPAN.most);
+  for (const plot of PLOTS) {
+    const shown = points(plot, route).filter(({ seconds }) => now - seconds <= span);
+    const values = shown.map(({ value }) => value).filter(Number.isFinite);
+    const top = Math.min(roundUp(Math.max(plot.least, ...values)), plot.most);
+    const placed = shown.map(({ seconds, value }) => [
+      100 - (100 * (now - seconds)) / span,
+      100 - (100 * value) / top,
+    ]);
+    const runs = unbroken(placed);
+    const areas = runs.map((run) => `M${run[0][0]},100L${run.join(" ")}V100Z`);
+    const lines = runs.map((run) => `M${run[0]}L${run.join(" ")}`);
+    const last = shown.at(-1)?.value ?? NaN;
+    const part = (/** @type {string} */ selector) => find(Element, `${plot.id} ${selector}`);
+    part(".area").setAttribute("d", areas.join(""));
+    part(".line").setAttribute("d", lines.join(""));
+    part("strong").textContent = Number.isFinite(last) ? plot.show(last) : "–";
+    part("small").textContent = `0 to ${plot.show(top)}, over ${Math.round(span)} s`;
+  }
+}
+
+/** @type {(plot: Plot, route: string) => { seconds: number, value: number }[]} */
+const points = (plot, route) =>
+  history.map((end) => {
+    const start = history.find(({ seconds }) => end.seconds - seconds <= plot.window) ?? end;
+    /** @type {Rise} */
+    const rise = (count) =>
+      end.routes.reduce(
+        (sum, now, index) =>
+          route && now.name !== route ? sum : sum + now[count] - start.routes[index][count],
+        0,
+      );
+    return { seconds: end.seconds, value: plot.value(rise, end.seconds - start.seconds) };
+  });
+
+/**
+ * A ratio of no reads is a gap in the line, not a zero.
+ * @param {number[][]} placed
+ */
+function unbroken(placed) {
+  /** @type {number[][][]} */
+  const runs = [[]];
+  for (const point of placed) {
+    if (Number.isFinite(point[1])) runs[runs.length - 1].push(point);
+    else runs.push([]);
+  }
+  return runs.filter((run) => run.length > 0);
+}
+
+/**
+ * To 1, 2 or 5 times a power of ten.
+ * @param {number} value
+ */
+function roundUp(value) {
+  const power = 10 ** Math.floor(Math.log10(value));
+  return power * ([1, 2, 5].find((step) => step * power >= value) ?? 10);
+}

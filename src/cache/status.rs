@@ -1,0 +1,102 @@
+//! The node at a glance: the answer to `GET /v1/status`, which the status page draws.
+
+use std::sync::Arc;
+
+use serde::Serialize;
+
+use super::upkeep::SAMPLE;
+use super::{Cache, Explanation, Lane};
+use crate::clock::{self, Moment};
+use crate::metrics::{Finding, Source};
+use crate::semantics::cache_status::Outcome;
+use crate::store::Object;
+
+const HOTTEST: usize = 10;
+
+#[derive(Serialize)]
+pub struct Status {
+    version: &'static str,
+    /// Differs after a restart, when the counts start again.
+    process: String,
+    /// On a clock that never goes back; only differences mean anything.
+    seconds: f64,
+    objects: u64,
+    memory: u64,
+    memory_limit: u64,
+    routes: Vec<Counts>,
+    hottest: Vec<HotObject>,
+}
+
+/// The parts of a route's ratios, since the process started.
+#[derive(Serialize)]
+struct Counts {
+    name: String,
+    cacheable: u64,
+    hits: u64,
+    old_hits: u64,
+    audited_current: f64,
+    audited_stale: f64,
+    origin_fetches: u64,
+}
+
+#[derive(Serialize)]
+struct HotObject {
+    url: String,
+    mode: String,
+    reason: String,
+    read_rate: f64,
+    change_rate: f64,
+}
+
+impl Counts {
+    fn of(lane: &Arc<Lane>) -> Self {
+        let (metrics, requests) = (&lane.metrics, lane.metrics.flush());
+        let count = |outcome: Outcome| requests[outcome as usize];
+        Self {
+            name: lane.route.name.clone(),
+            cacheable: requests.iter().sum::<u64>() - count(Outcome::Pass),
+            hits: count(Outcome::Hit) + count(Outcome::Stale),
+            old_hits: count(Outcome::OldHit),
+            audited_current: metrics.audited_hits(Finding::Current),
+            audited_stale: metrics.audited_hits(Finding::Stale),
+            origin_fetches: metrics.fetches_from(Source::Origin),
+        }
+    }
+}
+
+impl Cache {
+    /// It may look at tens of thousands of objects, so call it where blocking does no harm.
+    pub fn status(&self) -> Status {
+        let (site, now) = (self.site.load_full(), clock::now());
+        let (copies, statistics) = self.store.memory();
+        Status {
+            version: env!("CARGO_PKG_VERSION"),
+            process: self.pseudonym.clone(),
+            seconds: now.since(Moment::ZERO).as_secs_f64(),
+            objects: self.store.object_count(),
+            memory: copies + statistics,
+            memory_limit: site.settings.memory,
+            routes: site.lanes().map(Counts::of).collect(),
+            hottest: self.hottest(now),
+        }
+    }
+
+    /// A large store is never walked: its candidates are the hot index and a sample of the rest.
+    fn hottest(&self, now: Moment) -> Vec<HotObject> {
+        let candidates =
+            self.all_hot_objects().into_iter().chain(self.store.objects().take(SAMPLE));
+        let rated = |object: Arc<Object>| {
+            let reads = object.state().activity.read_rate(now).per_second();
+            (reads, object)
+        };
+        let mut ranked: Vec<_> = candidates.map(rated).collect();
+        ranked.sort_unstable_by(|left, right| right.0.total_cmp(&left.0));
+        let mut seen = std::collections::HashSet::new();
+        let distinct = ranked.iter().filter(|(_, object)| seen.insert(&object.key));
+        let describe = |(read_rate, object): &(f64, Arc<Object>)| {
+            let Explanation { url, mode, reason, change_rate, .. } = self.explain_object(object);
+            HotObject { url, mode, reason, read_rate: *read_rate, change_rate }
+        };
+        distinct.take(HOTTEST).map(describe).collect()
+    }
+}

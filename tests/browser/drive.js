@@ -1,0 +1,52 @@
+// Lends a test a page in headless Chromium. Each line of input is a JSON array of a step's name and
+// its arguments; each line of output is what the step returned.
+
+import { execFileSync } from "node:child_process";
+import { createInterface } from "node:readline";
+import { chromium } from "playwright-core";
+
+const executablePath =
+  process.env.CHROMIUM ?? execFileSync("sh", ["-c", "command -v chromium"]).toString().trim();
+const browser = await chromium.launch({
+  executablePath,
+  args: ["--disable-gpu", "--disable-quic"],
+});
+const page = await browser.newPage({ viewport: { width: 1200, height: 800 } });
+page.setDefaultTimeout(60_000);
+
+/** @type {string[]} */
+const faults = [];
+page.on("pageerror", (error) => faults.push(error.message));
+page.on("dialog", (dialog) => {
+  faults.push(`a dialog opened: ${dialog.message()}`);
+  dialog.dismiss();
+});
+page.on("console", (message) => {
+  // A refusal by the API is logged too, and is the page's to handle.
+  const isRefusal =
+    /^Failed to load/.test(message.text()) && message.location().url.includes("/v1/");
+  if (message.type() === "error" && !isRefusal) faults.push(message.text());
+});
+
+/** @type {Record<string, (first: string, second: string) => Promise<unknown>>} */
+const STEPS = {
+  open: (url) => page.goto(url).then(() => null),
+  click: (selector) => page.click(selector),
+  submit: (selector, text) => page.fill(selector, text).then(() => page.press(selector, "Enter")),
+  see: (selector, text) => page.locator(selector, { hasText: text }).first().innerText(),
+  wait: (selector) => page.waitForSelector(selector).then(() => null),
+  count: (selector) => page.locator(selector).count(),
+  faults: async () => faults,
+};
+
+for await (const line of createInterface({ input: process.stdin })) {
+  const [step, first, second] = JSON.parse(line);
+  const answer = await STEPS[step](first, second).then(
+    (value) => ({ value }),
+    async (error) => ({
+      error: `${error.message}\n${faults.join("\n")}\n${await page.innerText("body")}`,
+    }),
+  );
+  console.log(JSON.stringify(answer));
+}
+await browser.close();
