@@ -1,3 +1,4 @@
+# yaml-language-server: $schema=freshet.schema.json
 # Every setting at its default. Only `origin` is required; docs/configuration.md is the reference.
 
 origin: http://127.0.0.1:3000   # the site; or a list, of which the first that is up is used

@@ -86,4 +86,6 @@ impl fmt::Display for ConfigError {
 impl std::error::Error for ConfigError {}
 
 #[cfg(test)]
+mod reference;
+#[cfg(test)]
 mod tests;

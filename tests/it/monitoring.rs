@@ -108,7 +108,7 @@ async fn a_reload_is_marked_on_the_dashboard() {
     let prometheus = Prometheus::scraping(&[site.freshet.admin]).await;
     let dashboard: Value = serde_json::from_str(DASHBOARD).unwrap();
     let marks = dashboard["annotations"]["list"][0]["expr"].as_str().unwrap();
-    let before = std::time::UNIX_EPOCH.elapsed().unwrap().as_secs() * 1000;
+    let before = std::time::UNIX_EPOCH.elapsed().unwrap().as_millis();
 
     site.freshet.process.signal(Signal::SIGHUP);
     prometheus.has_data(&format!("({marks}) >= {before}")).await;

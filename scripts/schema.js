@@ -1,0 +1,128 @@
+// Prints the config file's JSON Schema, built from the tables in docs/configuration.md, and checks
+// the shipped configs against it. `make generated` writes it to config/freshet.schema.json.
+// src/config/reference.rs holds the same tables to the code.
+
+import assert from "node:assert/strict";
+import { readdirSync, readFileSync } from "node:fs";
+import { Ajv } from "ajv";
+import { parse } from "yaml";
+
+/** @typedef {Record<string, any>} Schema */
+
+const TEXT = { type: "string" };
+const AMOUNT = "[0-9]+(\\.[0-9]+)?\\s*";
+
+/** @type {Record<string, Schema>} */
+const KINDS = {
+  address: { ...TEXT, pattern: ":[0-9]+/?$" },
+  duration: { anyOf: [{ ...TEXT, pattern: `^(0|(${AMOUNT}[a-zA-Zµ]+\\s*)+)$` }, { const: 0 }] },
+  file: TEXT,
+  name: { type: ["string", "integer"], pattern: "^[A-Za-z0-9._-]{1,64}$" },
+  network: { ...TEXT, pattern: "^[0-9a-fA-F.:]+(/[0-9]+)?$" },
+  pattern: TEXT,
+  prefix: { ...TEXT, pattern: "^/" },
+  size: { type: ["string", "integer"], pattern: `^${AMOUNT}[a-zA-Z]*$` },
+  switch: { enum: [true, false, "on", "off", "yes", "no"] },
+  text: TEXT,
+  URL: TEXT,
+};
+
+/** @returns {Schema} */
+const block = () => ({
+  // A block whose keys are all commented out is null.
+  type: ["object", "null"],
+  properties: {},
+  patternProperties: { "^x-": {}, "^<<$": {}, "^\\$schema$": {} },
+  additionalProperties: false,
+});
+
+/** @type {(values: string) => Schema} */
+const schemaOf = (values) => {
+  const options = values.split(" or ");
+  if (options.length > 1) return { anyOf: options.map(schemaOf) };
+  if (values === "list: block") return { type: ["array", "null"], items: block() };
+  if (values.startsWith("list: ")) {
+    const item = schemaOf(values.slice("list: ".length));
+    return { anyOf: [{ type: ["array", "null"], items: item }, item] };
+  }
+  // To an editor that reads YAML 1.1, `off` is false.
+  if (values === "`off`") return { enum: ["off", false] };
+  if (values.startsWith("`")) return { enum: values.replaceAll("`", "").split(", ") };
+  const [, whole, least, most] = values.match(/^(whole )?number (\S+) to (\S+)$/) ?? [];
+  if (least) return { type: whole ? "integer" : "number", minimum: +least, maximum: +most };
+  return KINDS[values.split(" ")[0]] ?? assert.fail(`no such kind of value: ${values}`);
+};
+
+/** @type {(root: Schema, key: string, leaf: Schema, isRequired: boolean) => void} */
+const place = (root, key, leaf, isRequired) => {
+  const names = key.split(".");
+  let parent = root;
+  for (const name of names.slice(0, -1)) {
+    parent.properties[name] ??= block();
+    parent = parent.properties[name].items ?? parent.properties[name];
+  }
+  parent.properties[names[names.length - 1]] = leaf;
+  // `--origin` may stand in for the one required key at the top.
+  if (isRequired && parent !== root) parent.required = [...(parent.required ?? []), names.at(-1)];
+};
+
+/** @param {string} path */
+const read = (path) => readFileSync(new URL(`../${path}`, import.meta.url), "utf8");
+
+const rows = read("docs/configuration.md")
+  .split("\n")
+  .filter((line) => line.startsWith("| `"))
+  .map((line) => line.slice(2, -2).split(" | "))
+  .map(([key, usual, values, route, meaning]) => ({
+    key: key.slice(1, -1),
+    usual,
+    values,
+    route,
+    meaning,
+  }));
+
+const schema = { $schema: "http://json-schema.org/draft-07/schema#", title: "Freshet", ...block() };
+for (const { key, usual, values, meaning } of rows) {
+  const initial = usual.startsWith("`") ? { default: parse(usual.slice(1, -1)) } : {};
+  place(
+    schema,
+    key,
+    { description: meaning, ...initial, ...schemaOf(values) },
+    usual === "required",
+  );
+}
+const top = /** @type {Schema} */ (schema).properties;
+for (const name of new Set(
+  rows.filter(({ route }) => route === "yes").map(({ key }) => key.split(".")[0]),
+)) {
+  const inside = rows.filter(({ key }) => key.split(".")[0] === name);
+  const shared = inside.filter(({ route }) => route === "yes").map(({ key }) => key);
+  // A route shares a whole block where it can, and otherwise each of the block's own keys.
+  const paths =
+    shared.length === inside.length ? [name] : shared.map((key) => key.split(".", 2).join("."));
+  for (const path of paths) {
+    place(
+      top.routes.items,
+      path,
+      { $ref: `#/properties/${path.replace(".", "/properties/")}` },
+      false,
+    );
+  }
+}
+
+const validate = new Ajv({ strictTypes: false }).compile(schema);
+const examples = readdirSync(new URL("../config", import.meta.url)).filter((name) =>
+  name.endsWith(".yaml"),
+);
+for (const path of [...examples.map((name) => `config/${name}`), "packaging/debian/freshet.yaml"]) {
+  assert(validate(parse(read(path))), `${path}: ${JSON.stringify(validate.errors)}`);
+}
+for (const wrong of [
+  "treshold: 1",
+  "audit: { sample: 2 }",
+  "timeouts: { connect: 5 }",
+  "routes: [cache: { memory: 1g }]",
+]) {
+  assert(!validate(parse(wrong)), `the schema takes ${wrong}`);
+}
+console.log(JSON.stringify(schema, null, 2));

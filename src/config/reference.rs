@@ -1,0 +1,102 @@
+//! Tests that hold the reference page, and the schema that is built from it, to the code.
+
+use std::collections::BTreeSet;
+
+use serde_json::{Value, json};
+
+use super::{Settings, Source, keys, values};
+
+const PAGE: &str = include_str!("../../docs/configuration.md");
+const SCHEMA: &str = include_str!("../../config/freshet.schema.json");
+
+/// Each key with its default, its values, and whether a route may override it.
+fn rows() -> impl Iterator<Item = [&'static str; 4]> {
+    PAGE.lines().filter_map(|line| line.strip_prefix("| `")).map(|line| {
+        let mut cells = line.split(" | ");
+        let [key, default, values, route] = std::array::from_fn(|_| cells.next().unwrap());
+        [key.trim_matches('`'), default, values, route]
+    })
+}
+
+/// Loads a file that has these keys, and the others that they need.
+fn load(entries: &[(&str, &str)]) -> Result<Settings, String> {
+    let mut file = json!({ "origin": "app" });
+    for (key, value) in entries {
+        let slot = key.split('.').fold(&mut file, |block, name| &mut block[name]);
+        *slot = if *value == "[]" { json!([]) } else { json!(value) };
+    }
+    Source::default().parse(&file.to_string()).map_err(|error| error.to_string())
+}
+
+fn keys_in(schema: &Value, block: &Value, prefix: &str) -> Vec<String> {
+    let block = block["$ref"].as_str().map_or(block, |to| schema.pointer(&to[1..]).unwrap());
+    let entries = block.get("items").unwrap_or(block)["properties"].as_object().into_iter();
+    let with_inner = |(name, inner): (&String, &Value)| {
+        let key = format!("{prefix}{name}");
+        [keys_in(schema, inner, &format!("{key}.")), vec![key]].concat()
+    };
+    entries.flatten().flat_map(with_inner).collect()
+}
+
+#[test]
+fn the_code_the_page_and_the_schema_have_the_same_keys() {
+    let overridden = rows().filter(|row| row[3] == "yes").map(|[key, ..]| format!("routes.{key}"));
+    let with_blocks = |key: String| {
+        let blocks: Vec<_> = key.match_indices('.').map(|(end, _)| key[..end].to_owned()).collect();
+        blocks.into_iter().chain([key])
+    };
+    let on_page = rows().map(|[key, ..]| key.to_owned()).chain(overridden).flat_map(with_blocks);
+    let schema: Value = serde_json::from_str(SCHEMA).unwrap();
+
+    let in_code = BTreeSet::from_iter(keys::FILE.paths());
+    for (place, keys) in [("page", on_page.collect()), ("schema", keys_in(&schema, &schema, ""))] {
+        let keys = BTreeSet::from_iter(keys);
+        let differing: Vec<_> = keys.symmetric_difference(&in_code).collect();
+        assert!(differing.is_empty(), "the {place} and keys.rs differ in {differing:?}");
+    }
+}
+
+#[test]
+fn writing_out_a_default_changes_nothing() {
+    for [key, default, ..] in rows().filter(|row| row[1].starts_with('`')) {
+        let written = load(&[(key, default.trim_matches('`'))]);
+        assert_eq!(written.unwrap(), load(&[]).unwrap(), "{key}");
+    }
+}
+
+/// A value that lies a little above `end`, or with a negative `side`, a little below it.
+fn beyond(kind: &str, end: &str, side: f64) -> String {
+    match kind {
+        "size" => format!("{}B", values::size(0..=u64::MAX)(end).unwrap() as f64 + side),
+        "duration" => format!("{}us", values::duration(end).unwrap().as_micros() as f64 + side),
+        "whole" => (end.parse::<f64>().unwrap() + side).to_string(),
+        _ => (end.parse::<f64>().unwrap() + side / 4096.0).to_string(),
+    }
+}
+
+#[test]
+fn the_values_on_the_page_are_those_that_load() {
+    for [key, _, values, _] in rows() {
+        // With room for the largest `max_object`.
+        let load = |value: &str| load(&[("cache.memory", "1GiB"), (key, value)]);
+        for option in values.split(" or ") {
+            let words: Vec<_> = option.split(' ').collect();
+            let (good, ends): (Vec<_>, _) = match words[..] {
+                [.., least, "to", most] => (vec![], vec![(least, -1.0), (most, 1.0)]),
+                [.., "from", least] => (vec![], vec![(least, -1.0)]),
+                ["duration"] => (vec!["0s", "1y"], vec![]),
+                ["switch"] => (vec!["true", "false"], vec![]),
+                _ => (option.split('`').skip(1).step_by(2).collect(), vec![]),
+            };
+            for value in good.into_iter().chain(ends.iter().map(|(end, _)| *end)) {
+                assert_eq!(load(value).err(), None, "{key}: {value}");
+            }
+            for value in ends.iter().map(|(end, side)| beyond(words[0], end, *side)) {
+                assert!(load(&value).is_err(), "{key}: {value}");
+            }
+            if option.contains("`, `") {
+                assert!(load("?").unwrap_err().ends_with(&format!("one of {option}")), "{key}");
+            }
+        }
+    }
+}
