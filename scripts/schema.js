@@ -114,7 +114,12 @@ const validate = new Ajv({ strictTypes: false }).compile(schema);
 const examples = readdirSync(new URL("../config", import.meta.url)).filter((name) =>
   name.endsWith(".yaml"),
 );
-for (const path of [...examples.map((name) => `config/${name}`), "packaging/debian/freshet.yaml"]) {
+const nodes = [1, 2, 3].map((number) => `packaging/compose/nodes/edge-${number}.yaml`);
+for (const path of [
+  ...nodes,
+  ...examples.map((name) => `config/${name}`),
+  "packaging/debian/freshet.yaml",
+]) {
   assert(validate(parse(read(path))), `${path}: ${JSON.stringify(validate.errors)}`);
 }
 for (const wrong of [

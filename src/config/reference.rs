@@ -1,6 +1,7 @@
 //! Tests that hold the reference page, and the schema that is built from it, to the code.
 
 use std::collections::BTreeSet;
+use std::io::Write;
 
 use serde_json::{Value, json};
 
@@ -20,7 +21,11 @@ fn rows() -> impl Iterator<Item = [&'static str; 4]> {
 
 /// Loads a file that has these keys, and the others that they need.
 fn load(entries: &[(&str, &str)]) -> Result<Settings, String> {
-    let mut file = json!({ "origin": "app" });
+    let mut secret = tempfile::NamedTempFile::new().unwrap();
+    secret.write_all(b"a secret that is long enough").unwrap();
+    let cluster =
+        json!({ "etcd": "etcd", "node": "a", "listen": "[::1]:1", "secret_file": secret.path() });
+    let mut file = json!({ "origin": "app", "cluster": cluster });
     for (key, value) in entries {
         let slot = key.split('.').fold(&mut file, |block, name| &mut block[name]);
         *slot = if *value == "[]" { json!([]) } else { json!(value) };
@@ -59,8 +64,12 @@ fn the_code_the_page_and_the_schema_have_the_same_keys() {
 #[test]
 fn writing_out_a_default_changes_nothing() {
     for [key, default, ..] in rows().filter(|row| row[1].starts_with('`')) {
-        let written = load(&[(key, default.trim_matches('`'))]);
-        assert_eq!(written.unwrap(), load(&[]).unwrap(), "{key}");
+        let needs: &[_] = match key {
+            "cluster.max_cut_off" => &[("cluster.when_cut_off", "serve")],
+            _ => &[],
+        };
+        let written = load(&[needs, &[(key, default.trim_matches('`'))]].concat());
+        assert_eq!(written.unwrap(), load(needs).unwrap(), "{key}");
     }
 }
 

@@ -60,6 +60,22 @@ async fn every_shipped_config_passes_check() {
 }
 
 #[tokio::test]
+async fn the_packaged_configs_pass_check() {
+    let folder = tempfile::tempdir().unwrap();
+    for secret in ["admin", "cluster"] {
+        std::fs::write(folder.path().join(secret), "a secret that is long enough").unwrap();
+    }
+    let nodes = [1, 2, 3].map(|number| format!("compose/nodes/edge-{number}"));
+    for name in nodes.into_iter().chain(["debian/freshet".into()]) {
+        let shipped = format!("{}/packaging/{name}.yaml", env!("CARGO_MANIFEST_DIR"));
+        let (text, file) = (std::fs::read_to_string(shipped).unwrap(), folder.path().join("yaml"));
+        std::fs::write(&file, text.replace("/secrets/", "")).unwrap();
+        let (passed, output) = command(&["check", file.to_str().unwrap()]).await;
+        assert!(passed, "{name}: {output}");
+    }
+}
+
+#[tokio::test]
 async fn the_man_page_and_the_completions_know_every_command_and_flag() {
     for asked in [&["manual"][..], &["completions", "bash"], &["completions", "fish"]] {
         let (made, text) = command(asked).await;

@@ -1,0 +1,10 @@
+origin: site:3000
+listen: ":8080"
+admin: { listen: ":8081", token_file: /secrets/admin }
+audit: { sample: 0.05, max_per_second: 10 }
+cluster:
+  etcd: etcd:2379
+  node: edge-2
+  listen: ":8082"
+  advertise: edge-2
+  secret_file: /secrets/cluster
