@@ -212,6 +212,6 @@ pub fn label(text: &str) -> Parsed<String> {
     if fits {
         Ok(text.into())
     } else {
-        Err(format!("{} must be 1 to 64 letters, digits, `.`, `_` or `-`", shown(text)))
+        Err(format!("{} must be 1 to 64 ASCII letters, digits, `.`, `_` or `-`", shown(text)))
     }
 }
