@@ -79,6 +79,10 @@ impl Cache {
         Cause::ALL
             .iter()
             .for_each(|cause| drop(metrics.changes.with_label_values(&[cause.label()])));
+        for reason in ["forbidden", "malformed"] {
+            metrics.refused_purges.with_label_values(&[reason]);
+        }
+        metrics.refused_requests.with_label_values(&["400"]);
         let join = |settings: &ClusterSettings| {
             Cluster::new(
                 settings.clone(),

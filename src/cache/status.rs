@@ -1,5 +1,6 @@
 //! The node at a glance: the answer to `GET /v1/status`, which the status page draws.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use serde::Serialize;
@@ -7,6 +8,7 @@ use serde::Serialize;
 use super::upkeep::SAMPLE;
 use super::{Cache, Explanation, Lane};
 use crate::clock::{self, Moment};
+use crate::cluster::Cluster;
 use crate::metrics::{Finding, Source};
 use crate::semantics::cache_status::Outcome;
 use crate::store::Object;
@@ -25,6 +27,7 @@ pub struct Status {
     memory_limit: u64,
     routes: Vec<Counts>,
     hottest: Vec<HotObject>,
+    cluster: Option<ClusterStatus>,
 }
 
 /// The parts of a route's ratios, since the process started.
@@ -46,6 +49,41 @@ struct HotObject {
     reason: String,
     read_rate: f64,
     change_rate: f64,
+}
+
+#[derive(Serialize)]
+struct ClusterStatus {
+    node: String,
+    /// Why it has no lease, if it has none.
+    trouble: Option<String>,
+    peers: Vec<PeerStatus>,
+}
+
+#[derive(Serialize)]
+struct PeerStatus {
+    name: String,
+    zone: String,
+    up: bool,
+    /// In seconds, if it is up.
+    round_trip: Option<f64>,
+}
+
+impl ClusterStatus {
+    fn of(cluster: &Cluster) -> Self {
+        let mut peers = cluster.peers();
+        peers.sort_by(|left, right| left.name.cmp(&right.name));
+        let peers = peers.iter().map(|peer| PeerStatus {
+            name: peer.name.to_string(),
+            zone: peer.zone.clone(),
+            up: peer.is_up(),
+            round_trip: peer.is_up().then(|| peer.round_trip().as_secs_f64()),
+        });
+        Self {
+            node: cluster.settings.node.clone(),
+            trouble: cluster.trouble(),
+            peers: peers.collect(),
+        }
+    }
 }
 
 impl Counts {
@@ -78,6 +116,7 @@ impl Cache {
             memory_limit: site.settings.memory,
             routes: site.lanes().map(Counts::of).collect(),
             hottest: self.hottest(now),
+            cluster: self.cluster.as_deref().map(ClusterStatus::of),
         }
     }
 
@@ -91,7 +130,7 @@ impl Cache {
         };
         let mut ranked: Vec<_> = candidates.map(rated).collect();
         ranked.sort_unstable_by(|left, right| right.0.total_cmp(&left.0));
-        let mut seen = std::collections::HashSet::new();
+        let mut seen = HashSet::new();
         let distinct = ranked.iter().filter(|(_, object)| seen.insert(&object.key));
         let describe = |(read_rate, object): &(f64, Arc<Object>)| {
             let Explanation { url, mode, reason, change_rate, .. } = self.explain_object(object);

@@ -1,6 +1,7 @@
 //! The commands of the `freshet` binary.
 
 mod check;
+mod demo_site;
 mod describe;
 mod logging;
 mod remote;
@@ -36,6 +37,8 @@ enum Command {
     Run(RunArgs),
     /// Show Freshet in front of a built-in live site, with simulated readers
     Demo(DemoArgs),
+    /// Run the demo's site and readers alone, for a Freshet that runs elsewhere
+    DemoSite(demo_site::SiteArgs),
     /// Check a config file without starting
     Check {
         /// The YAML or JSON file
@@ -82,7 +85,7 @@ struct Addresses {
     /// Where visitors connect; may be repeated [default: 127.0.0.1:8080]
     #[arg(long, value_name = "ADDR", value_parser = values::address)]
     listen: Vec<SocketAddr>,
-    /// Where the admin API and the metrics listen [default: 127.0.0.1:8081]
+    /// Where the status page, the admin API and the metrics listen [default: 127.0.0.1:8081]
     #[arg(long, value_name = "ADDR", value_parser = values::address)]
     admin: Option<SocketAddr>,
 }
@@ -92,6 +95,7 @@ pub fn main() -> ExitCode {
     let done = match Cli::parse().command {
         Command::Run(args) => on_runtime(run::run(args)),
         Command::Demo(args) => on_runtime(run::demo(args)),
+        Command::DemoSite(args) => on_runtime(demo_site::run(args)),
         Command::Check { file } => check::check(file),
         Command::Purge(args) => on_runtime(remote::purge(args)),
         Command::Explain(args) => on_runtime(remote::explain(args)),

@@ -9,7 +9,7 @@ use super::say;
 use crate::admin::PurgeRequest;
 use crate::cache::Explanation;
 use crate::config::{DEFAULT_ADMIN, OriginTimeouts, OriginUrl, Source, read_secret};
-use crate::origin::{Client, FetchError, ResponseHead};
+use crate::origin::{Client, FetchError, ResponseHead, credentials};
 use crate::semantics::fields::Lines;
 
 #[derive(Args)]
@@ -91,10 +91,7 @@ impl Target {
             });
         }
         let token = self.token_file.as_deref().map(read_secret).transpose()?.or(token);
-        let credentials = token
-            .iter()
-            .map(|token| ("Authorization", format!("Bearer {}", token.reveal())))
-            .collect();
+        let credentials = credentials(token.as_ref());
         let url = self.admin.unwrap_or(address.into());
         Ok(Api { client: Client::new(url.clone(), OriginTimeouts::default())?, url, credentials })
     }

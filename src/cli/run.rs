@@ -12,14 +12,14 @@ fn listen(kind: SignalKind) -> Result<Signal, String> {
     signal(kind).map_err(|error| format!("cannot listen for signals: {error}"))
 }
 
-struct StopSignals([Signal; 2]);
+pub struct StopSignals([Signal; 2]);
 
 impl StopSignals {
-    fn listen() -> Result<Self, String> {
+    pub fn listen() -> Result<Self, String> {
         Ok(Self([listen(SignalKind::terminate())?, listen(SignalKind::interrupt())?]))
     }
 
-    async fn next(&mut self) {
+    pub async fn next(&mut self) {
         let [terminate, interrupt] = &mut self.0;
         tokio::select! {
             _ = terminate.recv() => {}

@@ -8,7 +8,8 @@ use tokio::time::{Instant, sleep, sleep_until};
 
 use super::site::{MATCHES, Scores, tag};
 use crate::admin::PurgeRequest;
-use crate::origin::Client;
+use crate::config::{OriginTimeouts, OriginUrl, Secret};
+use crate::origin::{Client, credentials};
 use crate::semantics::fields::Lines;
 use crate::workload::{Weighted, exponential};
 
@@ -16,9 +17,30 @@ const READS_PER_SECOND: f64 = 300.0;
 const POPULARITY: f64 = 1.2;
 const SECONDS_BETWEEN_GOALS: f64 = 8.0;
 const MAX_WAITING_READERS: usize = 256;
+/// One goal in this many gets no purge, so that the audit has staleness to find.
+pub const UNANNOUNCED: usize = 10;
 
-/// Scores goals, and announces each one to any node.
-pub async fn play(scores: Arc<Scores>, admins: Vec<Client>) {
+pub struct Crowd {
+    /// Each read goes to one of them.
+    pub sites: Vec<OriginUrl>,
+    /// Each goal is announced to one of them.
+    pub admins: Vec<OriginUrl>,
+    pub token: Option<Secret>,
+}
+
+impl Crowd {
+    pub fn gather(self, scores: Arc<Scores>) -> Result<(), String> {
+        let client = |url: &OriginUrl| Client::new(url.clone(), OriginTimeouts::default());
+        let admins = self.admins.iter().map(client).collect::<Result<_, _>>()?;
+        tokio::spawn(play(scores, admins, credentials(self.token.as_ref())));
+        // As behind a load balancer, every node is asked for the same host.
+        let site = |url| client(url).map(|client| client.for_host(&self.sites[0]));
+        tokio::spawn(read(self.sites.iter().map(site).collect::<Result<_, _>>()?));
+        Ok(())
+    }
+}
+
+async fn play(scores: Arc<Scores>, admins: Vec<Client>, credentials: Lines) {
     let mut random = Rng::new();
     loop {
         sleep(exponential(&mut random, SECONDS_BETWEEN_GOALS / MATCHES as f64)).await;
@@ -26,12 +48,15 @@ pub async fn play(scores: Arc<Scores>, admins: Vec<Client>) {
         scores.score(number, random.usize(..2));
         let purge =
             serde_json::json!(PurgeRequest { tags: vec![tag(number)], ..PurgeRequest::default() });
-        let Some(admin) = random.choice(&admins) else { return };
-        _ = admin.post_json("/v1/purge", Lines::default(), purge.to_string().as_bytes()).await;
+        if let Some(admin) = random.choice(&admins).filter(|_| random.usize(..UNANNOUNCED) != 0) {
+            _ = admin
+                .post_json("/v1/purge", credentials.clone(), purge.to_string().as_bytes())
+                .await;
+        }
     }
 }
 
-pub async fn read(nodes: Vec<Client>) {
+async fn read(nodes: Vec<Client>) {
     let (mut random, popularity) = (Rng::new(), Weighted::zipf(MATCHES, POPULARITY));
     let (readers, mut next) = (Arc::new(Semaphore::new(MAX_WAITING_READERS)), Instant::now());
     while let Ok(reader) = readers.clone().acquire_owned().await {

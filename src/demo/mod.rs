@@ -9,12 +9,13 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::config::{self, DEFAULT_ADMIN, DEFAULT_LISTEN, OriginTimeouts};
+use crate::config::{self, DEFAULT_ADMIN, DEFAULT_LISTEN};
 use crate::metrics::{Purpose, RouteMetrics, Source};
 use crate::node::{Node, bind};
-use crate::origin::Client;
 use crate::semantics::cache_status::Outcome;
 use crate::wire::Listener;
+pub use crowd::Crowd;
+use crowd::UNANNOUNCED;
 use etcd::Etcd;
 use site::{MATCHES, Scores};
 
@@ -31,6 +32,13 @@ fn usual_or_free(usual: SocketAddr) -> SocketAddr {
     if crate::wire::bind(usual).is_ok() { usual } else { ANY_PORT }
 }
 
+/// Starts the site, and returns its scores and its address.
+pub fn serve_site(address: SocketAddr) -> Result<(Arc<Scores>, SocketAddr), String> {
+    let ((socket, address), scores) = (bind(address, "`--listen`")?, Arc::new(Scores::default()));
+    tokio::spawn(Listener { handler: scores.clone(), census: Arc::default() }.serve(vec![socket]));
+    Ok((scores, address))
+}
+
 impl Demo {
     pub fn start(
         mut listen: Vec<SocketAddr>,
@@ -38,11 +46,7 @@ impl Demo {
         count: usize,
     ) -> Result<Self, String> {
         let etcd = (count > 1).then(Etcd::start).transpose()?;
-        let (socket, origin) = bind(ANY_PORT, "a free port")?;
-        let scores = Arc::new(Scores::default());
-        tokio::spawn(
-            Listener { handler: scores.clone(), census: Arc::default() }.serve(vec![socket]),
-        );
+        let (scores, origin) = serve_site(ANY_PORT)?;
 
         if listen.is_empty() {
             listen.push(usual_or_free(DEFAULT_LISTEN));
@@ -54,22 +58,19 @@ impl Demo {
             } else {
                 (vec![ANY_PORT], Some(ANY_PORT))
             };
-            let config =
-                serde_json::json!({ "cluster": etcd.as_ref().map(|etcd| etcd.config(number)) });
+            let config = serde_json::json!({
+                "cluster": etcd.as_ref().map(|etcd| etcd.config(number)),
+                // Five times the usual share, so that the stale-hit ratio shows within seconds.
+                "audit": { "sample": 0.05, "max_per_second": 20 },
+            });
             let source = config::Source { file: None, origin: Some(origin.into()), listen, admin };
             Node::start(source.parse(&config.to_string()).map_err(|error| error.to_string())?)
         };
         let nodes = (1..=count).map(start).collect::<Result<Vec<_>, _>>()?;
 
-        let client =
-            |address: SocketAddr| Client::new(reachable(address).into(), OriginTimeouts::default());
-        tokio::spawn(crowd::play(
-            scores,
-            nodes.iter().map(|node| client(node.admin)).collect::<Result<_, _>>()?,
-        ));
-        tokio::spawn(crowd::read(
-            nodes.iter().map(|node| client(node.listen[0])).collect::<Result<_, _>>()?,
-        ));
+        let sites = nodes.iter().map(|node| reachable(node.listen[0]).into()).collect();
+        let admins = nodes.iter().map(|node| node.admin.into()).collect();
+        Crowd { sites, admins, token: None }.gather(scores)?;
         Ok(Self { nodes, origin, _etcd: etcd })
     }
 
@@ -78,14 +79,19 @@ impl Demo {
         let (site, admin, origin) =
             (reachable(self.nodes[0].listen[0]), self.nodes[0].admin, self.origin);
         let describe = |(node, number): (&Node, usize)| {
-            format!("  Node {number:<7}http://{}/, admin http://{}/\n", node.listen[0], node.admin)
+            format!(
+                "  Node {number:<7}http://{}/, status page http://{}/\n",
+                node.listen[0], node.admin
+            )
         };
         let others: String = self.nodes.iter().zip(1..).skip(1).map(describe).collect();
         let mut out = std::io::stdout();
         _ = writeln!(
             out,
-            "A site with {MATCHES} live matches is running behind Freshet. Each page takes 60 ms to render,\n\
-             and each goal is announced with a purge. Simulated readers prefer the first matches.\n\n  \
+            "A site with {MATCHES} live matches is running behind Freshet. Each page takes 60 ms to render, and\n\
+             simulated readers prefer the first matches. Goals are announced with a purge, except one in {UNANNOUNCED},\n\
+             which leaves stale hits for the audit to measure. Start with the status page.\n\n  \
+             Status page http://{admin}/\n  \
              The site    http://{site}/\n  \
              Uncached    http://{origin}/\n  \
              Metrics     http://{admin}/metrics\n  \
@@ -123,11 +129,8 @@ impl Demo {
             share(hits),
             share(waits)
         );
-        let [origin, peers] = Source::ALL.map(|source| {
-            sum(&|metrics| {
-                Purpose::ALL.map(|purpose| metrics.fetches(source, purpose)).iter().sum()
-            })
-        });
+        let [origin, peers] =
+            Source::ALL.map(|source| sum(&|metrics| metrics.fetches_from(source)));
         if lanes.len() > 1 {
             format!("{line}   from the origin {origin}   from peers {peers}")
         } else {

@@ -42,6 +42,9 @@ impl RouteMetrics {
                 all.audits.with_label_values(&[route, result]),
             )
         };
+        for kind in ["unreachable", "timeout", "closed", "invalid"] {
+            all.fetch_errors.with_label_values(&[route, kind]);
+        }
         let sources = Source::ALL.map(Source::label);
         Self {
             name: route.into(),

@@ -6,7 +6,7 @@ use http::Method;
 use tokio::time::timeout;
 
 use super::{FetchError, Origin, Pool, ResponseHead};
-use crate::config::{OriginSettings, OriginTimeouts, OriginUrl};
+use crate::config::{OriginSettings, OriginTimeouts, OriginUrl, Secret};
 use crate::metrics::{Metrics, Purpose, RouteMetrics};
 use crate::semantics::fields::Lines;
 use crate::semantics::request::{Framing, Request};
@@ -14,17 +14,32 @@ use crate::semantics::request::{Framing, Request};
 const MAX_BODY: usize = 16 << 20;
 
 #[derive(Clone)]
-pub struct Client(Arc<Origin>);
+pub struct Client {
+    origin: Arc<Origin>,
+    host: Arc<str>,
+}
+
+/// The header that carries the admin API's token, if there is one.
+pub fn credentials(token: Option<&Secret>) -> Lines {
+    token.iter().map(|token| ("Authorization", format!("Bearer {}", token.reveal()))).collect()
+}
 
 impl Client {
     pub fn new(url: OriginUrl, timeouts: OriginTimeouts) -> Result<Self, String> {
+        let host = url.authority().into();
         // Nobody reads these; the proxy's own origin traffic is counted elsewhere.
         let metrics = Arc::new(RouteMetrics::new(
             &Metrics::new().map_err(|error| error.to_string())?,
             "client",
         ));
         let settings = OriginSettings { timeouts, ..OriginSettings::at(url) };
-        Ok(Self(Arc::new(Origin { pool: Pool::start(settings.clone())?, settings, metrics })))
+        let pool = Pool::start(settings.clone())?;
+        Ok(Self { origin: Arc::new(Origin { pool, settings, metrics }), host })
+    }
+
+    /// Names another server in `Host`.
+    pub fn for_host(self, url: &OriginUrl) -> Self {
+        Self { host: url.authority().into(), ..self }
     }
 
     pub async fn get(
@@ -33,7 +48,7 @@ impl Client {
         fields: Lines,
     ) -> Result<(ResponseHead, Vec<u8>), FetchError> {
         let (head, call) = self
-            .0
+            .origin
             .fetch(&self.request(Method::GET, target, fields, Framing::None), Purpose::Pass, drop)
             .await?;
         Ok((head, whole_body(call).await?))
@@ -48,15 +63,15 @@ impl Client {
         fields.push("Content-Type", "application/json");
         let request =
             self.request(Method::POST, target, fields, Framing::Length(body.len() as u64));
-        let mut call = self.0.call(&request, Purpose::Pass).await?;
+        let mut call = self.origin.call(&request, Purpose::Pass).await?;
         call.send_body(Some(body)).await?;
         call.send_body(None).await?;
-        let head = timeout(self.0.settings.timeouts.response, call.next_head()).await;
+        let head = timeout(self.origin.settings.timeouts.response, call.next_head()).await;
         Ok((head.map_err(|_| FetchError::Timeout("a response"))??, whole_body(call).await?))
     }
 
     fn request(&self, method: Method, target: &str, fields: Lines, body: Framing) -> Request {
-        let host = self.0.settings.url.authority().into_bytes();
+        let host = self.host.as_bytes().into();
         Request { method, host, target: target.into(), fields, body, upgrade: None, version: "1.1" }
     }
 }

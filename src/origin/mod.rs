@@ -14,7 +14,7 @@ use std::sync::Arc;
 use tokio::time::timeout;
 
 pub use call::{Call, ResponseHead};
-pub use client::Client;
+pub use client::{Client, credentials};
 pub use error::FetchError;
 pub use pool::Pool;
 

@@ -4,9 +4,10 @@ use std::process::Command;
 
 use nix::sys::signal::Signal;
 
-use crate::support::freshet::{ANY_PORTS, BINARY, command};
+use crate::support::demo::Demo;
+use crate::support::freshet::{BINARY, command};
 use crate::support::process::{Process, free_address};
-use crate::support::{Origin, Reply, Site, Stall, request, until};
+use crate::support::{Freshet, Origin, Reply, Site, Stall, request, until};
 
 #[tokio::test]
 async fn run_needs_only_an_origin() {
@@ -156,22 +157,31 @@ async fn sigterm_finishes_what_is_in_progress_and_then_exits() {
 
 #[tokio::test]
 async fn the_demo_says_where_to_look_and_shows_hits_waits_and_pushes() {
-    let output = tempfile::NamedTempFile::new().unwrap();
-    let mut demo = Process::spawn(
-        Command::new(BINARY).arg("demo").args(ANY_PORTS).stdout(output.reopen().unwrap()),
-    );
-    let printed = || std::fs::read_to_string(&output).unwrap();
-    let count = |name: &str| {
-        printed().lines().last()?.split(name).nth(1)?.split_whitespace().next()?.parse::<u32>().ok()
-    };
+    let mut demo = Demo::start(&[]).await;
     until("hits, waits and pushes", async || {
-        ["hits ", "waits ", "pushes "].iter().all(|name| count(name) > Some(0))
+        ["hits ", "waits ", "pushes "].iter().all(|name| demo.count(name) > Some(0))
     })
     .await;
 
-    let address =
-        printed().split("http://").nth(1).unwrap().split('/').next().unwrap().parse().unwrap();
-    assert!(request(address, "GET /").await.body.contains("Live scores"));
-    demo.signal(Signal::SIGINT);
-    assert!(demo.ended().await.success());
+    assert!(demo.printed().split("http://").next().unwrap().ends_with("Status page "));
+    assert!(request(demo.addresses("the site")[0], "GET /").await.body.contains("Live scores"));
+    demo.stop().await;
+}
+
+#[tokio::test]
+async fn the_demo_site_alone_reads_from_and_purges_another_freshet() {
+    let (origin, token) = (free_address(), tempfile::NamedTempFile::new().unwrap());
+    std::fs::write(&token, "token").unwrap();
+    let config = format!("origin: {origin}\nadmin: {{ token_file: {} }}", token.path().display());
+    let freshet = Freshet::start(&config).await;
+    let mut site = Command::new(BINARY);
+    site.args(["demo-site", "--listen", &origin.to_string(), "--token-file"]).arg(token.path());
+    site.args([format!("--visit={}", freshet.address), format!("--announce={}", freshet.admin)]);
+    let _site = Process::serve(&mut site, origin).await;
+
+    for (name, label) in
+        [("freshet_requests_total", "result=hit"), ("freshet_changes_total", "cause=purge")]
+    {
+        until(label, async || freshet.metric(name, &[label]).await > 0.0).await;
+    }
 }

@@ -78,7 +78,7 @@ async fn promtool(arguments: &str) {
 #[tokio::test]
 async fn every_panel_and_rule_has_data_from_the_demo() {
     let demo = Demo::start(&["--nodes", "3"]).await;
-    let prometheus = Prometheus::scraping(&demo.addresses("Status page")).await;
+    let prometheus = Prometheus::scraping(&demo.addresses("status page")).await;
     let dashboard: Value = serde_json::from_str(DASHBOARD).unwrap();
     let panels: Vec<_> =
         items(&dashboard["panels"]).filter(|panel| panel["type"] != "row").collect();
@@ -117,7 +117,7 @@ async fn a_reload_is_marked_on_the_dashboard() {
 #[tokio::test]
 async fn the_metrics_pass_promtool_and_each_is_in_the_manual() {
     let demo = Demo::start(&["--nodes", "3"]).await;
-    let text = request(demo.addresses("Status page")[0], "GET /metrics").await.body;
+    let text = request(demo.addresses("status page")[0], "GET /metrics").await.body;
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, &text).unwrap();
     promtool(&format!("check metrics < '{}'", file.path().display())).await;

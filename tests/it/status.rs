@@ -45,7 +45,7 @@ mod in_chromium {
     #[tokio::test]
     async fn the_demo_shows_every_ratio_and_its_peers() {
         let demo = Demo::start(&["--nodes", "3"]).await;
-        let mut page = Browser::open(demo.addresses("Status page")[0]).await;
+        let mut page = Browser::open(demo.addresses("status page")[0]).await;
         for plot in ["#stale", "#old", "#hit", "#load"] {
             page.step(&["wait", &format!("{plot} strong:text-matches('[1-9]')")]).await;
             page.step(&["wait", &format!("{plot} .area[d*=L]")]).await;

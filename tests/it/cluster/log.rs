@@ -1,15 +1,13 @@
 //! The ordered log: any node takes any change, and every node applies it.
 
-use std::process::Command;
 
 use futures_util::future::join_all;
 use nix::sys::signal::Signal;
 use serde_json::json;
 
 use crate::support::cluster::Cluster;
-use crate::support::freshet::{ANY_PORTS, BINARY};
+use crate::support::freshet::BINARY;
 use crate::support::network::ETCD;
-use crate::support::process::Process;
 use crate::support::{Connection, Reply, until};
 
 #[tokio::test]
@@ -160,23 +158,7 @@ async fn the_demo_runs_a_cluster_or_says_how_to_get_etcd() {
         crate::support::process::run(without.args(["demo", "--nodes", "3"]).env("PATH", "")).await;
     assert!(!started && output.contains("apt install etcd-server"), "{output}");
 
-    let output = tempfile::NamedTempFile::new().unwrap();
-    let mut demo = Process::spawn(
-        Command::new(BINARY)
-            .args(["demo", "--nodes", "3"])
-            .args(ANY_PORTS)
-            .stdout(output.reopen().unwrap()),
-    );
-    let from_peers = || {
-        std::fs::read_to_string(&output)
-            .ok()?
-            .rsplit_once("from peers ")?
-            .1
-            .trim()
-            .parse::<u32>()
-            .ok()
-    };
-    until("copies from peers", async || from_peers() > Some(0)).await;
-    demo.signal(Signal::SIGINT);
-    assert!(demo.ended().await.success());
+    let mut demo = crate::support::demo::Demo::start(&["--nodes", "3"]).await;
+    until("copies from peers", async || demo.count("from peers ") > Some(0)).await;
+    demo.stop().await;
 }
