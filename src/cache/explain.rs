@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
 use serde::{Deserialize, Serialize};
 
 use super::{Cache, Lane};
@@ -96,6 +97,8 @@ pub struct CopyExplanation {
 }
 
 const MAX_TAGS_SHOWN: usize = 100;
+/// What a browser escapes, beside non-ASCII bytes. People paste a URL as its address bar shows it.
+const SENT_ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'`');
 
 impl Cache {
     /// `host` is canonical. Asking changes nothing, and does not count as a read.
@@ -103,7 +106,8 @@ impl Cache {
         let mut key = KeyBuf::from_slice(host);
         self.site.load().lane(host, target).route.cache.query.write_target(target, &mut key);
         let unknown = || Arc::new(Object::new(Key::new(&key), self.log.head(), clock::now()));
-        self.explain_object(&self.store.find(&key).unwrap_or_else(unknown))
+        let as_sent = || self.store.find(percent_encode(&key, SENT_ESCAPED).to_string().as_bytes());
+        self.explain_object(&self.store.find(&key).or_else(as_sent).unwrap_or_else(unknown))
     }
 
     pub(super) fn explain_object(&self, object: &Object) -> Explanation {

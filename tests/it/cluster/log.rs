@@ -1,6 +1,5 @@
 //! The ordered log: any node takes any change, and every node applies it.
 
-
 use futures_util::future::join_all;
 use nix::sys::signal::Signal;
 use serde_json::json;
