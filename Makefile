@@ -8,8 +8,9 @@ TOOLS := node_modules/.package-lock.json
 PROFILE ?= release
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 
-.PHONY: build demo test lint conformance faults bench bench-cluster bench-live bench-cost soak
 .PHONY: generated deb check-install
+.PHONY: build demo test lint conformance faults soak
+.PHONY: bench bench-cluster bench-cost bench-live bench-threads
 
 build:
 	@scripts/need build
@@ -64,7 +65,13 @@ faults:
 	@scripts/need build etcd
 	FRESHET_FAULT_SEEDS=$(or $(SEEDS),20) cargo test --locked --features servers --test it cluster::faults -- --nocapture
 
-bench: bench-live bench-cluster bench-cost
+# Each runs even if one before it has missed a target.
+bench:
+	$(MAKE) -k -j1 bench-cost bench-threads bench-live bench-cluster
+
+bench-threads:
+	@scripts/need build
+	cargo bench --locked --bench hot_object
 
 bench-cluster:
 	@scripts/need build etcd
@@ -75,7 +82,7 @@ bench-live:
 	cargo bench --locked --bench live_site
 
 bench-cost:
-	@scripts/need build varnish nginx haproxy wrk
+	@scripts/need build varnish nginx haproxy wrk h2load etcd
 	cargo bench --locked --bench cost -- $(PARTS)
 
 SOAK_SECONDS ?= 600

@@ -12,6 +12,8 @@ mod cluster;
 mod config;
 mod consistency;
 mod demo;
+#[doc(hidden)]
+pub mod measure;
 mod metrics;
 mod node;
 mod origin;

@@ -1,13 +1,16 @@
-//! Load from wrk on one core, against a server on the other, and what it cost that server.
+//! Load from wrk or h2load on one core, against a server on the other, and what it cost that server.
 
+use std::net::SocketAddr;
 use std::time::Duration;
 
-use crate::peers::{Server, on_core, scratch};
-use crate::support::process::run;
+use crate::peers::{on_core, scratch};
+use crate::support::process::{Process, run};
 
 pub const SERVER_CORE: Option<usize> = Some(0);
 pub const CLIENT_CORE: Option<usize> = Some(1);
 const CONNECTIONS: &str = "64";
+/// With more keys than this, wrk builds each request as it goes.
+const MAX_PREPARED: usize = 10_000;
 
 /// What Chromium sends for a page, less its cookies.
 pub const BROWSER: [(&str, &str); 12] = [
@@ -51,6 +54,9 @@ fn script(keys: &Keys) -> String {
     let headers = BROWSER.map(|(name, value)| format!("{name}: {value}\\r\\n")).concat();
     let text = format!("'GET {}' .. n .. ' HTTP/1.1\\r\\n{headers}\\r\\n'", keys.prefix);
     let request = match keys.count {
+        Some(count) if count > MAX_PREPARED => {
+            format!("function request() local n = math.random({count}) - 1; return {text} end")
+        }
         Some(count) => format!(
             "local all = {{}}\nfor n = 0, {count} - 1 do all[n] = {text} end\nfunction request() return all[math.random({count}) - 1] end"
         ),
@@ -64,7 +70,7 @@ fn script(keys: &Keys) -> String {
     format!("{request}\n{report}")
 }
 
-pub async fn wrk(server: &Server, scheme: &str, keys: &Keys, time: Duration) -> Sample {
+pub async fn wrk(server: &Process, url: &str, keys: &Keys, time: Duration) -> Sample {
     let folder = scratch();
     let file = folder.path().join("load.lua");
     std::fs::write(&file, script(keys)).unwrap();
@@ -72,11 +78,11 @@ pub async fn wrk(server: &Server, scheme: &str, keys: &Keys, time: Duration) -> 
     command
         .args(["-t1", "-c", CONNECTIONS, "-d", &time.as_secs().to_string(), "-s"])
         .arg(file)
-        .arg(format!("{scheme}://{}/", server.address()));
+        .arg(url);
 
-    let before = server.process().cpu_time();
+    let before = server.cpu_time();
     let (_, output) = run(&mut command).await;
-    let cpu = server.process().cpu_time().saturating_sub(before);
+    let cpu = server.cpu_time().saturating_sub(before);
     let result = output.split("RESULT").nth(1).unwrap_or_else(|| panic!("wrk failed: {output}"));
     let [requests, micros, p99, errors] =
         result.split_whitespace().map(|number| number.parse().unwrap()).collect::<Vec<f64>>()[..]
@@ -89,5 +95,35 @@ pub async fn wrk(server: &Server, scheme: &str, keys: &Keys, time: Duration) -> 
         cpu_micros: cpu.as_secs_f64() * 1e6 / requests,
         per_second: requests * 1e6 / micros,
         p99_millis: p99 / 1e3,
+    }
+}
+
+/// HTTP/2 over TLS: 16 connections with 4 streams each, so as many requests in flight as wrk has.
+pub async fn h2load(server: &Process, address: SocketAddr, keys: &Keys, time: Duration) -> Sample {
+    let folder = scratch();
+    let (urls, log) = (folder.path().join("urls"), folder.path().join("log"));
+    let line = |key| format!("https://{address}{}{key}\n", keys.prefix);
+    std::fs::write(&urls, (0..keys.count.unwrap()).map(line).collect::<String>()).unwrap();
+    let mut command = tokio::process::Command::from(on_core(CLIENT_CORE, "h2load"));
+    command.args(["-c16", "-m4", "-D", &time.as_secs().to_string(), "-H", ":authority: site.test"]);
+    for (name, value) in &BROWSER[2..] {
+        command.args(["-H", &format!("{name}: {value}")]);
+    }
+    command.arg("-i").arg(urls).arg("--log-file").arg(&log);
+
+    let before = server.cpu_time();
+    let (_, output) = run(&mut command).await;
+    let cpu = server.cpu_time().saturating_sub(before);
+    assert!(output.contains("protocol: h2") && output.contains(" 0 failed"), "{output}");
+    // Each line has a start, a status and microseconds.
+    let micros = |line: &str| line.rsplit('\t').next().unwrap().parse().unwrap();
+    let mut times: Vec<u64> = std::fs::read_to_string(log).unwrap().lines().map(micros).collect();
+    times.sort_unstable();
+    let requests = times.len() as f64;
+    Sample {
+        requests,
+        cpu_micros: cpu.as_secs_f64() * 1e6 / requests,
+        per_second: requests / time.as_secs_f64(),
+        p99_millis: times[times.len() * 99 / 100] as f64 / 1e3,
     }
 }

@@ -1,12 +1,15 @@
 //! What a request costs Freshet beside nginx, Varnish and HAProxy, with everything on at its
 //! default. Arguments pick parts by name: `cargo bench --bench cost -- hit-1k`.
 
+mod conditions;
 mod load;
+mod memory;
 mod origin;
 #[path = "../peers/mod.rs"]
 mod peers;
 mod race;
 mod requests;
+mod size;
 #[path = "../../tests/support/mod.rs"]
 mod support;
 
@@ -14,6 +17,12 @@ use std::process::ExitCode;
 
 use origin::StaticOrigin;
 use peers::{Setup, Verdicts};
+use support::process::run;
+
+const PARTS: [&str; 14] = [
+    "hit-1k", "hit-10k", "hit-100k", "hit-1m", "miss", "pass", "tls", "purges", "lease", "tag",
+    "million", "idle", "churn", "scan",
+];
 
 pub struct Bench {
     origin: StaticOrigin,
@@ -25,10 +34,12 @@ pub struct Bench {
 async fn main() -> ExitCode {
     let wanted: Vec<_> =
         std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
+    // What this process does or starts stays off the server's core.
+    let (core, id) = (load::CLIENT_CORE.unwrap().to_string(), std::process::id().to_string());
+    assert!(run(tokio::process::Command::new("taskset").args(["-acp", &core, &id])).await.0);
     let origin = StaticOrigin::start().await;
     let setup = Setup { origin: origin.address(), core: load::SERVER_CORE, memory_mib: 1024 };
     let mut bench = Bench { origin, setup, verdicts: Verdicts::default() };
-    const PARTS: [&str; 6] = ["hit-1k", "hit-10k", "hit-100k", "hit-1m", "miss", "pass"];
     if let Some(unknown) = wanted.iter().find(|name| !PARTS.contains(&name.as_str())) {
         eprintln!("there is no part `{unknown}`; the parts are {}", PARTS.join(", "));
         return ExitCode::FAILURE;
@@ -42,7 +53,15 @@ async fn main() -> ExitCode {
             "hit-100k" => bench.large_hits(100, 2000).await,
             "hit-1m" => bench.large_hits(1024, 200).await,
             "miss" => bench.fetches("miss", "/1024/", None).await,
-            _ => bench.fetches("pass", "/pass/", Some(2000)).await,
+            "pass" => bench.fetches("pass", "/pass/", Some(2000)).await,
+            "tls" => bench.tls().await,
+            "purges" => bench.during_purges().await,
+            "lease" => bench.with_lease().await,
+            "tag" => bench.tag().await,
+            "million" => bench.million().await,
+            "idle" => bench.idle_connections().await,
+            "churn" => bench.churn().await,
+            _ => bench.scan().await,
         }
     }
     bench.verdicts.exit_code()

@@ -1,6 +1,9 @@
 //! Several servers under the same load, in interleaved rounds.
 
+use std::cell::RefCell;
 use std::time::Duration;
+
+use futures_util::future::join_all;
 
 use crate::load::{BROWSER, Keys, Sample, wrk};
 use crate::origin::StaticOrigin;
@@ -14,7 +17,7 @@ pub const ROUND: Duration = Duration::from_secs(2);
 /// Every round of one contender.
 pub struct Rounds(pub Vec<Sample>);
 
-fn median(values: impl Iterator<Item = f64>) -> f64 {
+pub fn median(values: impl Iterator<Item = f64>) -> f64 {
     let mut values: Vec<_> = values.collect();
     values.sort_by(f64::total_cmp);
     values[values.len() / 2]
@@ -33,16 +36,34 @@ impl Rounds {
     }
 }
 
+/// Reads each target once, as a browser would, on several connections.
+pub async fn read_all(server: &Server, targets: impl Iterator<Item = String>) {
+    let headers = BROWSER.map(|(name, value)| format!("\n{name}: {value}")).concat();
+    let targets = RefCell::new(targets);
+    let next = || targets.borrow_mut().next();
+    let read = async |_| {
+        let mut connection = Connection::open(server.address()).await;
+        while let Some(target) = next() {
+            connection.send(wire(&format!("GET {target}{headers}"), "")).await;
+            let head = connection.head().await;
+            assert_eq!(head.status, 200);
+            connection.stream_body(&head, |_| {}).await.unwrap();
+        }
+    };
+    join_all((0..16).map(read)).await;
+}
+
 /// Reads each key twice, so that it is stored.
 pub async fn warm(server: &Server, keys: &Keys) {
-    let headers = BROWSER.map(|(name, value)| format!("\n{name}: {value}")).concat();
-    let mut connection = Connection::open(server.address()).await;
-    for key in (0..2).flat_map(|_| 0..keys.count.unwrap_or(0)) {
-        assert_eq!(
-            connection.ask(&wire(&format!("GET {}{key}{headers}", keys.prefix), "")).await.status,
-            200
-        );
+    for _ in 0..2 {
+        read_all(server, (0..keys.count.unwrap_or(0)).map(|key| format!("{}{key}", keys.prefix)))
+            .await;
     }
+}
+
+/// One round over plain HTTP/1.1.
+pub async fn plain_round(server: &Server, keys: &Keys) -> Sample {
+    wrk(server.process(), &format!("http://{}/", server.address()), keys, ROUND).await
 }
 
 /// Runs `round` for each contender in turn, and prints a table. The origin's count must show that
@@ -93,6 +114,6 @@ pub async fn race<const N: usize>(
         warm(server, keys).await;
     }
     let hits = keys.count.is_some() && !keys.prefix.starts_with("/pass/");
-    let round = async |index: usize| wrk(&servers[index].1, "http", keys, ROUND).await;
+    let round = async |index: usize| plain_round(&servers[index].1, keys).await;
     race_with(title, origin, hits, servers.each_ref().map(|(name, _)| *name), round).await
 }

@@ -24,6 +24,10 @@ impl Server {
         }
     }
 
+    pub fn resident(&self) -> f64 {
+        self.process().memory("VmRSS") as f64
+    }
+
     pub fn process(&self) -> &Process {
         match self {
             Self::Freshet(freshet) => &freshet.process,
@@ -68,7 +72,9 @@ pub async fn freshet(setup: Setup, more: &str) -> Server {
         "origin: {}\ncache: {{ memory: {}MiB }}\npurge: {{ allow: 127.0.0.1 }}\n{more}",
         setup.origin, setup.memory_mib
     );
-    Server::Freshet(Freshet::start_as(on_core(setup.core, BINARY), &config, &ANY_PORTS).await)
+    // To compare two builds.
+    let binary = std::env::var("FRESHET_BINARY").unwrap_or(BINARY.into());
+    Server::Freshet(Freshet::start_as(on_core(setup.core, &binary), &config, &ANY_PORTS).await)
 }
 
 /// With `PURGE` by URL, and by tag through xkey.

@@ -116,6 +116,7 @@ mod tests {
             max_body: 5,
         };
         let head = OfferHead {
+            settings_digest: 7,
             mark,
             status: 200,
             fields: "f".into(),

@@ -33,6 +33,9 @@ const ADMIN_DRAIN_LIMIT: Duration = Duration::from_secs(5);
 /// tells its client to reconnect. Closing it unasked could cross a request.
 const UPGRADE_GRACE: Duration = Duration::from_secs(5);
 
+/// Descriptors for origins, peers and the admin API.
+const ENOUGH_IN_RESERVE: usize = 8192;
+
 pub struct Node {
     pub cache: Arc<Cache>,
     pub listen: Vec<SocketAddr>,
@@ -93,9 +96,9 @@ impl Node {
         }
         predecessor.close();
 
-        // Each visitor may need a connection to the origin too.
+        // Each visitor may need a connection to the origin too, but no origin takes very many.
         let operators = Arc::new(Census::default());
-        public.cap_at(descriptors / 16 * 7);
+        public.cap_at((descriptors / 16 * 7).max(descriptors.saturating_sub(ENOUGH_IN_RESERVE)));
         operators.cap_at(descriptors / 8);
         let handler = Arc::new(Proxy::new(cache.clone()));
         let proxy = || Listener { handler: handler.clone(), census: public.clone() };

@@ -313,7 +313,6 @@ async fn rates_are_the_clusters_and_fei_weighs_them_against_its_size() {
         join_all((0..3).map(|node| cluster.read(node, "/other", 7))).await;
         let it = cluster.explain(0, "/page").await;
         let number = |name: &str| it[name].as_f64().unwrap();
-        eprintln!("{} {} {}", number("cluster_read_rate"), number("read_rate"), number("share"));
         // It has half of the cluster's reads, and an eighth of this node's.
         (15.0..27.0).contains(&(number("cluster_read_rate") / number("read_rate")))
             && (0.09..0.17).contains(&number("share"))

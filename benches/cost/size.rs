@@ -1,0 +1,102 @@
+//! Very many small objects: what each takes, what a hit costs, and a tag that covers them all.
+
+use std::ops::Range;
+use std::time::{Duration, Instant};
+
+use crate::Bench;
+use crate::load::Keys;
+use crate::peers::{Server, Setup, freshet, haproxy, varnish};
+use crate::race::{median, plain_round, race_with, read_all};
+use crate::support::client::wire;
+use crate::support::{Connection, HOST};
+
+const BODY: usize = 100;
+const MANY: usize = 200_000;
+const MILLION: usize = 1_000_000;
+
+fn targets(keys: Range<usize>) -> impl Iterator<Item = String> {
+    keys.map(|key| format!("/{BODY}/{key}"))
+}
+
+/// Milliseconds, for a purge of the tag that every object has.
+async fn purge_all(server: &Server) -> f64 {
+    tokio::time::sleep(Duration::from_millis(20)).await;
+    let mut connection = Connection::open(server.address()).await;
+    connection.ask(&wire("PURGE /\nxkey: none", HOST)).await;
+    let started = Instant::now();
+    assert_eq!(connection.ask(&wire("PURGE /\nxkey: all", HOST)).await.status, 200);
+    started.elapsed().as_secs_f64() * 1e3
+}
+
+impl Bench {
+    fn roomy(&self) -> Setup {
+        Setup { memory_mib: 3072, ..self.setup }
+    }
+
+    /// The share of a sample of the first `count` objects that goes to the origin.
+    async fn missing(&self, server: &Server, count: usize) -> f64 {
+        let before = self.origin.fetches().await;
+        read_all(server, targets(0..count).step_by(count / 1000)).await;
+        (self.origin.fetches().await - before - 1.0) / 1000.0
+    }
+
+    /// Times the purge, and checks that the objects were there before it and are gone after it.
+    async fn timed_purge(&self, server: &Server, count: usize) -> f64 {
+        assert!(self.missing(server, count).await < 0.02);
+        let millis = purge_all(server).await;
+        assert!(self.missing(server, count).await >= 1.0);
+        millis
+    }
+
+    pub async fn tag(&mut self) {
+        println!("\n{MANY} objects of {BODY} bytes, with a tag each and one for all");
+        println!("  {:<22}{:>24}{:>12}", "", "bytes beyond each body", "purge, ms");
+        let mut results = Vec::new();
+        for name in ["Freshet", "Varnish"] {
+            let setup = self.roomy();
+            let server =
+                if name == "Freshet" { freshet(setup, "").await } else { varnish(setup).await };
+            // Threads, buffers and Varnish's shared log grow at first, whatever is stored.
+            read_all(&server, targets(0..MANY / 4)).await;
+            let before = server.resident();
+            read_all(&server, targets(MANY / 4..MANY)).await;
+            let each = (server.resident() - before) / (MANY - MANY / 4) as f64 - BODY as f64;
+            let millis = self.timed_purge(&server, MANY).await;
+            println!("  {name:<22}{each:>24.0}{millis:>12.2}");
+            results.push((each, millis));
+        }
+        self.verdicts.at_most("memory to Varnish's", results[0].0 / results[1].0, 1.0);
+        self.verdicts.at_most("time to Varnish's", results[0].1 / results[1].1, 0.1);
+    }
+
+    pub async fn million(&mut self) {
+        let servers = [freshet(self.roomy(), "").await, haproxy(self.roomy()).await];
+        for server in &servers {
+            read_all(server, targets(0..MILLION)).await;
+        }
+        let keys = Keys { prefix: format!("/{BODY}/"), count: Some(MILLION) };
+        let round = async |index: usize| plain_round(&servers[index], &keys).await;
+        let title = format!("Hit, {BODY} bytes, any of a million objects");
+        let [ours, haproxy] =
+            race_with(&title, &self.origin, true, ["Freshet", "HAProxy"], round).await;
+        self.verdicts.at_most("CPU to HAProxy's", ours.cpu_to(&haproxy), 1.0);
+
+        let [large, _] = servers;
+        let small = freshet(self.roomy(), "").await;
+        read_all(&large, targets(MILLION..2 * MILLION)).await;
+        read_all(&small, targets(0..MANY)).await;
+        let first =
+            [self.timed_purge(&large, 2 * MILLION).await, self.timed_purge(&small, MANY).await];
+        // One purge takes too little time to compare, and a repeat does the same work.
+        let mut repeats = Vec::new();
+        for _ in 0..101 {
+            repeats.push(purge_all(&large).await / purge_all(&small).await);
+        }
+        println!(
+            "\nOne tag on 2,000,000 objects: {:.2} ms. On 200,000: {:.2} ms. The ratio over 101 repeats: {:.2}",
+            first[0],
+            first[1],
+            median(repeats.into_iter())
+        );
+    }
+}
