@@ -1,12 +1,11 @@
 //! A private etcd for `freshet demo --nodes`, which ends with the demo.
 
-use std::net::SocketAddr;
+use std::net::{SocketAddr, TcpListener};
 use std::process::{Child, Command, Stdio};
 
 use tempfile::TempDir;
 
 use super::ANY_PORT;
-use crate::node::bind;
 
 const HOW_TO_GET_IT: &str = "A cluster needs etcd, and there is none on the PATH. Install it, and run this again:\n  \
     Debian, Ubuntu   sudo apt install etcd-server\n  \
@@ -20,6 +19,12 @@ pub struct Etcd {
     folder: TempDir,
 }
 
+/// Not through `node::bind`, which keeps each socket open for an upgrade.
+fn free_addresses() -> std::io::Result<[SocketAddr; 2]> {
+    let sockets = [TcpListener::bind(ANY_PORT)?, TcpListener::bind(ANY_PORT)?];
+    Ok([sockets[0].local_addr()?, sockets[1].local_addr()?])
+}
+
 impl Etcd {
     pub fn start() -> Result<Self, String> {
         let folder =
@@ -28,9 +33,8 @@ impl Etcd {
         std::fs::write(folder.path().join("secret"), secret)
             .map_err(|error| format!("cannot write the demo's secret: {error}"))?;
         // etcd cannot pick its own ports, so two free ones are found for it.
-        let [address, for_members] =
-            [bind(ANY_PORT, "a free port")?, bind(ANY_PORT, "a free port")?]
-                .map(|(_, address)| address);
+        let [address, for_members] = free_addresses()
+            .map_err(|error| format!("cannot find free ports for etcd: {error}"))?;
         let mut command = Command::new("etcd");
         command.arg("--data-dir").arg(folder.path().join("data")).args([
             format!("--listen-client-urls=http://{address}"),
