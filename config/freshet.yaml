@@ -69,6 +69,12 @@ log:
   level: info                   # error | warn | info | debug
   access: off                   # or a file; `freshet simulate --log` replays it
 
+# cluster:                      # see docs/cluster.md
+#   etcd: [http://10.0.0.5:2379]
+#   node: edge-1
+#   listen: 10.0.0.1:8082       # for peers
+#   secret_file: cluster.secret
+
 # A route takes a host, a path prefix or both, and may override origin, origin_host, origin_tls,
 # origin_health, cache, consistency, audit and timeouts.
 routes: []
