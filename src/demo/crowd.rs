@@ -17,6 +17,7 @@ const READS_PER_SECOND: f64 = 300.0;
 const POPULARITY: f64 = 1.2;
 const SECONDS_BETWEEN_GOALS: f64 = 8.0;
 const MAX_WAITING_READERS: usize = 256;
+const MAX_WAITING_PURGES: usize = 32;
 /// One goal in this many gets no purge, so that the audit has staleness to find.
 pub const UNANNOUNCED: usize = 10;
 
@@ -41,18 +42,19 @@ impl Crowd {
 }
 
 async fn play(scores: Arc<Scores>, admins: Vec<Client>, credentials: Lines) {
-    let mut random = Rng::new();
-    loop {
+    // A cluster takes a while to acknowledge, and the other matches do not wait for that.
+    let (mut random, purges) = (Rng::new(), Arc::new(Semaphore::new(MAX_WAITING_PURGES)));
+    while let Ok(turn) = purges.clone().acquire_owned().await {
         sleep(exponential(&mut random, SECONDS_BETWEEN_GOALS / MATCHES as f64)).await;
         let number = random.usize(1..=MATCHES);
         scores.score(number, random.usize(..2));
-        let purge =
-            serde_json::json!(PurgeRequest { tags: vec![tag(number)], ..PurgeRequest::default() });
-        if let Some(admin) = random.choice(&admins).filter(|_| random.usize(..UNANNOUNCED) != 0) {
-            _ = admin
-                .post_json("/v1/purge", credentials.clone(), purge.to_string().as_bytes())
-                .await;
-        }
+        let admin = random.choice(&admins).filter(|_| random.usize(..UNANNOUNCED) != 0);
+        let Some(admin) = admin.cloned() else { continue };
+        let purge = PurgeRequest { tags: vec![tag(number)], ..PurgeRequest::default() };
+        let (body, credentials) = (serde_json::json!(purge).to_string(), credentials.clone());
+        tokio::spawn(async move {
+            drop((admin.post_json("/v1/purge", credentials, body.as_bytes()).await, turn));
+        });
     }
 }
 
