@@ -94,6 +94,8 @@ pub struct Cluster {
     outbox_filled: Notify,
     /// What is wrong with etcd, if anything.
     trouble: Mutex<Option<String>>,
+    /// It has taken over in an upgrade, so its name is in use by right.
+    pub is_successor: AtomicBool,
     leaving: AtomicBool,
     /// Set when the node has left, with the reason if it was refused.
     ended: watch::Sender<Option<Result<(), String>>>,
@@ -157,6 +159,7 @@ impl Cluster {
             outbox: Mutex::default(),
             outbox_filled: Notify::new(),
             trouble: Mutex::default(),
+            is_successor: AtomicBool::default(),
             leaving: AtomicBool::new(false),
             ended: watch::Sender::default(),
             view: ArcSwap::default(),

@@ -405,11 +405,12 @@ impl Follower {
         let settings = &self.cluster.settings;
         let is_later =
             self.ledger.members.get(&self.own_key).is_some_and(|own| own.created > other.created);
-        // In a binary upgrade both processes have the one listening socket.
+        // Refusing the new process of an upgrade would leave neither: the old one is stopping.
         if key != self.own_key
             && other.node == settings.node
             && other.address != self.cluster.address
             && is_later
+            && !self.cluster.is_successor.load(std::sync::atomic::Ordering::Relaxed)
         {
             let address = other.address.escape_debug();
             self.refusal = Some(format!(

@@ -9,6 +9,7 @@ mod upgrade;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
@@ -84,6 +85,7 @@ impl Node {
         let cache =
             Cache::start(settings, peers.as_ref().map_or(0, |(_, address)| address.port()))?;
         if let Some((cluster, (socket, _))) = cache.cluster.as_ref().zip(peers) {
+            cluster.is_successor.store(relieved.is_some(), Relaxed);
             cluster.start(Arc::<Cache>::downgrade(&cache), socket, origin, workers.get_handle());
         }
         let public = cache.visitors.clone();

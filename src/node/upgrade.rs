@@ -19,7 +19,6 @@ use std::os::unix::net::UnixStream as BlockingStream;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::FutureExt;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::UnixStream;
 use tokio::process::{Child, Command};
@@ -99,20 +98,17 @@ async fn hand_on(mut changes: mpsc::Receiver<HandedOn>, mut channel: UnixStream)
     }
 }
 
-/// A process that the cluster will not have must fail while the old one still serves. The log is
-/// followed on another thread, so this may block.
+/// A process that cannot reach etcd must fail while the old one still serves. The log is followed
+/// on another thread, so this may block.
 fn wait_for_lease(cluster: &Cluster) -> io::Result<()> {
     let deadline = clock::now() + TIME_TO_ANSWER;
-    loop {
-        match (cluster.trouble(), cluster.refused().now_or_never()) {
-            (_, Some(refusal)) => return Err(io::Error::other(refusal)),
-            (None, _) => return Ok(()),
-            (Some(trouble), _) if clock::now() > deadline => {
-                return Err(io::Error::other(format!("no lease: {trouble}")));
-            }
-            _ => std::thread::sleep(Duration::from_millis(10)),
+    while let Some(trouble) = cluster.trouble() {
+        if clock::now() > deadline {
+            return Err(io::Error::other(format!("this one got no lease: {trouble}")));
         }
+        std::thread::sleep(Duration::from_millis(10));
     }
+    Ok(())
 }
 
 /// The process that this one takes over from.

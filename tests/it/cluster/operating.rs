@@ -24,18 +24,22 @@ async fn an_upgraded_node_keeps_its_place_and_the_old_process_leaves() {
 }
 
 #[tokio::test]
-async fn an_upgrade_that_the_cluster_refuses_leaves_the_old_process_serving() {
-    let cluster = Cluster::start(1, json!({})).await;
+async fn an_upgrade_may_move_the_peer_listener_but_must_get_a_lease() {
+    let mut cluster = Cluster::start(2, json!({})).await;
     let (node, mut config) = (&cluster.nodes[0], cluster.configs[0].clone());
-    config["cluster"]["advertise"] = json!(free_address());
+    let etcd = std::mem::replace(&mut config["cluster"]["etcd"], json!(free_address()));
     node.reload(&config.to_string()).await;
     node.logged("`cluster` has changed", 1).await;
-
     node.process.signal(Signal::SIGUSR2);
     node.logged("the upgrade failed", 1).await;
-    assert!(node.log().contains("is in use by a process"));
-    cluster.origin.set("/", "page");
-    assert_eq!(cluster.get(0, "/").await.body, "page");
+    assert!(node.log().contains("got no lease"));
+
+    let (block, moved) = (&mut config["cluster"], json!(free_address()));
+    (block["etcd"], block["listen"], block["advertise"]) = (etcd, moved.clone(), moved);
+    std::fs::write(node.file("freshet.yaml"), config.to_string()).unwrap();
+    node.upgrade().await;
+    cluster.nodes[0].process.ended().await;
+    cluster.settled().await;
 }
 
 #[tokio::test]
