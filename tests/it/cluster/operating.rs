@@ -4,6 +4,7 @@ use nix::sys::signal::Signal;
 use serde_json::json;
 
 use crate::support::cluster::Cluster;
+use crate::support::etcd::Etcd;
 use crate::support::process::free_address;
 use crate::support::{Origin, Reply};
 
@@ -25,7 +26,7 @@ async fn an_upgraded_node_keeps_its_place_and_the_old_process_leaves() {
 
 #[tokio::test]
 async fn an_upgrade_may_move_the_peer_listener_but_must_get_a_lease() {
-    let mut cluster = Cluster::start(2, json!({})).await;
+    let mut cluster = Cluster::on(Etcd::start(1).await, false, [json!({}), json!({})]).await;
     let (node, mut config) = (&cluster.nodes[0], cluster.configs[0].clone());
     let etcd = std::mem::replace(&mut config["cluster"]["etcd"], json!(free_address()));
     node.reload(&config.to_string()).await;
