@@ -15,14 +15,28 @@ fn rendered(body: impl ToString, millis: u64) -> Reply {
     Reply::page(body).after(Duration::from_millis(millis))
 }
 
-/// Reads a page on every node, changes it, and waits until each has pushed the new version.
+/// Reads a page on every node, changes it, and waits until each has the new version.
 async fn change_hot_page(cluster: &Cluster, path: &str, reply: Reply, through: usize) {
     join_all((0..cluster.nodes.len()).map(|node| cluster.read(node, path, 20))).await;
     cluster.origin.reply(path, reply);
-    cluster.purge(through, path).await;
+    // Its readers go on: if they fell silent and the purge was slow, the page would be cold by then.
+    let acknowledged = std::cell::Cell::new(false);
+    let keep_reading = async |node| {
+        while !acknowledged.get() {
+            cluster.read(node, path, 1).await;
+        }
+    };
+    let purge = async {
+        cluster.purge(through, path).await;
+        acknowledged.set(true);
+    };
+    tokio::join!(purge, join_all((0..cluster.nodes.len()).map(keep_reading)));
     for node in 0..cluster.nodes.len() {
+        let started = std::time::Instant::now();
         until("the push", async || {
-            cluster.explain(node, path).await["copies"][0]["state"] == "fresh"
+            let it = cluster.explain(node, path).await;
+            assert!(started.elapsed() < Duration::from_secs(10), "no push on node {node}: {it}");
+            it["copies"][0]["state"] == "fresh"
         })
         .await;
     }
