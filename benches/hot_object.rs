@@ -17,7 +17,10 @@ use support::{Connection, HOST, Origin, Reply};
 /// The mean time for which each thread, with a request of its own, makes `hits` hits.
 fn together(path: &HitPath, requests: &[&String], hits: u64) -> Duration {
     let start = Barrier::new(requests.len());
+    let runtime = tokio::runtime::Handle::current();
     let work = |request: &String| {
+        // A hit may start an audit.
+        let _entered = runtime.enter();
         let mut head = Vec::with_capacity(1024);
         start.wait();
         let started = Instant::now();
@@ -48,6 +51,7 @@ fn hot_object(criterion: &mut Criterion) {
         }
         (origin, path)
     });
+    let _entered = runtime.enter();
     for (name, requests) in [
         ("one thread", &[&first][..]),
         ("two threads, one object", &[&first, &first]),

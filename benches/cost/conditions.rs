@@ -16,6 +16,7 @@ use crate::support::process::free_address;
 use crate::support::tls::Authority;
 use crate::support::{Connection, HOST, until};
 
+const MAX_WARMING_ROUNDS: usize = 20;
 const PURGERS: u32 = 10;
 const PURGES_PER_SECOND: u32 = 1000;
 
@@ -56,8 +57,15 @@ impl Bench {
                     _ => wrk(server, &format!("https://{address}/"), &keys, ROUND).await,
                 }
             };
-            for index in [0, 1, 0, 1] {
-                round(index).await;
+            // Copies for https are apart from those for http, so the load itself has to store them.
+            for index in 0..servers.len() {
+                for _ in 0..MAX_WARMING_ROUNDS {
+                    let before = self.origin.fetches().await;
+                    let requests = round(index).await.requests;
+                    if self.origin.fetches().await - before < requests * 0.002 {
+                        break;
+                    }
+                }
             }
             let title = format!("Hit over TLS, {protocol}, 1 KiB");
             let [ours, nginx] =
