@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use crate::peers::{on_core, scratch};
+use crate::support::client::wire;
 use crate::support::process::{Process, run};
 
 pub const SERVER_CORE: Option<usize> = Some(0);
@@ -33,6 +34,11 @@ pub const BROWSER: [(&str, &str); 12] = [
     ("Accept-Encoding", "gzip, deflate, br, zstd"),
     ("Accept-Language", "en-US,en;q=0.9"),
 ];
+
+pub fn browser_get(target: &str) -> String {
+    let headers = BROWSER.map(|(name, value)| format!("\n{name}: {value}")).concat();
+    wire(&format!("GET {target}{headers}"), "")
+}
 
 /// The targets that a run asks for: `{prefix}{n}`.
 #[derive(Clone)]

@@ -6,7 +6,7 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tokio::net::TcpSocket;
 
 use crate::Bench;
-use crate::load::BROWSER;
+use crate::load::browser_get;
 use crate::peers::{Server, Setup, freshet, nginx_cache, varnish};
 use crate::race::read_all;
 use crate::support::client::wire;
@@ -30,8 +30,7 @@ impl Bench {
         const COUNT: usize = 10_000;
         let (_, most) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
         setrlimit(Resource::RLIMIT_NOFILE, most, most).unwrap();
-        let headers = BROWSER.map(|(name, value)| format!("\n{name}: {value}")).concat();
-        let request = wire(&format!("GET /1024/idle{headers}"), HOST);
+        let request = browser_get("/1024/idle");
         println!("\n{COUNT} connections, idle after one hit each");
         println!("  {:<22}{:>12}{:>12}{:>12}", "", "MiB before", "MiB with", "bytes each");
         for (name, server) in [

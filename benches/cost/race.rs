@@ -5,11 +5,10 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 
-use crate::load::{BROWSER, Keys, Sample, wrk};
+use crate::load::{Keys, Sample, browser_get, wrk};
 use crate::origin::StaticOrigin;
 use crate::peers::Server;
 use crate::support::Connection;
-use crate::support::client::wire;
 
 const ROUNDS: usize = 7;
 pub const ROUND: Duration = Duration::from_secs(2);
@@ -38,13 +37,12 @@ impl Rounds {
 
 /// Reads each target once, as a browser would, on several connections.
 pub async fn read_all(server: &Server, targets: impl Iterator<Item = String>) {
-    let headers = BROWSER.map(|(name, value)| format!("\n{name}: {value}")).concat();
     let targets = RefCell::new(targets);
     let next = || targets.borrow_mut().next();
     let read = async |_| {
         let mut connection = Connection::open(server.address()).await;
         while let Some(target) = next() {
-            connection.send(wire(&format!("GET {target}{headers}"), "")).await;
+            connection.send(browser_get(&target)).await;
             let head = connection.head().await;
             assert_eq!(head.status, 200);
             connection.stream_body(&head, |_| {}).await.unwrap();
