@@ -71,6 +71,12 @@ impl<T> Ledger<T> {
         self.held_until = self.held_until.max(now + with_margin(longest));
     }
 
+    /// For a new connection to etcd. A restore may have wiped out any process's last renewals, and
+    /// left no trace of itself here.
+    pub fn assume_renewed(&mut self, now: Moment) {
+        self.members.values_mut().for_each(|member| member.seen = now);
+    }
+
     /// Takes the replies that wait for revisions which may have ceased to exist.
     pub fn abandon(&mut self) -> Vec<T> {
         self.waiting.drain(..).flat_map(|waiting| waiting.replies).collect()

@@ -224,6 +224,7 @@ impl Follower {
         if past != Some(Past::Intact) || !cluster.has_lease() {
             self.start_afresh(&entries, revision, past);
         }
+        self.ledger.assume_renewed(clock::now());
         Ok(entries
             .iter()
             .find(|entry| entry.key() == self.own_key.as_bytes())
@@ -251,18 +252,9 @@ impl Follower {
         if is_restored {
             self.ledger.hold(cluster.settings.lease, now);
             self.ledger.abandon();
-            self.ledger.members.clear();
         }
-        // A process that has not written since we last saw it keeps that time, and delays no purge.
-        let known = std::mem::take(&mut self.ledger.members);
-        for entry in entries {
-            let Some((key, mut member, _)) = self.read_entry(entry, now) else { continue };
-            member.seen = known
-                .get(&key)
-                .filter(|known| known.written == member.written)
-                .map_or(now, |known| known.seen);
-            self.ledger.members.insert(key, member);
-        }
+        let members = entries.iter().filter_map(|entry| self.read_entry(entry, now));
+        self.ledger.members = members.map(|(key, member, _)| (key, member)).collect();
         let newest = entries.iter().max_by_key(|entry| entry.mod_revision());
         self.last = newest.map(|entry| (entry.key().into(), Some(digest(entry.value()))));
         (self.mark, self.history) = (Mark { epoch, revision }, VecDeque::new());

@@ -177,3 +177,28 @@ async fn a_duplicate_name_is_refused_but_a_restart_after_a_crash_is_not() {
     heir.purge(json!({ "all": true })).await;
     assert_eq!(heir.process.0.try_wait().unwrap(), None);
 }
+
+#[tokio::test]
+async fn a_purge_waits_for_a_lease_whose_renewal_a_restore_has_wiped_out() {
+    let mut cluster = Cluster::start(2, json!({ "cluster": { "lease": "8s" } })).await;
+    cluster.origin.set("/", "old");
+    cluster.read(1, "/", 2).await;
+    let renewals = async |cluster: &Cluster, count: f64| {
+        let writes = async || cluster.nodes[1].metric("freshet_etcd_writes_total", &[]).await;
+        let before = writes().await;
+        until("renewals", async || writes().await >= before + count).await;
+    };
+    // Node 0 and the snapshot agree on node 1's last renewal, and both miss the next.
+    renewals(&cluster, 1.0).await;
+    cluster.purge(0, "/other").await;
+    cluster.network.cut(0, ETCD);
+    cluster.etcd.save_snapshot().await;
+    renewals(&cluster, 2.0).await;
+    cluster.network.cut(1, ETCD);
+    cluster.etcd.restore().await;
+    cluster.network.mend(0, ETCD);
+
+    cluster.origin.set("/", "new");
+    until("an acknowledgement", async || cluster.send(0, "PURGE /").await.status == 200).await;
+    assert_eq!(cluster.get(1, "/").await.body, "new");
+}
