@@ -13,7 +13,7 @@ use nix::sys::signal::Signal;
 use serde_json::json;
 use tokio::time::{Instant, sleep, sleep_until};
 
-use peers::Verdicts;
+use peers::{Verdicts, median, quantile};
 use support::client::wire;
 use support::cluster::Cluster;
 use support::etcd::Etcd;
@@ -43,9 +43,8 @@ async fn acknowledgement(connection: &mut Connection, page: u32) -> f64 {
 }
 
 /// The median and the 99th percentile.
-fn percentiles(mut values: Vec<f64>) -> (f64, f64) {
-    values.sort_by(f64::total_cmp);
-    (values[values.len() / 2], values[values.len() * 99 / 100])
+fn percentiles(values: Vec<f64>) -> (f64, f64) {
+    (median(values.iter().copied()), quantile(values, 0.99))
 }
 
 async fn one_at_a_time(cluster: &Cluster, count: u32, gap: Duration) -> (f64, f64) {

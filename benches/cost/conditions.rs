@@ -7,9 +7,8 @@ use tokio::time::{MissedTickBehavior, interval};
 use crate::Bench;
 use crate::load::{CLIENT_CORE, h2load, wrk};
 use crate::peers::{Server, Setup, freshet, nginx_cache, scratch};
-use crate::race::{ROUND, plain_round, race, race_with, warm};
+use crate::race::{ROUND, plain_round, purge_page, race, race_with, warm};
 use crate::requests::pages;
-use crate::support::client::wire;
 use crate::support::cluster::SECRET;
 use crate::support::etcd::Etcd;
 use crate::support::process::free_address;
@@ -27,11 +26,8 @@ async fn keep_purging(server: &Server, done: &std::cell::Cell<u32>) {
     ticks.set_missed_tick_behavior(MissedTickBehavior::Burst);
     loop {
         ticks.tick().await;
-        let request = match fastrand::u64(..) {
-            name if name % 2 == 0 => format!("PURGE /other/{name}"),
-            name => format!("PURGE /\nxkey: other-{name}"),
-        };
-        assert_eq!(connection.ask(&wire(&request, HOST)).await.status, 200);
+        let name = format!("other-{}", fastrand::u64(..));
+        purge_page(&mut connection, 1024, &name, fastrand::bool()).await;
         done.set(done.get() + 1);
     }
 }
@@ -76,13 +72,10 @@ impl Bench {
 
     /// The purges' own CPU is counted against the hits.
     pub async fn during_purges(&mut self) {
-        let (servers, keys) =
-            ([freshet(self.setup, "").await, freshet(self.setup, "").await], pages(1, 4000));
-        for server in &servers {
-            warm(server, &keys).await;
-        }
+        let (server, keys) = (&freshet(self.setup, "").await, pages(1, 4000));
+        warm(server, &keys).await;
         let round = async |index: usize| {
-            let (server, done) = (&servers[index], std::cell::Cell::new(0));
+            let done = std::cell::Cell::new(0);
             if index == 1 {
                 return plain_round(server, &keys).await;
             }

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use crate::peers::{on_core, scratch};
+use crate::peers::{on_core, quantile, scratch};
 use crate::support::client::wire;
 use crate::support::process::{Process, run};
 
@@ -123,13 +123,12 @@ pub async fn h2load(server: &Process, address: SocketAddr, keys: &Keys, time: Du
     assert!(output.contains("protocol: h2") && output.contains(" 0 failed"), "{output}");
     // Each line has a start, a status and microseconds.
     let micros = |line: &str| line.rsplit('\t').next().unwrap().parse().unwrap();
-    let mut times: Vec<u64> = std::fs::read_to_string(log).unwrap().lines().map(micros).collect();
-    times.sort_unstable();
+    let times: Vec<f64> = std::fs::read_to_string(log).unwrap().lines().map(micros).collect();
     let requests = times.len() as f64;
     Sample {
         requests,
         cpu_micros: cpu.as_secs_f64() * 1e6 / requests,
         per_second: requests / time.as_secs_f64(),
-        p99_millis: times[times.len() * 99 / 100] as f64 / 1e3,
+        p99_millis: quantile(times, 0.99) / 1e3,
     }
 }

@@ -19,9 +19,22 @@ use origin::StaticOrigin;
 use peers::{Setup, Verdicts};
 use support::process::run;
 
-const PARTS: [&str; 14] = [
-    "hit-1k", "hit-10k", "hit-100k", "hit-1m", "miss", "pass", "tls", "purges", "lease", "tag",
-    "million", "idle", "churn", "scan",
+const PARTS: [&str; 15] = [
+    "hit-1k",
+    "hit-10k",
+    "hit-100k",
+    "hit-1m",
+    "miss",
+    "miss-100k",
+    "pass",
+    "tls",
+    "purges",
+    "lease",
+    "tag",
+    "million",
+    "idle",
+    "churn",
+    "scan",
 ];
 
 pub struct Bench {
@@ -52,8 +65,9 @@ async fn main() -> ExitCode {
             "hit-10k" => bench.small_hits(10).await,
             "hit-100k" => bench.large_hits(100, 2000).await,
             "hit-1m" => bench.large_hits(1024, 200).await,
-            "miss" => bench.fetches("miss", "/1024/", None).await,
-            "pass" => bench.fetches("pass", "/pass/", Some(2000)).await,
+            "miss" => bench.misses(1).await,
+            "miss-100k" => bench.misses(100).await,
+            "pass" => bench.passes().await,
             "tls" => bench.tls().await,
             "purges" => bench.during_purges().await,
             "lease" => bench.with_lease().await,

@@ -8,7 +8,7 @@ use tokio::net::TcpSocket;
 use crate::Bench;
 use crate::load::browser_get;
 use crate::peers::{Server, Setup, freshet, nginx_cache, varnish};
-use crate::race::read_all;
+use crate::race::{purge_page, read_all};
 use crate::support::client::wire;
 use crate::support::{Connection, HOST};
 
@@ -69,19 +69,14 @@ impl Bench {
             for step in 0..STEPS {
                 let name = |key| format!("{phase}-{step}-{key}");
                 let target = |key| format!("/{size}/{}", name(key));
-                // Read again, a new page can displace an old one.
-                let again = (0..each_step).step_by(2);
-                read_all(&server, (0..each_step).chain(again).map(target)).await;
+                // A full store takes a page at its second read.
+                read_all(&server, (0..each_step).chain(0..each_step).map(target)).await;
                 for key in 0..if size == 1 << 20 { each_step } else { 1 } {
                     slow.push_back(slow_reader(&server, &target(key)).await);
                 }
                 slow.drain(..slow.len().saturating_sub(500));
                 for key in (0..each_step).step_by(5) {
-                    let request = match key % 2 {
-                        0 => format!("PURGE /\nxkey: page-{}", name(key)),
-                        _ => format!("PURGE {}", target(key)),
-                    };
-                    assert_eq!(purger.ask(&wire(&request, HOST)).await.status, 200);
+                    purge_page(&mut purger, size, &name(key), key % 2 == 0).await;
                 }
             }
             let phase = format!("{times} × its size, in {size} bytes");

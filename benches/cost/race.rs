@@ -7,20 +7,16 @@ use futures_util::future::join_all;
 
 use crate::load::{Keys, Sample, browser_get, wrk};
 use crate::origin::StaticOrigin;
-use crate::peers::Server;
-use crate::support::Connection;
+use crate::peers::{Server, median};
+use crate::support::client::wire;
+use crate::support::{Connection, HOST};
 
-const ROUNDS: usize = 7;
-pub const ROUND: Duration = Duration::from_secs(2);
+/// Many short rounds, since the speed of a shared machine changes from second to second.
+const ROUNDS: usize = 21;
+pub const ROUND: Duration = Duration::from_secs(1);
 
 /// Every round of one contender.
 pub struct Rounds(pub Vec<Sample>);
-
-pub fn median(values: impl Iterator<Item = f64>) -> f64 {
-    let mut values: Vec<_> = values.collect();
-    values.sort_by(f64::total_cmp);
-    values[values.len() / 2]
-}
 
 impl Rounds {
     /// The median of the ratios within each round, which a slow spell of the machine cancels out of.
@@ -57,6 +53,16 @@ pub async fn warm(server: &Server, keys: &Keys) {
         read_all(server, (0..keys.count.unwrap_or(0)).map(|key| format!("{}{key}", keys.prefix)))
             .await;
     }
+}
+
+/// Purges a page of the origin's: by its URL or by its tag.
+pub async fn purge_page(connection: &mut Connection, size: usize, name: &str, by_tag: bool) {
+    let request = if by_tag {
+        format!("PURGE /\nxkey: page-{name}")
+    } else {
+        format!("PURGE /{size}/{name}")
+    };
+    assert_eq!(connection.ask(&wire(&request, HOST)).await.status, 200);
 }
 
 /// One round over plain HTTP/1.1.
@@ -111,7 +117,7 @@ pub async fn race<const N: usize>(
     for (_, server) in &servers {
         warm(server, keys).await;
     }
-    let hits = keys.count.is_some() && !keys.prefix.starts_with("/pass/");
+    let hits = !keys.prefix.starts_with("/pass/");
     let round = async |index: usize| plain_round(&servers[index].1, keys).await;
     race_with(title, origin, hits, servers.each_ref().map(|(name, _)| *name), round).await
 }

@@ -3,7 +3,7 @@
 use crate::Bench;
 use crate::load::Keys;
 use crate::peers::{Setup, freshet, haproxy, nginx, nginx_cache, scratch, varnish};
-use crate::race::race;
+use crate::race::{plain_round, race, race_with};
 
 pub fn pages(kibibytes: usize, count: usize) -> Keys {
     Keys { prefix: format!("/{}/", kibibytes << 10), count: Some(count) }
@@ -48,12 +48,26 @@ impl Bench {
         );
     }
 
-    /// With little enough memory that misses evict.
-    pub async fn fetches(&mut self, kind: &str, prefix: &str, count: Option<usize>) {
-        let setup = Setup { memory_mib: 64, ..self.setup };
-        let servers = [("Freshet", freshet(setup, "").await), ("Varnish", varnish(setup).await)];
-        let keys = Keys { prefix: prefix.into(), count };
-        let [ours, varnish] = race(&format!("A {kind}, 1 KiB"), &self.origin, &keys, servers).await;
+    /// A full Freshet would not store a page that is read once, and so would be spared work. Each
+    /// round therefore has an empty one.
+    pub async fn misses(&mut self, kibibytes: usize) {
+        let varnish = varnish(Setup { memory_mib: 64, ..self.setup }).await;
+        let keys = Keys { count: None, ..pages(kibibytes, 0) };
+        let round = async |index: usize| match index {
+            0 => plain_round(&freshet(self.setup, "").await, &keys).await,
+            _ => plain_round(&varnish, &keys).await,
+        };
+        let title = format!("A miss, {kibibytes} KiB");
+        let [ours, varnish] =
+            race_with(&title, &self.origin, false, ["Freshet", "Varnish"], round).await;
+        self.verdicts.at_most("CPU to Varnish's", ours.cpu_to(&varnish), 1.0);
+    }
+
+    pub async fn passes(&mut self) {
+        let servers =
+            [("Freshet", freshet(self.setup, "").await), ("Varnish", varnish(self.setup).await)];
+        let keys = Keys { prefix: "/pass/".into(), count: Some(2000) };
+        let [ours, varnish] = race("A pass, 1 KiB", &self.origin, &keys, servers).await;
         self.verdicts.at_most("CPU to Varnish's", ours.cpu_to(&varnish), 1.0);
     }
 }

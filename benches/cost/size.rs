@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 
 use crate::Bench;
 use crate::load::Keys;
-use crate::peers::{Server, Setup, freshet, haproxy, varnish};
-use crate::race::{median, plain_round, race_with, read_all};
+use crate::peers::{Server, Setup, freshet, haproxy, median, varnish};
+use crate::race::{plain_round, race_with, read_all};
 use crate::support::client::wire;
 use crate::support::{Connection, HOST};
 
@@ -96,7 +96,7 @@ impl Bench {
             "\nOne tag on 2,000,000 objects: {:.2} ms. On 200,000: {:.2} ms. The ratio over 101 repeats: {:.2}",
             first[0],
             first[1],
-            median(repeats.into_iter())
+            median(repeats)
         );
     }
 }

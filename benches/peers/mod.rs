@@ -167,6 +167,17 @@ pub async fn haproxy(setup: Setup) -> Server {
     start(command, address, folder).await
 }
 
+/// The value that `share` of the values lie below.
+pub fn quantile(values: impl IntoIterator<Item = f64>, share: f64) -> f64 {
+    let mut values: Vec<_> = values.into_iter().collect();
+    values.sort_by(f64::total_cmp);
+    values[(values.len() as f64 * share) as usize]
+}
+
+pub fn median(values: impl IntoIterator<Item = f64>) -> f64 {
+    quantile(values, 0.5)
+}
+
 /// The targets of one benchmark run.
 #[derive(Default)]
 pub struct Verdicts {

@@ -3,12 +3,13 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use futures_util::FutureExt;
 use futures_util::future::join_all;
 use http::StatusCode;
 use tokio::time::timeout;
 
 use super::Cache;
-use super::background::{Notice, worth_pushing};
+use super::background::worth_pushing;
 use super::errand::Errand;
 use super::probe::Probed;
 use crate::changes::{Cause, Change, Position};
@@ -48,8 +49,13 @@ impl Cache {
             }
             Ok(position)
         };
-        // In a task of its own, so that it goes through even if its caller hangs up.
-        tokio::spawn(acknowledge).await.unwrap_or_else(|_| Err(Unlogged::stopping()))
+        // If it has to wait, then in a task of its own, so that it goes through even if its caller
+        // hangs up.
+        let mut acknowledge = Box::pin(acknowledge);
+        match acknowledge.as_mut().now_or_never() {
+            Some(acknowledged) => acknowledged,
+            None => tokio::spawn(acknowledge).await.unwrap_or_else(|_| Err(Unlogged::stopping())),
+        }
     }
 
     /// Counts and logs a purge that was not acknowledged. Most callers never look at the answer.
@@ -131,7 +137,7 @@ impl Cache {
             self.adapt_lifetime(errand, copy, position, now);
             self.after_storing(errand, copy, position);
         }
-        self.notify(Notice::of_change(change));
+        self.notify_of_change(change);
         if let Some(log) = self.access_log.if_on() {
             log.write(Line { change: Some(logged(change)), ..Line::default() });
         }

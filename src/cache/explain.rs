@@ -199,7 +199,7 @@ impl Cache {
         };
         let state = match copy.missed(object, &self.log, self.log.head()) {
             Some(_) => "changed",
-            None if now < copy.expires().min(copy.recheck_at.get()) => "fresh",
+            None if now < copy.expires().min(copy.recheck_at()) => "fresh",
             None => "expired",
         };
         CopyExplanation {
@@ -207,14 +207,10 @@ impl Cache {
             status: copy.head.status.as_u16(),
             bytes: copy.body().map_or(0, |body| body.len()),
             age: copy.age(now).as_secs_f64(),
-            lifetime: copy
-                .lifetime
-                .fresh
-                .min(copy.recheck_at.get().since(copy.received))
-                .as_secs_f64(),
+            lifetime: copy.lifetime.fresh.min(copy.recheck_at().since(copy.received)).as_secs_f64(),
             variant: Lines::over(&copy.variant).pairs().map(shown).collect(),
             tags: tags(&copy.head.fields()).take(MAX_TAGS_SHOWN).map(text).collect(),
-            from: copy.peer.as_deref().unwrap_or("origin").into(),
+            from: copy.peer().unwrap_or("origin").into(),
             pushed: copy.was_pushed(),
             pushable: copy.impersonal,
             position: copy.checked().0,

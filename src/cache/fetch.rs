@@ -158,7 +158,7 @@ impl Cache {
         keep: impl FnOnce(),
     ) {
         let Some(Incoming { mut call, length, charge }) = body else {
-            return fill.complete(copy, b"", keep);
+            return fill.complete(copy, b"", &self.store.files, keep);
         };
         let route = &errand.lane.route;
         let limit = usize::try_from(route.cache.max_object).unwrap_or(usize::MAX);
@@ -173,7 +173,7 @@ impl Cache {
             received += part.len();
             if (part.is_empty() || call.is_complete()) && received <= limit {
                 drop(call);
-                return fill.complete(copy, &part, keep);
+                return fill.complete(copy, &part, &self.store.files, keep);
             }
             if !fill.receive(&part, limit) || clock::now() > deadline {
                 self.note_pass(
@@ -194,7 +194,8 @@ impl Cache {
         self.adapt_lifetime(errand, copy, position, now);
         self.store.keep(&errand.object, copy.clone());
         self.after_storing(errand, copy, position);
-        if copy.peer.is_some() && copy.missed(&errand.object, &self.log, self.log.head()).is_none()
+        if copy.peer().is_some()
+            && copy.missed(&errand.object, &self.log, self.log.head()).is_none()
         {
             self.announce_holding(&errand.object);
         }
@@ -220,7 +221,7 @@ impl Cache {
             state.activity.record_change(now);
         }
         let unmodified = time_unmodified(&copy.head.fields(), clock::wall());
-        copy.recheck_at.set(
+        copy.set_recheck_at(
             now + self.consider(&errand.lane, &state, now, |object| {
                 object.adapted_lifetime(copy.lifetime.fresh, unmodified)
             }),
@@ -260,7 +261,8 @@ impl Cache {
     fn note_sharing(&self, errand: &Errand, shareable: bool, reason: Option<PassReason>) {
         let mut state = errand.object.state();
         let until = if shareable { Moment::ZERO } else { clock::now() + UNSHARED_FOR };
-        state.unshared_until[usize::from(!errand.read.credentials.is_anonymous())] = until;
+        let readers = usize::from(!errand.read.credentials.is_anonymous());
+        state.edit_extras(|extras| extras.unshared_until[readers] = until);
         state.last_pass = reason;
     }
 

@@ -13,7 +13,7 @@ use crate::changes::Position;
 use crate::metrics::Purpose;
 use crate::origin::{Call, FetchError};
 use crate::semantics::vary::{Variant, Vary};
-use crate::store::{Charge, StoredCopy};
+use crate::store::{BodyFiles, Charge, StoredCopy};
 
 /// A reader copies at most this much out of the fill at a time.
 const PART: usize = 64 << 10;
@@ -133,12 +133,12 @@ impl Fill {
 
     /// Moves the body, with its `last` part, into the copy. Readers see that part only when `keep`
     /// has run, so one who has read a whole body finds the copy on the next request.
-    pub fn complete(&self, copy: &StoredCopy, last: &[u8], keep: impl FnOnce()) {
+    pub fn complete(&self, copy: &StoredCopy, last: &[u8], files: &BodyFiles, keep: impl FnOnce()) {
         let mut progress = self.progress.lock();
         let mut body = std::mem::take(&mut progress.received);
         body.reserve_exact(last.len());
         body.extend_from_slice(last);
-        copy.set_body(body.into_boxed_slice().into());
+        copy.set_body(|| files.body(body));
         drop(progress);
         keep();
         self.update(|progress| (progress.end, progress.charge) = (Some(End::Complete), None));
@@ -220,10 +220,9 @@ impl FillReader {
         }
         Some(match progress.end.as_mut()? {
             End::Complete => {
-                let unread = self.copy.body().filter(|body| body.len() > self.offset);
-                Ok(Step::Part(
-                    unread.map(|body| body.slice(self.offset..body.len().min(self.offset + PART))),
-                ))
+                let body = self.copy.shared_body();
+                let unread = self.offset..body.len().min(self.offset + PART);
+                Ok(Step::Part((!unread.is_empty()).then(|| body.slice(unread))))
             }
             End::Overflowed(rest) => Ok(Step::TakeOver(rest.take())),
             End::Broken(error) => Err(error.clone()),

@@ -147,7 +147,7 @@ impl Cache {
                 self.notify(Notice::Late(object.clone(), copy.clone()));
             }
             Some(Permission::SoftPurge | Permission::WhileRevalidating)
-                if copy.retry_from.claim(now, now + ASK_AGAIN_AFTER) =>
+                if copy.retry_from().claim(now, now + ASK_AGAIN_AFTER) =>
             {
                 self.notify(Notice::Stale(object.clone(), copy.clone()));
             }
@@ -186,7 +186,7 @@ impl Cache {
                 .ok_or(Need::Changed);
         }
         match freshness {
-            Freshness::Fresh if now < copy.recheck_at.get() => Ok(cut_off),
+            Freshness::Fresh if now < copy.recheck_at() => Ok(cut_off),
             Freshness::Revalidating if copy.impersonal => Ok(Some(Permission::WhileRevalidating)),
             Freshness::Tolerated => Ok(Some(Permission::Requested)),
             Freshness::Reloaded => Err(Need::Reload),

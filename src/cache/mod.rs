@@ -46,7 +46,7 @@ use crate::consistency::mode::Situation;
 use crate::consistency::rules::Surroundings;
 use crate::metrics::access_log::AccessLog;
 use crate::metrics::{ClusterMetrics, Metrics};
-use crate::store::{State, Store};
+use crate::store::{BodyFiles, State, Store};
 use crate::wire::Census;
 
 const MAX_FETCHES_WITHOUT_LEASE: usize = 128;
@@ -73,7 +73,11 @@ pub struct Cache {
 impl Cache {
     /// Also starts the background work, on the current runtime. In a cluster, `peer_port` is the
     /// one that the peer listener has.
-    pub fn start(settings: Settings, peer_port: u16) -> Result<Arc<Self>, String> {
+    pub fn start(
+        settings: Settings,
+        peer_port: u16,
+        files: BodyFiles,
+    ) -> Result<Arc<Self>, String> {
         let metrics = Metrics::new().map_err(|error| error.to_string())?;
         // A series that appears at 1 shows no increase.
         Cause::ALL
@@ -95,7 +99,12 @@ impl Cache {
         let site = Site::new(settings, &metrics, None)?;
         let (background, notices) = background::Background::new();
         let cache = Arc::new(Self {
-            store: Store::new(site.settings.memory, site.largest_copy(), metrics.evictions.clone()),
+            store: Store::new(
+                site.settings.memory,
+                site.largest_copy(),
+                files,
+                metrics.evictions.clone(),
+            ),
             site: ArcSwap::from_pointee(site),
             metrics,
             access_log,
@@ -126,7 +135,8 @@ impl Cache {
         let mut around = Surroundings::alone(self.traffic.reads());
         if let Some(cluster) = self.cluster.as_ref().filter(|cluster| cluster.nodes() > 1) {
             let totals = cluster.totals();
-            (around.nodes, around.reads_elsewhere) = (cluster.nodes(), state.reads_elsewhere);
+            (around.nodes, around.reads_elsewhere) =
+                (cluster.nodes(), state.extras().reads_elsewhere);
             (around.cluster_reads, around.residence) = (totals.reads, totals.residence);
         }
         question(Situation {

@@ -68,8 +68,9 @@ impl Cache {
                 };
             }
             let status = CacheStatus::needing(*first_need.get_or_insert(need));
-            let unshared =
-                now < object.state().unshared_until[usize::from(!read.credentials.is_anonymous())];
+            let unshared = now
+                < object.state().extras().unshared_until
+                    [usize::from(!read.credentials.is_anonymous())];
             let as_asked = wants_own_range || read.wishes.no_store || (unshared && old.is_none());
             let alone = as_asked
                 || unshared

@@ -62,8 +62,7 @@ impl Cache {
             return Err("it does not hold it");
         }
         let copy = self.copy_for_peer(&ask, arrival).await?;
-        let body = copy
-            .body()
+        copy.body()
             .filter(|body| copy.impersonal && body.len() as u64 <= ask.max_body)
             .ok_or("it cannot be passed on")?;
         let head = OfferHead {
@@ -75,7 +74,7 @@ impl Cache {
             age: copy.age(clock::now()),
             is_rechecked: copy.is_rechecked.load(Relaxed),
         };
-        Ok(Offer { head, body: body.clone() })
+        Ok(Offer { head, body: copy.shared_body() })
     }
 
     /// Never one that is stale, whatever permission a reader here would have.
@@ -139,7 +138,8 @@ impl Replica for Cache {
         let now = clock::now();
         for object in self.hot_objects(&Change::of_all()) {
             let mut state = object.state();
-            state.reads_elsewhere = exchange(object_id(&object.key), state.activity.read_rate(now));
+            let elsewhere = exchange(object_id(&object.key), state.activity.read_rate(now));
+            state.edit_extras(|extras| extras.reads_elsewhere = elsewhere);
         }
     }
 

@@ -18,6 +18,9 @@ const FORGET_AFTER: (f32, Duration) = (64.0, Duration::from_secs(60));
 /// A silence in which this many reads were due would be a 1-in-20 chance, so the rate is capped.
 const READS_DUE_IN_SILENCE: f64 = 3.0;
 
+/// Reads that are recorded in batches are held back for at most this long, which is no silence.
+pub const BATCH_SPAN: Duration = Duration::from_secs(1);
+
 #[derive(Clone, Copy, Debug, Default)]
 struct Version {
     seconds: f32,
@@ -26,8 +29,8 @@ struct Version {
 
 #[derive(Clone, Debug)]
 pub struct Activity {
-    /// Oldest first; the last `changes` of them are real.
-    past: [Version; VERSIONS],
+    /// Oldest first; the last `changes` of them are real. Most objects never change.
+    past: Option<Box<[Version; VERSIONS]>>,
     changes: u32,
     total_reads: u32,
     /// The current version's reads since `counting_from`.
@@ -37,21 +40,21 @@ pub struct Activity {
     /// The last change, or else the first read.
     opened: Moment,
     counting_from: Moment,
-    last_read: Moment,
+    silent_from: Moment,
 }
 
 impl Activity {
     /// Starts at an object's first read, which [`Self::record_reads`] must still be told of.
     pub fn new(now: Moment) -> Self {
         Self {
-            past: Default::default(),
+            past: None,
             changes: 0,
             total_reads: 0,
             reads: 0.0,
             pushed_last: false,
             opened: now,
             counting_from: now,
-            last_read: now,
+            silent_from: now,
         }
     }
 
@@ -59,7 +62,7 @@ impl Activity {
         // The first read only starts the clock: counting it would make every new object look hot.
         self.reads += count.saturating_sub(u32::from(self.total_reads == 0)) as f32;
         self.total_reads = self.total_reads.saturating_add(count);
-        self.last_read = self.last_read.max(now);
+        self.silent_from = self.silent_from.max(if count > 1 { now + BATCH_SPAN } else { now });
         let span = now.since(self.counting_from);
         if self.reads >= FORGET_AFTER.0 && span >= FORGET_AFTER.1 {
             self.reads /= 2.0;
@@ -69,8 +72,9 @@ impl Activity {
 
     pub fn record_change(&mut self, at: Moment) {
         let version = self.current(at);
-        self.past.rotate_left(1);
-        self.past[VERSIONS - 1] = version;
+        let past = self.past.get_or_insert_default();
+        past.rotate_left(1);
+        past[VERSIONS - 1] = version;
         self.changes = self.changes.saturating_add(1);
         self.opened = self.opened.max(at);
         (self.reads, self.counting_from) = (0.0, self.opened);
@@ -84,7 +88,9 @@ impl Activity {
     }
 
     fn past(&self) -> &[Version] {
-        &self.past[VERSIONS - VERSIONS.min(self.changes as usize)..]
+        self.past
+            .as_ref()
+            .map_or(&[], |past| &past[VERSIONS - VERSIONS.min(self.changes as usize)..])
     }
 
     /// The reads and the seconds in the window.
@@ -97,7 +103,7 @@ impl Activity {
 
     pub fn read_rate(&self, now: Moment) -> Rate {
         let (reads, seconds) = self.window(now);
-        let cap = READS_DUE_IN_SILENCE / now.since(self.last_read).as_secs_f64();
+        let cap = READS_DUE_IN_SILENCE / now.since(self.silent_from).as_secs_f64();
         Rate::new((reads / seconds).min(cap))
     }
 
@@ -120,13 +126,18 @@ impl Activity {
 
     /// Whether the last two changes, and now, follow each other within `period`.
     pub fn is_in_burst(&self, period: Duration, now: Moment) -> bool {
-        let gap = f64::from(self.past[VERSIONS - 1].seconds);
+        let gap = self.past().last().map_or(0.0, |version| f64::from(version.seconds));
         self.changes >= 2 && gap < period.as_secs_f64() && now.since(self.opened) < period
     }
 
     /// The time since the last change, or since the first read if none was seen.
     pub fn quiet_for(&self, now: Moment) -> Duration {
         now.since(self.opened)
+    }
+
+    /// The bytes that it has allocated.
+    pub fn size(&self) -> usize {
+        self.past.as_deref().map_or(0, size_of_val)
     }
 
     pub fn total_reads(&self) -> u32 {
@@ -159,6 +170,14 @@ mod tests {
         assert!((activity.read_rate(now).per_second() - 10.0).abs() < 0.01);
         assert!((activity.change_rate(now).unwrap().per_second() - 0.2).abs() < 0.001);
         assert!((activity.expected_life(now).unwrap().as_secs_f64() - 5.0).abs() < 0.3);
+    }
+
+    #[test]
+    fn the_time_between_two_batches_is_no_silence() {
+        let mut activity = Activity::new(at(0.0));
+        (1..=100).for_each(|tick| activity.record_reads(500, at(f64::from(tick) / 20.0)));
+        assert!((9800.0..10_000.0).contains(&activity.read_rate(at(5.04)).per_second()));
+        assert!(activity.read_rate(at(16.0)).per_second() < 1.0);
     }
 
     #[test]

@@ -23,6 +23,7 @@ use crate::admin::Admin;
 use crate::cache::Cache;
 use crate::config::Settings;
 use crate::proxy::Proxy;
+use crate::store::BodyFiles;
 use crate::wire::{Census, Listener, Tls};
 use upgrade::Predecessor;
 
@@ -35,7 +36,11 @@ const ADMIN_DRAIN_LIMIT: Duration = Duration::from_secs(5);
 const UPGRADE_GRACE: Duration = Duration::from_secs(5);
 
 /// Descriptors for origins, peers and the admin API.
-const ENOUGH_IN_RESERVE: usize = 8192;
+const ENOUGH_IN_RESERVE: usize = 6144;
+/// Connections come first: large bodies get a quarter of the descriptors beyond this many.
+const NONE_FOR_BODIES: usize = 8192;
+/// Each is a mapping too, of which Linux allows a process 65,530.
+const MAX_BODY_FILES: usize = 16_384;
 
 pub struct Node {
     pub cache: Arc<Cache>,
@@ -62,6 +67,8 @@ fn spare_descriptors(threads: usize) -> usize {
 impl Node {
     pub fn start(settings: Settings) -> Result<Self, String> {
         let descriptors = spare_descriptors(settings.threads);
+        let files = (descriptors.saturating_sub(NONE_FOR_BODIES) / 4).min(MAX_BODY_FILES);
+        let descriptors = descriptors - files;
         let no_handover = |error| format!("cannot take over from the old process: {error}");
         let relieved = Predecessor::meet().map_err(no_handover)?;
         let bind_all = |addresses: &[SocketAddr], key| {
@@ -82,8 +89,8 @@ impl Node {
 
         let workers = Runtime::new_no_steal(settings.threads, "freshet");
         let origin = settings.default_route.origin.url.authority();
-        let cache =
-            Cache::start(settings, peers.as_ref().map_or(0, |(_, address)| address.port()))?;
+        let peer_port = peers.as_ref().map_or(0, |(_, address)| address.port());
+        let cache = Cache::start(settings, peer_port, BodyFiles::new(files))?;
         if let Some((cluster, (socket, _))) = cache.cluster.as_ref().zip(peers) {
             cluster.is_successor.store(relieved.is_some(), Relaxed);
             cluster.start(Arc::<Cache>::downgrade(&cache), socket, origin, workers.get_handle());

@@ -1,5 +1,6 @@
 //! The status, the fields and the part of the body that answer a request. Both paths use this.
 
+use std::fs::File;
 use std::ops::{Deref, Range};
 use std::sync::Arc;
 
@@ -26,7 +27,11 @@ impl<C: Deref<Target = Arc<StoredCopy>> + Send + Sync> Payload for CopyPart<C> {
     }
 
     fn shared(&self) -> Bytes {
-        self.0.body().map(|body| body.slice_ref(self.bytes())).unwrap_or_default()
+        self.0.shared_body().slice_ref(self.bytes())
+    }
+
+    fn file(&self) -> Option<(&File, usize)> {
+        Some((self.0.body()?.file()?, self.1.start))
     }
 
     fn must_be_released(&self) -> bool {

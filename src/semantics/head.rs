@@ -25,8 +25,8 @@ pub fn relayed(response: &impl Fields) -> Lines {
 pub struct Head {
     pub status: StatusCode,
     bytes: Box<[u8]>,
-    shown_from: usize,
-    origins_until: usize,
+    shown_from: u32,
+    origins_until: u32,
 }
 
 impl Head {
@@ -38,9 +38,10 @@ impl Head {
                 || (downstream.is_some() && is_any(name, &["cache-control", "expires"]))
         };
         let mut lines = Lines::select(response, hidden);
-        let shown_from = lines.as_bytes().len();
+        let end = |lines: &Lines| u32::try_from(lines.as_bytes().len()).unwrap_or(u32::MAX);
+        let shown_from = end(&lines);
         lines.extend(response.pairs().filter(|(name, _)| !hidden(name)));
-        let origins_until = lines.as_bytes().len();
+        let origins_until = end(&lines);
         lines.extend(downstream.map(|value| ("Cache-Control", value)));
         lines.extend([VIA]);
         Self { status, bytes: lines.as_bytes().into(), shown_from, origins_until }
@@ -48,12 +49,12 @@ impl Head {
 
     /// The fields as the origin sent them.
     pub fn fields(&self) -> Lines<&[u8]> {
-        Lines::over(&self.bytes[..self.origins_until])
+        Lines::over(&self.bytes[..self.origins_until as usize])
     }
 
     /// The fields for visitors, less `Age`, `Cache-Status` and the framing.
     pub fn shown(&self) -> Lines<&[u8]> {
-        Lines::over(&self.bytes[self.shown_from..])
+        Lines::over(&self.bytes[self.shown_from as usize..])
     }
 
     pub fn size(&self) -> usize {

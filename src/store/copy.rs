@@ -5,9 +5,8 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
-use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-use super::{Charge, Object, Transit, allocated};
+use super::{Charge, Object, StoredBody, Transit, allocated};
 use crate::changes::{About, ChangeLog, Missed, Position, Subject};
 use crate::clock::{self, Moment, SharedMoment};
 use crate::consistency::mode::longest_lead;
@@ -56,7 +55,7 @@ pub struct Provenance {
 pub struct StoredCopy {
     pub head: Head,
     pub edition: Edition,
-    body: OnceLock<(Bytes, u64)>,
+    body: OnceLock<StoredBody>,
     declared_length: Option<u32>,
     pub vary: Vary,
     pub variant: Box<[u8]>,
@@ -70,22 +69,50 @@ pub struct StoredCopy {
     pub sent: SharedMoment,
     /// No change up to here covers it.
     checked: AtomicU64,
-    /// When the first change that it missed came.
-    outdated: SharedMoment,
     /// When the origin last showed it to be current.
     pub confirmed: SharedMoment,
     last_used: SharedMoment,
-    /// The end of its adaptive lifetime.
-    pub recheck_at: SharedMoment,
     /// From when a hit may ask for a refresh ahead of its expiry.
     pub late_from: SharedMoment,
-    /// From when a stale answer may ask for a refresh again.
-    pub retry_from: SharedMoment,
-    pub peer: Option<Arc<str>>,
     /// Some node will ask the origin for it again, after `rebound`.
     pub is_rechecked: AtomicBool,
-    push: Option<Box<PushTicket>>,
-    dropped: OnceLock<Box<(Charge, Moment)>>,
+    extras: OnceLock<Box<Extras>>,
+}
+
+/// What most copies never need, and so do not pay for.
+#[derive(Debug)]
+struct Extras {
+    /// When the first change that it missed came.
+    outdated: SharedMoment,
+    /// The end of its adaptive lifetime.
+    recheck_at: SharedMoment,
+    /// From when a stale answer may ask for a refresh again.
+    retry_from: SharedMoment,
+    peer: Option<Arc<str>>,
+    push: Option<PushTicket>,
+    dropped: OnceLock<(Charge, Moment)>,
+}
+
+impl Extras {
+    fn new(peer: Option<Arc<str>>, push: Option<PushTicket>) -> Box<Self> {
+        Box::new(Self {
+            outdated: SharedMoment::new(Moment::NEVER),
+            recheck_at: SharedMoment::new(Moment::NEVER),
+            retry_from: SharedMoment::default(),
+            peer,
+            push,
+            dropped: OnceLock::new(),
+        })
+    }
+}
+
+/// Keeps a copy, and with it the account of its memory, for as long as its bytes are in use.
+struct BodyOf(Arc<StoredCopy>);
+
+impl AsRef<[u8]> for BodyOf {
+    fn as_ref(&self) -> &[u8] {
+        self.0.body().map_or(&[], |body| body)
+    }
 }
 
 impl StoredCopy {
@@ -108,26 +135,52 @@ impl StoredCopy {
             initial_age: from.initial_age,
             sent: SharedMoment::new(from.sent),
             checked: AtomicU64::new(from.position.0),
-            outdated: SharedMoment::new(Moment::NEVER),
             confirmed: SharedMoment::new(from.sent),
             last_used: SharedMoment::default(),
-            recheck_at: SharedMoment::new(Moment::NEVER),
             late_from: SharedMoment::new(if refreshable {
                 from.received + (usable - longest_lead(usable))
             } else {
                 Moment::NEVER
             }),
-            retry_from: SharedMoment::default(),
-            peer: from.peer,
             is_rechecked: AtomicBool::new(false),
-            push: from.push.map(Box::new),
-            dropped: OnceLock::new(),
+            extras: match (from.peer, from.push) {
+                (None, None) => OnceLock::new(),
+                (peer, push) => Extras::new(peer, push).into(),
+            },
         }
     }
 
+    fn extras(&self) -> &Extras {
+        self.extras.get_or_init(|| Extras::new(None, None))
+    }
+
+    /// `None` for the origin.
+    pub fn peer(&self) -> Option<&str> {
+        self.extras.get()?.peer.as_deref()
+    }
+
+    /// The end of its adaptive lifetime.
+    pub fn recheck_at(&self) -> Moment {
+        self.extras.get().map_or(Moment::NEVER, |extras| extras.recheck_at.get())
+    }
+
+    pub fn set_recheck_at(&self, moment: Moment) {
+        self.extras().recheck_at.set(moment);
+    }
+
+    /// From when a stale answer may ask for a refresh again.
+    pub fn retry_from(&self) -> &SharedMoment {
+        &self.extras().retry_from
+    }
+
     /// `None` until the whole body has come.
-    pub fn body(&self) -> Option<&Bytes> {
-        self.body.get().map(|(bytes, _)| bytes)
+    pub fn body(&self) -> Option<&StoredBody> {
+        self.body.get()
+    }
+
+    /// Empty until the whole body has come.
+    pub fn shared_body(self: &Arc<Self>) -> Bytes {
+        Bytes::from_owner(BodyOf(self.clone()))
     }
 
     /// `None` while a body of undeclared length is arriving.
@@ -135,18 +188,18 @@ impl StoredCopy {
         self.body().map(|body| body.len() as u64).or(self.declared_length.map(u64::from))
     }
 
-    pub fn set_body(&self, body: Bytes) {
-        // A redirect's content is its `Location`.
-        let location = xxh3_64(self.head.fields().first("location").unwrap_or_default());
-        let digest = xxh3_64_with_seed(&body, location ^ u64::from(self.head.status.as_u16()));
-        self.body.get_or_init(|| (body, digest));
+    pub fn set_body(&self, body: impl FnOnce() -> StoredBody) {
+        self.body.get_or_init(body);
     }
 
     pub fn has_same_bytes(&self, other: &Self) -> bool {
-        self.body.get().zip(other.body.get()).is_some_and(|((_, ours), (_, theirs))| ours == theirs)
+        // A redirect's content is its `Location`.
+        self.head.status == other.head.status
+            && self.head.fields().first("location") == other.head.fields().first("location")
+            && self.body().zip(other.body()).is_some_and(|(ours, theirs)| **ours == **theirs)
     }
 
-    /// By validator or by digest.
+    /// By validator or by content.
     pub fn is_same_version(&self, other: &Self) -> bool {
         let same_tag = same_entity_tag(&self.head.fields(), &other.head.fields()) == Some(true);
         (same_tag && self.head.status == other.head.status) || self.has_same_bytes(other)
@@ -189,9 +242,10 @@ impl StoredCopy {
             return None;
         };
         // If the log has forgotten the first change and we never saw it, assume the earliest.
-        let known = Some(self.outdated.get()).filter(|&moment| moment != Moment::NEVER);
+        let outdated = &self.extras().outdated;
+        let known = Some(outdated.get()).filter(|&moment| moment != Moment::NEVER);
         missed.since =
-            Some(self.outdated.lower_to(missed.since.or(known).unwrap_or(self.confirmed.get())));
+            Some(outdated.lower_to(missed.since.or(known).unwrap_or(self.confirmed.get())));
         Some(missed)
     }
 
@@ -218,7 +272,7 @@ impl StoredCopy {
         let first = last == Moment::ZERO;
         if first || now.since(last) >= USE_RESOLUTION {
             self.last_used.set(now);
-            self.push.iter().for_each(|ticket| ticket.redeem());
+            self.push().into_iter().for_each(PushTicket::redeem);
         }
         first
     }
@@ -237,25 +291,29 @@ impl StoredCopy {
         self.last_used.get().max(self.received)
     }
 
+    fn push(&self) -> Option<&PushTicket> {
+        self.extras.get()?.push.as_ref()
+    }
+
     pub fn was_pushed(&self) -> bool {
-        self.push.is_some()
+        self.push().is_some()
     }
 
     pub fn size(&self) -> usize {
         let parts = [
             size_of::<Self>() + 16,
+            self.extras.get().map_or(0, |_| size_of::<Extras>()),
             self.head.size(),
-            self.body().map_or(0, Bytes::len),
             self.variant.len(),
             self.vary.size(),
             size_of_val(&*self.tags) + 16,
         ];
-        parts.into_iter().map(allocated).sum()
+        parts.into_iter().map(allocated).sum::<usize>() + self.body().map_or(0, StoredBody::size)
     }
 
     /// The store has let go of it, so whoever still holds it holds memory in transit.
     pub fn drop_from_store(&self, transit: &Arc<Transit>) {
-        self.dropped.get_or_init(|| Box::new((transit.charge(self.size()), clock::now())));
+        self.extras().dropped.get_or_init(|| (transit.charge(self.size()), clock::now()));
     }
 
     /// Whether a slow reader must be cut off, to get this copy's memory back.
@@ -263,6 +321,6 @@ impl StoredCopy {
         let is_overdue = |(charge, since): &(Charge, Moment)| {
             charge.is_over_limit() && clock::now().since(*since) >= TIME_TO_FINISH
         };
-        self.dropped.get().is_some_and(|dropped| is_overdue(dropped))
+        self.extras.get().and_then(|extras| extras.dropped.get()).is_some_and(is_overdue)
     }
 }

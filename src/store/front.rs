@@ -9,28 +9,37 @@ use thread_local::ThreadLocal;
 
 use super::Object;
 use crate::clock::Moment;
+use crate::consistency::activity::BATCH_SPAN;
 
-const SLOTS: usize = 1 << 14;
+const SETS: usize = 1 << 13;
 /// A slot keeps an evicted object's key alive, so long keys stay out.
 const MAX_KEY: usize = 1024;
 
-const WINDOW: Duration = Duration::from_secs(1);
-/// In each window, moka is told of this many reads: enough to rank an object as hot.
-const TOLD_TO_MOKA: u32 = 2;
-/// In each window this many reads are recorded one by one, and the rest in batches of this size.
-const BATCH: u32 = 64;
+/// moka is told of one read in each window, which is all that its order of use needs.
+const WINDOW: Duration = BATCH_SPAN;
+/// In each window this many reads are recorded one by one, and the rest in batches.
+const SINGLY: u32 = 64;
+/// A batch is at most this share of the window's reads so far, which bounds the error of a rate.
+const BATCH_SHARE: u32 = 16;
 
 struct Slot {
     object: Arc<Object>,
+    /// Of the key, so that another object's memory is left alone.
+    hash: u64,
     window_ends: Moment,
     reads: u32,
     unrecorded: u32,
 }
 
+/// The slots that a key may take, in one cache line.
+#[derive(Default)]
+#[repr(align(64))]
+struct Set([Option<Slot>; 2]);
+
 #[derive(Default)]
 pub struct Front {
     hasher: ahash::RandomState,
-    tables: ThreadLocal<RefCell<Box<[Option<Slot>]>>>,
+    tables: ThreadLocal<RefCell<Box<[Set]>>>,
 }
 
 impl Front {
@@ -42,32 +51,70 @@ impl Front {
         look_up: impl Fn() -> Option<Arc<Object>>,
         mut answer: impl FnMut(&Arc<Object>, u32) -> Option<T>,
     ) -> Option<T> {
-        let table = self.tables.get_or(|| RefCell::new((0..SLOTS).map(|_| None).collect()));
+        let table =
+            self.tables.get_or(|| RefCell::new((0..SETS).map(|_| Set::default()).collect()));
         let Some(mut table) = table.try_borrow_mut().ok().filter(|_| key.len() <= MAX_KEY) else {
             return answer(&look_up()?, 1);
         };
-        let entry = &mut table[self.hasher.hash_one(key) as usize % SLOTS];
+        let hash = self.hasher.hash_one(key);
+        let Set(slots) = &mut table[hash as usize % SETS];
+        // The key's own slot, or else an empty one, or else the one that has rested longest.
+        let entry = slots.iter_mut().min_by_key(|slot| {
+            slot.as_ref().map_or((true, Moment::ZERO), |slot| (slot.hash != hash, slot.window_ends))
+        })?;
+        let is_current = |slot: &Slot| {
+            slot.hash == hash && slot.object.key.as_bytes() == key && slot.object.is_stored()
+        };
         let slot = match entry {
-            Some(slot) if slot.object.key.as_bytes() == key && slot.object.is_stored() => {
+            Some(slot) if is_current(slot) => {
                 if now >= slot.window_ends {
                     (slot.window_ends, slot.reads) = (now + WINDOW, 0);
-                }
-                if slot.reads < TOLD_TO_MOKA {
                     look_up();
                 }
                 slot
             }
             _ => entry.insert(Slot {
                 object: look_up()?,
+                hash,
                 window_ends: now + WINDOW,
                 reads: 0,
                 unrecorded: 0,
             }),
         };
         let due = slot.unrecorded + 1;
-        let recorded = if slot.reads < BATCH || due == BATCH { due } else { 0 };
+        let recorded = if due >= slot.reads.saturating_sub(SINGLY) / BATCH_SHARE { due } else { 0 };
         let answer = answer(&slot.object, recorded)?;
         (slot.reads, slot.unrecorded) = (slot.reads.saturating_add(1), due - recorded);
         Some(answer)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::cell::Cell;
+
+    use super::*;
+    use crate::changes::Position;
+    use crate::semantics::key::Key;
+
+    #[test]
+    fn a_very_hot_object_is_counted_closely_with_few_shared_writes() {
+        let (front, now) = (Front::default(), Moment::ZERO);
+        let object = Arc::new(Object::new(Key::new(b"a/"), Position::default(), now));
+        object.enter_store();
+        let (lookups, mut writes, mut recorded) = (Cell::new(0), 0, 0);
+        let look_up = || {
+            lookups.set(lookups.get() + 1);
+            Some(object.clone())
+        };
+        for reads in 1..=100_000 {
+            let batch = front.hit(b"a/", now, look_up, |_, batch| Some(batch)).unwrap();
+            (writes, recorded) = (writes + u32::from(batch > 0), recorded + batch);
+            assert!(reads - recorded <= reads / BATCH_SHARE);
+        }
+        assert!(writes < 250 && lookups.get() == 1, "{writes} {lookups:?}");
+
+        let later = front.hit(b"a/", now + WINDOW, look_up, |_, batch| Some(batch)).unwrap();
+        assert_eq!((recorded + later, lookups.get()), (100_001, 2));
     }
 }

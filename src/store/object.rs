@@ -2,7 +2,7 @@
 
 use std::ops::Deref;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed, Ordering::SeqCst};
 use std::time::Duration;
 
 use arc_swap::{ArcSwap, Guard};
@@ -24,8 +24,8 @@ use crate::semantics::vary::Vary;
 const MAX_VARIANTS: usize = 32;
 /// Threads' tables keep evicted objects alive, uncounted, so those must be small.
 const MAX_TAGS_WITHOUT_COPY: usize = 32;
-/// What moka allocates for each entry, with its share of the table and the frequency sketch.
-const MOKA_ENTRY: usize = 272;
+/// What moka allocates for each entry, with its share of the table.
+const MOKA_ENTRY: usize = 256;
 
 /// The most recently stored first.
 pub type Copies = SmallVec<[Arc<StoredCopy>; 1]>;
@@ -36,14 +36,14 @@ pub struct Object {
     copies: ArcSwap<Copies>,
     /// How many entries in moka are this object: one, or two while one replaces another.
     entries: AtomicU32,
-    doubted_until: AtomicU64,
+    /// Seconds since 1970.
+    doubted_until: AtomicU32,
     state: Mutex<State>,
 }
 
 /// What changes with reads, changes and fetches.
 pub struct State {
     pub activity: Activity,
-    pub reads_elsewhere: Rate,
     /// Changes up to here are in `activity`.
     counted: Position,
     /// The tags of all its copies, which it keeps when they are evicted, if they are few.
@@ -51,36 +51,58 @@ pub struct State {
     /// From the last response: a guess at which readers a fill will suit, before its head comes.
     pub vary: Vary,
     pub lifetime: Option<Duration>,
+    pub last_pass: Option<PassReason>,
+    /// At this many reads it asks to be watched as a hot object.
+    pub applies_at: u32,
+    /// A full store has refused a copy of it.
+    was_refused: bool,
+    extras: Option<Box<Extras>>,
+}
+
+/// What an object does not need until it changes, is passed, or is read on other nodes.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub struct Extras {
+    pub reads_elsewhere: Rate,
     /// When the last change that it knows of came.
     changed_at: Option<Moment>,
     /// Until then its answers are expected to suit nobody else, so readers do not wait for each
     /// other: anonymous readers first, then those with credentials.
     pub unshared_until: [Moment; 2],
-    pub last_pass: Option<PassReason>,
-    /// At this many reads it asks to be watched as a hot object.
-    pub applies_at: u32,
+}
+
+impl State {
+    pub fn extras(&self) -> Extras {
+        self.extras.as_deref().copied().unwrap_or_default()
+    }
+
+    pub fn edit_extras(&mut self, edit: impl FnOnce(&mut Extras)) {
+        let mut extras = self.extras();
+        edit(&mut extras);
+        if extras != self.extras() {
+            **self.extras.get_or_insert_default() = extras;
+        }
+    }
 }
 
 impl Object {
     pub fn new(key: Key, position: Position, now: Moment) -> Self {
         let state = State {
             activity: Activity::new(now),
-            reads_elsewhere: Rate::default(),
             counted: position,
             tags: None,
             vary: Vary::default(),
             lifetime: None,
-            changed_at: None,
-            unshared_until: Default::default(),
             last_pass: None,
             applies_at: READS_TO_JUDGE,
+            was_refused: false,
+            extras: None,
         };
         Self {
             urls: Subject::of_key(&key),
             key,
             copies: ArcSwap::default(),
             entries: AtomicU32::new(0),
-            doubted_until: AtomicU64::new(0),
+            doubted_until: AtomicU32::new(0),
             state: Mutex::new(state),
         }
     }
@@ -95,7 +117,10 @@ impl Object {
 
     /// Dates up to this one may belong to more than one version.
     pub fn doubted_until(&self) -> u64 {
-        self.doubted_until.load(Relaxed)
+        match self.doubted_until.load(Relaxed) {
+            u32::MAX => u64::MAX,
+            seconds => seconds.into(),
+        }
     }
 
     pub fn state(&self) -> MutexGuard<'_, State> {
@@ -110,7 +135,8 @@ impl Object {
         let about = About { head: copies.first().map(|copy| &copy.head), ..self.about(&state) };
         log.events(&about, state.counted, through, |event| events.push(event));
         state.counted = through;
-        state.changed_at = events.iter().map(|event| event.at).chain(state.changed_at).max();
+        let latest = events.iter().map(|event| event.at).max();
+        state.edit_extras(|extras| extras.changed_at = extras.changed_at.max(latest));
         // A purge of everything says nothing of how often this object changes.
         events.retain(|event| matches!(event.reach, Reach::Named | Reach::Broad));
         events.sort_unstable_by_key(|event| event.position);
@@ -161,17 +187,23 @@ impl Object {
         let on_record = abouts
             .filter_map(|(about, after)| log.missed(&about, after, head))
             .map(|missed| missed.last.at);
-        let Some(changed_at) = on_record.chain(state.changed_at).max() else { return };
+        let Some(changed_at) = on_record.chain(state.extras().changed_at).max() else { return };
         // By our clock or the origin's, whichever is ahead. `Date` is rounded down.
         let origins_now =
             date::field(&copy.head.fields(), "date").map(|date| Duration::from_secs(date + 1));
         let now = clock::wall().max(origins_now.unwrap_or_default());
-        self.doubted_until
-            .fetch_max(now.saturating_sub(clock::now().since(changed_at)).as_secs(), Relaxed);
+        let seconds = now.saturating_sub(clock::now().since(changed_at)).as_secs();
+        self.doubted_until.fetch_max(seconds.try_into().unwrap_or(u32::MAX), Relaxed);
     }
 
     pub(super) fn is_stored(&self) -> bool {
         self.entries.load(Relaxed) > 0
+    }
+
+    /// Whether a second reader, or a second fetch of any kind, has wanted a copy.
+    pub(super) fn is_wanted_again(&self) -> bool {
+        let mut state = self.state();
+        state.activity.total_reads() > 1 || std::mem::replace(&mut state.was_refused, true)
     }
 
     /// Returns whether it was not in the store.
@@ -235,16 +267,20 @@ impl Object {
 
     pub(super) fn size(&self) -> usize {
         let copies = self.copies();
-        let tags = self.state().tags.clone();
-        let own_tags = tags.filter(|tags| !copies.iter().any(|copy| Arc::ptr_eq(tags, &copy.tags)));
+        let state = self.state();
+        let is_own = |tags: &&Arc<_>| !copies.iter().any(|copy| Arc::ptr_eq(tags, &copy.tags));
         let parts = [
-            size_of::<Self>(),
-            size_of::<Copies>(),
-            self.key.as_bytes().len(),
-            own_tags.map_or(0, |tags| size_of_val(&*tags)),
+            size_of::<Self>() + 16,
+            size_of::<Copies>() + 16,
+            self.key.as_bytes().len() + 16,
+            state.tags.as_ref().filter(is_own).map_or(0, |tags| size_of_val(&**tags) + 16),
+            state.vary.size(),
+            state.activity.size(),
+            // moka does not weigh an object again when a pass gives it these.
+            if copies.is_empty() || state.extras.is_some() { size_of::<Extras>() } else { 0 },
         ];
         MOKA_ENTRY
-            + parts.into_iter().map(|part| allocated(part + 16)).sum::<usize>()
+            + parts.into_iter().map(allocated).sum::<usize>()
             + copies.iter().map(|copy| copy.size()).sum::<usize>()
     }
 }

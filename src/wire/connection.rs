@@ -1,15 +1,15 @@
 //! One HTTP/1 connection: its buffers, its timeouts, and the loop over its requests.
 
 use std::future::poll_fn;
-use std::io::{self, IoSlice};
-use std::pin::{Pin, pin};
+use std::io;
+use std::pin::pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::{Buf, BytesMut};
 use http::StatusCode;
-use tokio::io::{AsyncReadExt, AsyncWrite};
+use tokio::io::AsyncReadExt;
 use tokio::time::timeout;
 
 use super::alarm::Alarm;
@@ -18,13 +18,15 @@ use super::http1;
 use super::parse::{self, MAX_HEAD, Refusal};
 use super::response::{end_head, refusal, start_head};
 use super::socket::Socket;
+use super::spare::{self, BUFFER};
+use super::unsent::Unsent;
 use super::{Census, Ends, Handler, Payload};
 use crate::clock::{self, Moment};
 use crate::config::ClientLimits;
 use crate::semantics::request::Framing;
 
-/// Enough for a browser's request. A buffer that has grown past four times this is given back.
-const BUFFER: usize = 2048;
+/// A body up to this size is copied behind its head: a plain write is cheaper than a vectored one.
+const MAX_COPIED: usize = 4 << 10;
 /// A write that has taken this long has a slow reader.
 pub const SLOW_WRITE: Duration = Duration::from_secs(1);
 /// A client that connects just as a drain begins has a request on its way.
@@ -71,7 +73,7 @@ impl Connection {
         }
     }
 
-    pub async fn serve(mut self, handler: &impl Handler) {
+    pub async fn serve(&mut self, handler: &impl Handler) {
         // A new connection has no more time to start its first request than to finish it.
         let (mut patience, mut grace) = (self.limits.head_timeout, FIRST_REQUEST_GRACE);
         let refusal = loop {
@@ -92,13 +94,13 @@ impl Connection {
                         }
                         shortcut.keep_alive
                     }
-                    None => match Box::pin(http1::run(&mut self, handler)).await {
+                    None => match Box::pin(http1::run(self, handler)).await {
                         Ok(keep_alive) => keep_alive,
                         Err(refusal) => break refusal,
                     },
                 };
             if !keep_alive {
-                return Box::pin(self.socket.close()).await;
+                return Box::pin(self.socket.clone().close()).await;
             }
             self.limits = handler.limits();
             (patience, grace) = (self.limits.idle_timeout, Duration::ZERO);
@@ -113,9 +115,6 @@ impl Connection {
         patience: Duration,
         grace: Duration,
     ) -> Result<Option<usize>, Refusal> {
-        if self.input.is_empty() && self.input.capacity().max(self.output.capacity()) > 4 * BUFFER {
-            (self.input, self.output) = Default::default();
-        }
         let (since, mut begun, mut searched) = (clock::now(), false, 0);
         let mut wait = Wait { since, until: since + patience, grace };
         loop {
@@ -158,13 +157,15 @@ impl Connection {
     }
 
     fn poll_input(&mut self, context: &mut Context<'_>, wait: Wait) -> Poll<Woken> {
-        self.input.reserve(if self.input.is_empty() {
-            BUFFER
-        } else {
-            self.input.len().max(BUFFER)
-        });
+        if self.output.capacity() == 0 {
+            (self.input, self.output) = spare::take();
+        }
+        self.input.reserve(self.input.len().max(BUFFER));
         if let Poll::Ready(read) = pin!(self.socket.read_buf(&mut self.input)).poll(context) {
             return Poll::Ready(if matches!(read, Ok(1..)) { Woken::Read } else { Woken::Closed });
+        }
+        if self.input.is_empty() {
+            spare::leave(std::mem::take(&mut self.input), std::mem::take(&mut self.output));
         }
         self.seat.idle(wait.since);
         let closes_at = self.alarm.idle_closes_at(&self.census, context) + wait.grace;
@@ -184,21 +185,14 @@ impl Connection {
 
     /// Writes the output buffer, `body` and `trailer`, in one call if the socket has room.
     pub(super) async fn write(&mut self, body: &impl Payload, trailer: &[u8]) -> io::Result<()> {
-        let mut parts =
-            [IoSlice::new(&self.output), IoSlice::new(body.bytes()), IoSlice::new(trailer)];
-        let mut parts = &mut parts[..];
-        let mut socket = Pin::new(&mut self.socket);
-        // Ready once all is written; until then it notes whether anything was.
+        let (mut bytes, mut trailer) = (body.bytes(), trailer);
+        if bytes.len() <= MAX_COPIED {
+            self.output.extend_from_slice(std::mem::take(&mut bytes));
+            self.output.extend_from_slice(std::mem::take(&mut trailer));
+        }
+        let mut unsent = Unsent { parts: [&self.output, bytes, trailer], file: body.file() };
         let mut poll_write = |context: &mut Context<'_>, progressed: &mut bool| {
-            IoSlice::advance_slices(&mut parts, 0);
-            while !parts.is_empty() {
-                match std::task::ready!(socket.as_mut().poll_write_vectored(context, parts))? {
-                    0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
-                    written => IoSlice::advance_slices(&mut parts, written),
-                }
-                *progressed = true;
-            }
-            socket.as_mut().poll_flush(context)
+            unsent.poll_write(&mut self.socket, context, progressed)
         };
         let mut written = poll_fn(|context| Poll::Ready(poll_write(context, &mut false))).await;
         if written.is_pending() {
@@ -222,13 +216,13 @@ impl Connection {
         result
     }
 
-    pub async fn refuse(mut self, Refusal(status, cause): Refusal) {
+    pub async fn refuse(&mut self, Refusal(status, cause): Refusal) {
         self.output.clear();
         start_head(&mut self.output, status);
         let text = refusal(status, &cause, &mut self.output);
         end_head(&mut self.output, Framing::Length(text.len() as u64), Some("close"));
         if self.write(&text.as_bytes(), b"").await.is_ok() {
-            self.socket.close().await;
+            self.socket.clone().close().await;
         }
     }
 }

@@ -3,25 +3,26 @@
 use std::future::poll_fn;
 use std::io;
 use std::net::{SocketAddr, TcpListener};
-use std::os::fd::IntoRawFd;
 use std::sync::Arc;
 use std::task::Poll;
+use std::time::Duration;
 
+use futures_util::future::join_all;
 use http::StatusCode;
-use pingora_core::apps::ServerApp;
-use pingora_core::listeners::{L4BufferSettings, ListenerConfig};
-use pingora_core::protocols::{ALPN, Stream};
-use pingora_core::server::{Fds, ShutdownWatch};
-use pingora_core::services::Service as _;
-use pingora_core::services::listening::Service;
+use rustix::io::Errno;
 use socket2::{Domain, Type};
+use tokio::net::TcpStream;
+use tokio::sync::watch;
 use tokio::time::sleep;
 
 use super::census::Seat;
 use super::connection::{Connection, FIRST_REQUEST_GRACE};
-use super::socket::Socket;
+use super::socket::{Socket, Transport};
 use super::{Census, Ends, Handler, Refusal, Tls, http2};
 use crate::clock;
+
+/// Without descriptors or memory, `accept` fails again at once until some are freed.
+const PAUSE_AFTER_SHORTAGE: Duration = Duration::from_secs(1);
 
 /// Binds at once, so that a busy port is reported before anything starts.
 pub fn bind(address: SocketAddr) -> io::Result<TcpListener> {
@@ -36,7 +37,8 @@ pub fn bind(address: SocketAddr) -> io::Result<TcpListener> {
     Ok(socket.into())
 }
 
-/// A handler behind pingora's accept loop.
+/// A handler behind an accept loop. pingora's loop is not used: it leaves every socket in the
+/// accepting thread's poller, and hides the socket from `sendfile`.
 pub struct Listener<H> {
     pub handler: Arc<H>,
     pub census: Arc<Census>,
@@ -49,42 +51,89 @@ impl<H: Handler> Listener<H> {
     }
 
     pub async fn serve_over(self, tls: Option<Tls>, sockets: Vec<TcpListener>) {
-        // pingora hands each connection a clone as it accepts it, so a drain misses none.
         let stop = self.census.stop_accepting.subscribe();
-        if *stop.borrow() {
-            return;
-        }
-        let mut service = Service::new("http".into(), Door { listener: self, tls });
-        let mut descriptors = Fds::new();
-        for socket in sockets {
-            let Ok(address) = socket.local_addr().map(|address| address.to_string()) else {
-                continue;
-            };
-            // We have buffers of our own, and a hit must go out in one call.
-            service.add_listener(
-                ListenerConfig::tcp(&address).l4_buffer(L4BufferSettings::unbuffered()),
-            );
-            descriptors.add(address, socket.into_raw_fd());
-        }
-        service.start_service(Some(Arc::new(descriptors.into())), stop, 1).await;
+        let door = Arc::new(Door { listener: self, tls, stop });
+        join_all(sockets.into_iter().map(|socket| door.accept_from(socket))).await;
     }
 }
 
-fn ends(stream: &Stream, secure: bool) -> Option<Ends> {
-    let digest = stream.get_socket_digest()?;
-    let (remote, local) = (digest.peer_addr()?.as_inet()?, digest.local_addr()?.as_inet()?);
-    let remote = SocketAddr::new(remote.ip().to_canonical(), remote.port());
-    Some(Ends { remote, local: *local, secure })
-}
-
+/// Each connection holds it from the moment that it is accepted, so a drain misses none.
 struct Door<H> {
     listener: Listener<H>,
     tls: Option<Tls>,
+    stop: watch::Receiver<bool>,
 }
 
 impl<H: Handler> Door<H> {
-    /// pingora would do this before the connection is counted, and allow it a minute.
-    async fn handshake(&self, tls: &Tls, stream: Stream, seat: &Seat) -> Option<Stream> {
+    async fn stopped(&self) {
+        _ = self.stop.clone().wait_for(|&stopped| stopped).await;
+    }
+
+    async fn accept_from(self: &Arc<Self>, socket: TcpListener) {
+        let listener = match tokio::net::TcpListener::from_std(socket) {
+            Ok(listener) => listener,
+            Err(error) => return tracing::error!("cannot accept connections: {error}"),
+        };
+        let accepting = async {
+            loop {
+                // Out of this thread's poller: the thread that serves it polls it too.
+                let accepted = listener.accept().await;
+                match accepted.and_then(|(stream, remote)| Ok((stream.into_std()?, remote))) {
+                    Ok((stream, remote)) => {
+                        pingora_runtime::current_handle().spawn(self.clone().serve(stream, remote));
+                    }
+                    Err(error) if is_shortage(&error) => {
+                        tracing::error!("cannot accept a connection: {error}");
+                        sleep(PAUSE_AFTER_SHORTAGE).await;
+                    }
+                    Err(error) => tracing::debug!("a connection was lost as it came: {error}"),
+                }
+            }
+        };
+        tokio::select! {
+            biased;
+            () = self.stopped() => {}
+            () = accepting => {}
+        }
+    }
+
+    async fn serve(self: Arc<Self>, stream: std::net::TcpStream, remote: SocketAddr) -> Option<()> {
+        let Listener { handler, census } = &self.listener;
+        let remote = SocketAddr::new(remote.ip().to_canonical(), remote.port());
+        let ends = Ends { remote, local: stream.local_addr().ok()?, secure: self.tls.is_some() };
+        let stream = stream.set_nodelay(true).and_then(|()| TcpStream::from_std(stream)).ok()?;
+        let (ticket, has_room) = census.admit(handler.limits().max_connections);
+        if !has_room {
+            handler.refused(StatusCode::SERVICE_UNAVAILABLE);
+        }
+        let (transport, is_http2) = match &self.tls {
+            // Saying why would take a handshake, which an overloaded server cannot spare.
+            Some(_) if !has_room => return None,
+            Some(tls) => Box::pin(self.handshake(tls, stream, &ticket.seat)).await?,
+            None => (Transport::Left(stream), false),
+        };
+        let socket = Socket::new(transport, ticket.seat.clone());
+        if is_http2 {
+            Box::pin(http2::serve(socket, ends, census, &**handler)).await;
+            return Some(());
+        }
+        let mut connection = Connection::new(socket, ends, handler.limits(), census.clone());
+        if has_room {
+            connection.serve(&**handler).await;
+        } else {
+            let cause = "there are too many connections".into();
+            Box::pin(connection.refuse(Refusal(StatusCode::SERVICE_UNAVAILABLE, cause))).await;
+        }
+        Some(())
+    }
+
+    /// Also returns whether the client chose HTTP/2.
+    async fn handshake(
+        &self,
+        tls: &Tls,
+        stream: TcpStream,
+        seat: &Seat,
+    ) -> Option<(Transport, bool)> {
         let Listener { handler, census } = &self.listener;
         seat.idle(clock::now());
         let evicted =
@@ -92,7 +141,7 @@ impl<H: Handler> Door<H> {
                 |context| if seat.is_evicted(context) { Poll::Ready(()) } else { Poll::Pending },
             );
         let drained = async {
-            _ = census.stop_accepting.subscribe().wait_for(|&stopped| stopped).await;
+            self.stopped().await;
             sleep((census.idle_closes_at() + FIRST_REQUEST_GRACE).since(clock::now())).await;
         };
         tokio::select! {
@@ -104,34 +153,7 @@ impl<H: Handler> Door<H> {
     }
 }
 
-#[async_trait::async_trait]
-impl<H: Handler> ServerApp for Door<H> {
-    async fn process_new(self: &Arc<Self>, stream: Stream, _: &ShutdownWatch) -> Option<Stream> {
-        let Listener { handler, census } = &self.listener;
-        let (limits, ends) = (handler.limits(), ends(&stream, self.tls.is_some())?);
-        let (ticket, has_room) = census.admit(limits.max_connections);
-        if !has_room {
-            handler.refused(StatusCode::SERVICE_UNAVAILABLE);
-        }
-        let stream = match &self.tls {
-            // Saying why would take a handshake, which an overloaded server cannot spare.
-            Some(_) if !has_room => return None,
-            Some(tls) => Box::pin(self.handshake(tls, stream, &ticket.seat)).await?,
-            None => stream,
-        };
-        let is_http2 = stream.selected_alpn_proto() == Some(ALPN::H2);
-        let socket = Socket::new(stream, ticket.seat.clone());
-        if is_http2 {
-            Box::pin(http2::serve(socket, ends, census, &**handler)).await;
-            return None;
-        }
-        let connection = Connection::new(socket, ends, limits, census.clone());
-        if has_room {
-            connection.serve(&**handler).await;
-        } else {
-            let cause = "there are too many connections".into();
-            Box::pin(connection.refuse(Refusal(StatusCode::SERVICE_UNAVAILABLE, cause))).await;
-        }
-        None
-    }
+fn is_shortage(error: &io::Error) -> bool {
+    let shortages = [Errno::MFILE, Errno::NFILE, Errno::NOBUFS, Errno::NOMEM];
+    Errno::from_io_error(error).is_some_and(|errno| shortages.contains(&errno))
 }

@@ -1,6 +1,6 @@
 //! The server side of HTTP, for the public listener, the admin API and the demo's site.
 //!
-//! pingora accepts connections, parses HTTP/1 requests and decodes their bodies. Responses are written
+//! pingora parses HTTP/1 requests and decodes their bodies. Responses are written
 //! here, because pingora's writer replaces `Date` (which RFC 9111 §4 needs kept) and cannot send a
 //! head that was serialised when it was stored.
 
@@ -14,8 +14,11 @@ mod listener;
 mod parse;
 mod response;
 mod socket;
+mod spare;
 mod tls;
+mod unsent;
 
+use std::fs::File;
 use std::io;
 use std::net::SocketAddr;
 
@@ -47,6 +50,11 @@ pub trait Payload: Send + Sync {
     /// The same bytes, for HTTP/2 to queue.
     fn shared(&self) -> Bytes {
         Bytes::copy_from_slice(self.bytes())
+    }
+
+    /// A file that holds the same bytes and never changes, and where in it they start.
+    fn file(&self) -> Option<(&File, usize)> {
+        None
     }
 
     /// Whether a reader who is slow with it must be cut off.

@@ -1,6 +1,8 @@
 //! A connection that we and a pingora session use in turn.
 
+use std::fs::File;
 use std::io::{self, IoSlice};
+use std::os::fd::AsRawFd;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
@@ -13,6 +15,9 @@ use pingora_core::protocols::{
     TimingDigest, UniqueID, UniqueIDType,
 };
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
+use tokio::net::TcpStream;
+use tokio_rustls::server::TlsStream;
+use tokio_util::either::Either;
 
 use super::census::Seat;
 use crate::clock;
@@ -20,16 +25,18 @@ use crate::clock;
 /// How long unread input is swallowed before closing, so that a reset does not wipe out the answer.
 const LINGER: Duration = Duration::from_secs(2);
 
+pub(super) type Transport = Either<TcpStream, Box<TlsStream<TcpStream>>>;
+
 /// Both users are in one task, so the lock is never contended.
 #[derive(Clone, Debug)]
 pub struct Socket {
-    stream: Arc<Mutex<Stream>>,
+    stream: Arc<Mutex<Transport>>,
     pub(super) seat: Arc<Seat>,
     owns: bool,
 }
 
 impl Socket {
-    pub(super) fn new(stream: Stream, seat: Arc<Seat>) -> Self {
+    pub(super) fn new(stream: Transport, seat: Arc<Seat>) -> Self {
         Self { stream: Arc::new(Mutex::new(stream)), seat, owns: true }
     }
 
@@ -47,11 +54,39 @@ impl Socket {
         _ = tokio::time::timeout(LINGER, linger).await;
     }
 
+    /// Writes `head`, and then the `length` bytes of `file` from `offset` on. Returns how many
+    /// bytes went, which is 0 if they must be written from memory instead.
+    pub(super) fn poll_send_file(
+        &self,
+        context: &mut Context<'_>,
+        head: &[u8],
+        (file, offset, length): (&File, usize, usize),
+    ) -> Poll<io::Result<usize>> {
+        self.poll(context, |stream, context| match &*stream {
+            #[cfg(target_os = "linux")]
+            Transport::Left(plain) => loop {
+                use rustix::net::{SendFlags, send};
+
+                std::task::ready!(plain.poll_write_ready(context))?;
+                let sent = plain.try_io(tokio::io::Interest::WRITABLE, || {
+                    Ok(match head {
+                        [] => rustix::fs::sendfile(plain, file, Some(&mut (offset as u64)), length),
+                        _ => send(plain, head, SendFlags::MORE | SendFlags::NOSIGNAL),
+                    }?)
+                });
+                if !sent.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock) {
+                    return Poll::Ready(sent);
+                }
+            },
+            _ => Poll::Ready(Ok(0)),
+        })
+    }
+
     /// Once the connection has been told to make way, whatever would wait fails instead.
     pub(super) fn poll<T>(
         &self,
         context: &mut Context<'_>,
-        work: impl FnOnce(Pin<&mut Stream>, &mut Context<'_>) -> Poll<io::Result<T>>,
+        work: impl FnOnce(Pin<&mut Transport>, &mut Context<'_>) -> Poll<io::Result<T>>,
     ) -> Poll<io::Result<T>> {
         match work(Pin::new(&mut *self.stream.lock()), context) {
             Poll::Pending if self.seat.is_evicted(context) => {
@@ -111,7 +146,10 @@ impl Shutdown for Socket {
 
 impl UniqueID for Socket {
     fn id(&self) -> UniqueIDType {
-        self.stream.lock().id()
+        match &*self.stream.lock() {
+            Transport::Left(plain) => plain.as_raw_fd(),
+            Transport::Right(secured) => secured.as_raw_fd(),
+        }
     }
 }
 

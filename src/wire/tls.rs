@@ -3,16 +3,18 @@
 use std::fmt;
 use std::sync::Arc;
 
-use pingora_core::listeners::tls::{Acceptor, TlsSettings};
-use pingora_core::protocols::{Stream, l4};
+use pingora_core::listeners::tls::TlsSettings;
 use rustls::client::verify_server_name;
 use rustls::pki_types::ServerName;
 use rustls::server::{ClientHello, ParsedCertificate, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
+use tokio::net::TcpStream;
+use tokio_rustls::TlsAcceptor;
 
+use super::socket::Transport;
 use crate::config::Certificate;
 
-pub struct Tls(Acceptor);
+pub struct Tls(TlsAcceptor);
 
 impl Tls {
     /// `certificates` is asked at each handshake, so that a reload takes effect at once.
@@ -22,18 +24,18 @@ impl Tls {
         let mut settings = TlsSettings::intermediate("", "").map_err(|error| error.to_string())?;
         settings.set_cert_resolver(Arc::new(ByName(certificates)));
         settings.enable_h2();
-        let mut acceptor = settings.build();
         // Tickets let any number of visitors resume, where rustls would remember the last 256.
-        let mut config = rustls::ServerConfig::clone(acceptor.acceptor.config());
+        let mut config = rustls::ServerConfig::clone(settings.build().acceptor.config());
         config.ticketer =
             rustls::crypto::ring::Ticketer::new().map_err(|error| error.to_string())?;
-        acceptor.acceptor = Arc::new(config).into();
-        Ok(Self(acceptor))
+        Ok(Self(Arc::new(config).into()))
     }
 
-    pub(super) async fn handshake(&self, stream: Stream) -> Option<Stream> {
-        let plain = stream.into_any().downcast::<l4::stream::Stream>().ok()?;
-        Some(Box::new(self.0.tls_handshake(*plain).await.ok()?))
+    /// Also returns whether the client chose HTTP/2.
+    pub(super) async fn handshake(&self, stream: TcpStream) -> Option<(Transport, bool)> {
+        let secured = Box::new(self.0.accept(stream).await.ok()?);
+        let is_http2 = secured.get_ref().1.alpn_protocol() == Some(b"h2");
+        Some((Transport::Right(secured), is_http2))
     }
 }
 

@@ -16,6 +16,7 @@ mod examples;
 mod fence;
 mod http2;
 mod interleaving;
+mod large_bodies;
 mod limits;
 mod logs;
 #[cfg(feature = "servers")]

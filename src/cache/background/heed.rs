@@ -139,13 +139,17 @@ impl Cache {
     }
 
     fn on_warm(&self, object: &Arc<Object>, timers: &mut Timers, now: Moment) {
-        // A change from here on finds it in the index, as its notice comes after this one.
+        let looked_through = self.log.head();
         let is_warm = self.push_if_due(object, now).is_warm() && !object.copies().is_empty();
         let tags = object.state().tags.clone().unwrap_or_default();
         if !is_warm {
             self.turn_away(object, REAPPLY_IF_COLD);
         } else if self.background.hot.lock().admit(object, tags) {
             object.state().applies_at = u32::MAX;
+            // A change from here on finds it in the index. One that came meanwhile did not.
+            if self.log.head() > looked_through {
+                self.push_if_due(object, now);
+            }
             self.plan_poll(object, timers, now);
         } else {
             self.turn_away(object, REAPPLY_IF_FULL);

@@ -74,15 +74,21 @@ impl HotIndex {
         self.members.len() * 10 > MAX_MEMBERS * 9 || self.cost * 10 > MAX_LINKS * 9
     }
 
+    fn linked<'a>(&'a self, subjects: &'a [Subject]) -> impl Iterator<Item = Id> + 'a {
+        let links = |&subject| self.links.range((subject, Id::MIN)..=(subject, Id::MAX));
+        subjects.iter().flat_map(links).map(|&(_, id)| id)
+    }
+
+    pub fn has_any(&self, subjects: &[Subject]) -> bool {
+        self.linked(subjects).next().is_some()
+    }
+
     /// The members with any of these subjects, or with `None`, all of them.
     pub fn matching(&self, subjects: Option<&[Subject]>) -> Vec<Arc<Object>> {
         let Some(subjects) = subjects else {
             return self.members.values().map(|member| member.object.clone()).collect();
         };
-        let links = subjects
-            .iter()
-            .flat_map(|&subject| self.links.range((subject, Id::MIN)..=(subject, Id::MAX)));
-        let ids: BTreeSet<Id> = links.map(|&(_, id)| id).collect();
+        let ids: BTreeSet<Id> = self.linked(subjects).collect();
         ids.iter()
             .filter_map(|id| self.members.get(id))
             .map(|member| member.object.clone())

@@ -39,16 +39,6 @@ pub(super) enum Notice {
     Rebound(Arc<Object>, Box<[u8]>, Event),
 }
 
-impl Notice {
-    pub fn of_change(change: &Change) -> Self {
-        let subjects: Vec<_> = change.subjects().take(MAX_SUBJECTS_IN_NOTICE + 1).collect();
-        Self::Changed(
-            (change.broad_parts() == 0 && subjects.len() <= MAX_SUBJECTS_IN_NOTICE)
-                .then_some(subjects),
-        )
-    }
-}
-
 pub(super) struct Background {
     notices: mpsc::Sender<Notice>,
     /// A notice of a change was dropped, so every hot object must be looked at.
@@ -91,6 +81,16 @@ impl Cache {
         }
         self.metrics.background_dropped.inc();
         false
+    }
+
+    /// Wakes the background only if the change may cover a hot object. It must be in force.
+    pub(super) fn notify_of_change(&self, change: &Change) {
+        let subjects: Vec<_> = change.subjects().take(MAX_SUBJECTS_IN_NOTICE + 1).collect();
+        if change.broad_parts() > 0 || subjects.len() > MAX_SUBJECTS_IN_NOTICE {
+            self.notify(Notice::Changed(None));
+        } else if self.background.hot.try_lock().is_none_or(|hot| hot.has_any(&subjects)) {
+            self.notify(Notice::Changed(Some(subjects)));
+        }
     }
 
     pub(super) fn all_hot_objects(&self) -> Vec<Arc<Object>> {

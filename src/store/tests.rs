@@ -1,0 +1,127 @@
+//! What a full store takes in, and what it lets go.
+
+use std::time::Duration;
+
+use http::StatusCode;
+
+use super::*;
+use crate::semantics::fields::lines;
+use crate::semantics::head::Head;
+use crate::semantics::read::Credentials;
+use crate::semantics::rules::CacheRules;
+use crate::semantics::storability::{Storability, storability};
+
+const MEMORY: u64 = 4 << 20;
+const PAGE: usize = 10_000;
+
+fn store() -> Store {
+    let evictions = IntCounter::new("evictions", "-").unwrap();
+    Store::new(MEMORY, 1 << 20, BodyFiles::new(8), evictions)
+}
+
+fn fetch(store: &Store, object: &Arc<Object>, length: usize) {
+    let (status, fields) = (StatusCode::OK, lines("Cache-Control: max-age=60"));
+    let (anyone, rules) = (Credentials::default(), CacheRules::default());
+    let Storability::Store(terms) = storability(status, &fields, anyone, &rules, Duration::ZERO)
+    else {
+        panic!("it is storable")
+    };
+    let from = Provenance {
+        edition: Edition::default(),
+        position: Position::default(),
+        sent: Moment::ZERO,
+        received: Moment::ZERO,
+        initial_age: Duration::ZERO,
+        declared_length: None,
+        variant: Box::default(),
+        tags: Arc::default(),
+        impersonal: true,
+        unread_before: 0,
+        push: None,
+        peer: None,
+    };
+    let copy = StoredCopy::new(Head::new(status, &fields, None), terms, from);
+    copy.set_body(|| store.files.body(vec![0; length]));
+    store.keep(object, Arc::new(copy));
+}
+
+fn object(store: &Store, name: impl ToString) -> Arc<Object> {
+    store.object(name.to_string().as_bytes(), Position::default(), Moment::ZERO)
+}
+
+/// Returns whether it was a hit.
+fn read(store: &Store, name: impl ToString, length: usize) -> bool {
+    let object = object(store, name);
+    object.state().activity.record_reads(1, Moment::ZERO);
+    let is_hit = !object.copies().is_empty();
+    if !is_hit {
+        fetch(store, &object, length);
+    }
+    is_hit
+}
+
+/// Pages 0 to 299 take most of it, and others the rest.
+fn full_store() -> Store {
+    let store = store();
+    (0..500).for_each(|page| assert!(!read(&store, page, PAGE)));
+    store.settle();
+    store
+}
+
+#[test]
+fn a_scan_evicts_nothing() {
+    let store = full_store();
+    (1000..6000).for_each(|page| assert!(!read(&store, page, PAGE)));
+    store.settle();
+    assert!((0..300).all(|page| read(&store, page, PAGE)));
+}
+
+#[test]
+fn a_full_store_takes_a_page_of_any_size_at_its_second_read() {
+    let store = full_store();
+    (0..20 * 300).for_each(|count| assert!(read(&store, count % 300, PAGE)));
+    for length in [PAGE, 1_000_000] {
+        let hits = [(); 3].map(|()| {
+            store.settle();
+            read(&store, format!("new-{length}"), length)
+        });
+        assert_eq!(hits, [false, false, true]);
+    }
+}
+
+#[test]
+fn a_full_store_takes_what_peers_ask_for_twice() {
+    let store = full_store();
+    let object = object(&store, "for-peers");
+    let stored = [(); 2].map(|()| {
+        fetch(&store, &object, PAGE);
+        object.copies().len()
+    });
+    assert_eq!(stored, [0, 1]);
+}
+
+#[test]
+fn large_bodies_are_evicted_as_others_come() {
+    let (store, mut objects) = (store(), Vec::new());
+    for page in 0..40 {
+        objects.push(object(&store, page));
+        (0..2).for_each(|_| _ = read(&store, page, 900_000));
+        let held: usize = objects.iter().map(|object| object.size()).sum();
+        assert!(held as u64 <= MEMORY, "{held} bytes after {page}");
+    }
+}
+
+#[test]
+fn an_allocation_is_rounded_up_to_its_size_class() {
+    assert_eq!(
+        [0, 1, 100, 129, 256, 257, 10_240].map(allocated),
+        [0, 16, 112, 160, 256, 320, 10_240]
+    );
+}
+
+/// A field more in either would cost every object the step to the next size class.
+#[test]
+fn an_object_and_a_copy_keep_their_size_classes() {
+    let sizes = [size_of::<Object>(), size_of::<StoredCopy>()].map(|size| allocated(size + 16));
+    assert!(sizes[0] <= 192 && sizes[1] <= 256, "{sizes:?}");
+}
