@@ -184,13 +184,17 @@ const ROWS = {
     {
       title: "Memory",
       about:
-        "Copies and statistics share `cache.memory`. Bodies in transit have a budget beside it.",
+        "Copies and statistics share `cache.memory`. Bodies in transit have a budget beside it. The yielded part is left unused while the process as a whole has too much.",
       unit: "bytes",
-      queries: { "{{use}}": gauge("memory_bytes", "use"), limit: gauge("memory_limit_bytes", "") },
+      queries: {
+        "{{use}}": gauge("memory_bytes", "use"),
+        yielded: gauge("memory_yielded_bytes", ""),
+        limit: gauge("memory_limit_bytes", ""),
+      },
     },
     {
       title: "Evictions",
-      about: "Objects that lost their copies for lack of memory.",
+      about: "Objects that lost a copy, or were refused one, for lack of memory.",
       unit: "ops",
       queries: { "{{instance}}": rate("evictions_total", NODE, "instance") },
     },

@@ -41,7 +41,7 @@ pub(super) struct Leader {
 }
 
 pub(super) enum Led {
-    Storing { copy: Arc<StoredCopy>, origin_status: StatusCode, withheld: Lines },
+    Storing { copy: Arc<StoredCopy>, origin_status: StatusCode, withheld: Lines, is_admitted: bool },
     Passed(PassReason, Passed),
     Failed(FetchError),
 }
@@ -102,12 +102,13 @@ impl Cache {
             }
             Ok(Fetched::Storable { copy, origin_status, withheld, body }) => {
                 self.note_sharing(&errand, copy.lifetime.allows_reuse(), None);
-                let keep = || self.keep(&errand, &copy, position);
+                let is_admitted = self.store.admits(&errand.object, &copy);
+                let keep = || self.keep(&errand, &copy, position, is_admitted);
                 // What has come with the head is stored before any reader hears of it.
                 let mut receiving = pin!(self.receive(&errand, &fill, &copy, body, keep));
                 let received = receiving.as_mut().now_or_never();
                 fill.land(Landing::Shared(copy.clone()));
-                tell(Led::Storing { copy: copy.clone(), origin_status, withheld });
+                tell(Led::Storing { copy: copy.clone(), origin_status, withheld, is_admitted });
                 if received.is_none() {
                     receiving.await;
                 }
@@ -186,13 +187,13 @@ impl Cache {
         }
     }
 
-    fn keep(&self, errand: &Errand, copy: &Arc<StoredCopy>, position: Position) {
+    fn keep(&self, errand: &Errand, copy: &Arc<StoredCopy>, position: Position, is_admitted: bool) {
         if !self.is_still_wanted(errand) {
             return copy.drop_from_store(&self.store.transit);
         }
         let now = clock::now();
         self.adapt_lifetime(errand, copy, position, now);
-        self.store.keep(&errand.object, copy.clone());
+        self.store.keep_if(is_admitted, &errand.object, copy.clone(), now);
         self.after_storing(errand, copy, position);
         if copy.peer().is_some()
             && copy.missed(&errand.object, &self.log, self.log.head()).is_none()

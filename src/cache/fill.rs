@@ -134,12 +134,10 @@ impl Fill {
     /// Moves the body, with its `last` part, into the copy. Readers see that part only when `keep`
     /// has run, so one who has read a whole body finds the copy on the next request.
     pub fn complete(&self, copy: &StoredCopy, last: &[u8], files: &BodyFiles, keep: impl FnOnce()) {
-        let mut progress = self.progress.lock();
-        let mut body = std::mem::take(&mut progress.received);
+        let mut body = std::mem::take(&mut self.progress.lock().received);
         body.reserve_exact(last.len());
         body.extend_from_slice(last);
         copy.set_body(|| files.body(body));
-        drop(progress);
         keep();
         self.update(|progress| (progress.end, progress.charge) = (Some(End::Complete), None));
     }

@@ -154,9 +154,13 @@ impl Cache {
         let leader = Leader { answer, interim: visit.interim.clone() };
         tokio::spawn(self.clone().run_fill(errand.clone(), fill.clone(), Some(leader)));
         match answered.await.unwrap_or(Led::Failed(FetchError::Closed)) {
-            Led::Storing { copy, origin_status, withheld } => {
-                let status =
-                    CacheStatus { origin_status: Some(origin_status), stored: true, ..status };
+            Led::Storing { copy, origin_status, withheld, is_admitted } => {
+                let status = CacheStatus {
+                    origin_status: Some(origin_status),
+                    stored: is_admitted,
+                    lacks_room: !is_admitted,
+                    ..status
+                };
                 filling(visit, errand, fill, copy, status, withheld)
             }
             Led::Passed(reason, passed) => {

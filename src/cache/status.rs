@@ -11,6 +11,7 @@ use crate::clock::{self, Moment};
 use crate::cluster::Cluster;
 use crate::metrics::{Finding, Source};
 use crate::semantics::cache_status::Outcome;
+use crate::store::Memory;
 use crate::store::Object;
 
 const HOTTEST: usize = 10;
@@ -106,7 +107,7 @@ impl Cache {
     /// It may look at tens of thousands of objects, so call it where blocking does no harm.
     pub fn status(&self) -> Status {
         let (site, now) = (self.site.load_full(), clock::now());
-        let (copies, statistics) = self.store.memory();
+        let Memory { copies, statistics, .. } = self.store.memory();
         Status {
             version: env!("CARGO_PKG_VERSION"),
             process: self.pseudonym.clone(),

@@ -10,6 +10,7 @@ use crate::clock::{self, Moment};
 use crate::consistency::Rate;
 use crate::consistency::tuning::Mode;
 use crate::semantics::cache_status::Outcome;
+use crate::store::Memory;
 
 const TICK: Duration = Duration::from_millis(100);
 /// The time over which the node's read rate is averaged.
@@ -42,7 +43,7 @@ impl Cache {
             seconds = if total == 0 { 0.0 } else { seconds * decay + elapsed };
             self.traffic.0.store((reads / seconds).to_bits(), Relaxed);
 
-            self.store.settle();
+            self.store.settle(now);
             if let Some(through) = self
                 .sweep_due(swept)
                 .filter(|_| sweep.as_ref().is_none_or(|sweep| sweep.is_finished()))
@@ -95,7 +96,7 @@ impl Cache {
     pub fn render_metrics(&self) -> String {
         let (site, metrics, now) = (self.site.load_full(), &self.metrics, clock::now());
         self.count_reads();
-        self.store.settle();
+        self.store.settle(now);
 
         let (mut modes, mut sampled) = ([0_u64; Mode::ALL.len()], 0);
         for object in self.store.objects().take(SAMPLE) {
@@ -113,7 +114,8 @@ impl Cache {
                 modes[mode as usize] * self.store.object_count().max(sampled) / sampled.max(1);
             metrics.objects.with_label_values(&[mode.label()]).set(estimate as i64);
         }
-        let (copies, statistics) = self.store.memory();
+        let Memory { copies, statistics, yielded } = self.store.memory();
+        metrics.memory_yielded_bytes.set(yielded as i64);
         for (kind, bytes) in [
             ("copies", copies),
             ("statistics", statistics),

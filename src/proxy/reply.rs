@@ -154,7 +154,7 @@ impl Shape {
         self.write_fields(&copy.head.shown(), out);
         // RFC 9111 §5.1: `Age` says that the origin did not make this for this request.
         let age = copy.age(now).as_secs();
-        if age > 0 || !status.stored {
+        if age > 0 || !(status.stored || status.lacks_room) {
             push_line(out, b"Age", itoa::Buffer::new().format(age).as_bytes());
         }
         let seconds = |count: u64| i64::try_from(count).unwrap_or(i64::MAX);

@@ -67,6 +67,8 @@ pub struct CacheStatus {
     pub origin_status: Option<StatusCode>,
     pub stored: bool,
     pub collapsed: bool,
+    /// It could have been stored, but the store is full and this was its first read.
+    pub lacks_room: bool,
     /// Why Freshet made up the answer itself.
     pub refusal: Option<&'static str>,
 }
@@ -103,6 +105,7 @@ impl CacheStatus {
         self.refusal
             .or(permission)
             .or(self.passed.map(|reason| reason.describe().0))
+            .or(self.lacks_room.then_some("no-room"))
             .or((self.need == Some(Need::Changed)).then_some("changed"))
             .or((self.need == Some(Need::NoLease)).then_some("no-lease"))
     }

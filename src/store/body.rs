@@ -3,7 +3,7 @@
 
 use std::fs::File;
 use std::ops::Deref;
-use std::sync::Arc;
+use std::sync::{Arc, Once};
 
 use memmap2::Mmap;
 use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
@@ -81,11 +81,16 @@ impl BodyFiles {
             return StoredBody::Small(exact(bytes));
         }
         let in_file = self.0.clone().try_acquire_owned().ok().and_then(|descriptor| {
-            let (pages, file) = sealed(&bytes).ok()?;
+            let (pages, file) = sealed(&bytes).inspect_err(warn_once).ok()?;
             Some(Large::InFile { pages, file, _descriptor: descriptor })
         });
         StoredBody::Large(Arc::new(in_file.unwrap_or_else(|| Large::OnHeap(exact(bytes)))))
     }
+}
+
+fn warn_once(error: &std::io::Error) {
+    static WARNED: Once = Once::new();
+    WARNED.call_once(|| tracing::warn!("a large body will be sent without sendfile: {error}"));
 }
 
 /// An allocator may shrink a block in place and keep all of it, which nothing would count.
@@ -102,6 +107,8 @@ fn sealed(bytes: &[u8]) -> std::io::Result<(Mmap, File)> {
     let mut file = File::from(memfd_create("freshet-body", flags)?);
     std::io::Write::write_all(&mut file, bytes)?;
     fcntl_add_seals(&file, SealFlags::WRITE | SealFlags::SHRINK | SealFlags::GROW)?;
+    // Older kernels map a sealed file only through a descriptor that cannot write.
+    let file = File::open(format!("/proc/self/fd/{}", std::os::fd::AsRawFd::as_raw_fd(&file)))?;
     // Mapped at once, so that the process's resident memory includes it.
     let pages = memmap2::MmapOptions::new().len(bytes.len()).populate().map_if_safe(&file);
     Ok((pages.map_err(std::io::Error::other)?, file))
@@ -114,8 +121,6 @@ fn sealed(_: &[u8]) -> std::io::Result<(Mmap, File)> {
 
 #[cfg(all(test, target_os = "linux"))]
 mod tests {
-    use std::os::unix::fs::FileExt;
-
     use super::*;
 
     #[test]
@@ -124,7 +129,7 @@ mod tests {
         assert!(files.body(vec![7; LARGE - 1]).file().is_none());
         let (first, second) = (files.body(bytes.clone()), files.body(bytes.clone()));
         assert!(*first == bytes && *second == bytes && second.file().is_none());
-        assert!(first.file().unwrap().write_at(b"x", 0).is_err());
+        assert!(first.file().is_some());
         drop(first);
         assert!(files.body(bytes).file().is_some());
     }

@@ -7,10 +7,12 @@
 //! from evicting the hot set. moka's TinyLFU is not used for that: it sizes its sketch once, for a
 //! quarter of the entries, and never admits a large object in place of many small ones.
 
+mod ballast;
 mod body;
 mod copy;
 mod front;
 mod object;
+mod refusals;
 mod transit;
 
 use std::sync::Arc;
@@ -18,6 +20,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use moka::notification::RemovalCause;
 use moka::policy::EvictionPolicy;
+use parking_lot::Mutex;
 use prometheus::IntCounter;
 
 pub use body::{BodyFiles, StoredBody};
@@ -28,9 +31,12 @@ pub use transit::{Charge, Transit};
 use crate::changes::Position;
 use crate::clock::Moment;
 use crate::semantics::key::Key;
+use ballast::Ballast;
 use front::Front;
+use refusals::Refusals;
 
-type Objects = moka::sync::Cache<Key, Arc<Object>, ahash::RandomState>;
+/// `None` is ballast.
+type Objects = moka::sync::Cache<Key, Option<Arc<Object>>, ahash::RandomState>;
 
 /// The part of `cache.memory` for objects with no copy.
 const STATISTICS_SHARE: u64 = 16;
@@ -45,20 +51,34 @@ pub struct Store {
     /// One object's variants may not fill the store between them.
     max_per_object: usize,
     capacity: u64,
+    ballast: Ballast,
+    refusals: Refusals,
     /// The bytes that were stored since the last eviction.
     unsettled: AtomicUsize,
+    settling: Mutex<()>,
     evictions: IntCounter,
     pub transit: Arc<Transit>,
     pub files: BodyFiles,
 }
 
-fn weigh(_: &Key, object: &Arc<Object>) -> u32 {
-    u32::try_from(object.size()).unwrap_or(u32::MAX)
+/// Bytes, by what they are for.
+pub struct Memory {
+    pub copies: u64,
+    /// In objects with no copy.
+    pub statistics: u64,
+    /// Left unused, because the process as a whole has too much.
+    pub yielded: u64,
 }
 
 impl Store {
     pub fn new(memory: u64, largest_copy: u64, files: BodyFiles, evictions: IntCounter) -> Self {
         let transit = Arc::new(Transit::new(memory, largest_copy));
+        let capacity = memory - memory / STATISTICS_SHARE;
+        let ballast = Ballast::new(memory, capacity);
+        let step = ballast.step;
+        let weigh = move |_: &Key, object: &Option<Arc<Object>>| {
+            object.as_ref().map_or(step, |object| object.size().try_into().unwrap_or(u32::MAX))
+        };
         let holding = |bytes| {
             let builder = moka::sync::Cache::builder().max_capacity(bytes);
             builder.weigher(weigh).eviction_policy(EvictionPolicy::lru())
@@ -66,20 +86,29 @@ impl Store {
         let bare = holding(memory / STATISTICS_SHARE).build_with_hasher(ahash::RandomState::new());
         let on_removal = {
             let (bare, transit, evictions) = (bare.clone(), transit.clone(), evictions.clone());
-            move |_, object: Arc<Object>, cause| {
+            move |_, object: Option<Arc<Object>>, cause| {
+                let Some(object) = object else { return };
                 if object.leave_store(&transit) && cause == RemovalCause::Size {
                     evictions.inc();
-                    bare.insert(object.key.clone(), object);
+                    bare.insert(object.key.clone(), Some(object));
                 }
             }
         };
-        let capacity = memory - memory / STATISTICS_SHARE;
-        let stored = holding(capacity)
-            .eviction_listener(on_removal)
-            .build_with_hasher(ahash::RandomState::new());
-        let max_per_object = usize::try_from(memory / 4).unwrap_or(usize::MAX).min(1 << 31);
-        let (front, unsettled) = Default::default();
-        Self { stored, bare, front, max_per_object, capacity, unsettled, evictions, transit, files }
+        let stored = holding(capacity).eviction_listener(on_removal);
+        Self {
+            stored: stored.build_with_hasher(ahash::RandomState::new()),
+            bare,
+            front: Front::default(),
+            max_per_object: usize::try_from(memory / 4).unwrap_or(usize::MAX).min(1 << 31),
+            capacity,
+            ballast,
+            refusals: Refusals::new(capacity),
+            unsettled: AtomicUsize::new(0),
+            settling: Mutex::default(),
+            evictions,
+            transit,
+            files,
+        }
     }
 
     /// The hit path. If `key` has copies and `answer` makes something of them, also returns how
@@ -90,48 +119,64 @@ impl Store {
         now: Moment,
         answer: impl FnMut(&Arc<Object>, u32) -> Option<T>,
     ) -> Option<T> {
-        self.front.hit(key, now, || self.stored.get(key), answer)
+        self.front.hit(key, now, || self.stored.get(key)?, answer)
     }
 
     pub fn find(&self, key: &[u8]) -> Option<Arc<Object>> {
-        self.stored.get(key).or_else(|| self.bare.get(key))
+        self.stored.get(key).or_else(|| self.bare.get(key))?
     }
 
     /// The object for `key`. A new one starts its statistics at `position` and `now`.
     pub fn object(&self, key: &[u8], position: Position, now: Moment) -> Arc<Object> {
         self.find(key).unwrap_or_else(|| {
             let key = Key::new(key);
-            self.bare.get_with(key.clone(), || Arc::new(Object::new(key, position, now)))
+            let new = || Arc::new(Object::new(key.clone(), position, now));
+            self.bare.get_with(key.clone(), || Some(new())).unwrap_or_else(new)
         })
     }
 
-    /// Stores a whole copy, unless its variant has one from a fill that was sent later, or it is
-    /// not worth an eviction.
-    pub fn keep(&self, object: &Arc<Object>, copy: Arc<StoredCopy>) {
-        let size = copy.size();
-        if !object.is_stored() && !self.has_room(size + object.size()) && !object.is_wanted_again()
-        {
+    /// Whether a copy whose head has just come is worth what it would evict.
+    pub fn admits(&self, object: &Object, copy: &StoredCopy) -> bool {
+        if object.is_stored() {
+            return true;
+        }
+        let to_come = copy.length().filter(|_| copy.body().is_none()).unwrap_or(0) as usize;
+        let size = object.size() + copy.size() + to_come;
+        self.stored.weighted_size() + (self.unsettled.load(Relaxed) + size) as u64 <= self.capacity
+            || object.was_read_again()
+            || self.refusals.repeats(object.key.as_bytes(), size)
+    }
+
+    /// Ends a fill. A copy that was not admitted is kept only if more readers have come since.
+    pub fn keep_if(
+        &self,
+        is_admitted: bool,
+        object: &Arc<Object>,
+        copy: Arc<StoredCopy>,
+        now: Moment,
+    ) {
+        if !is_admitted && !object.was_read_again() {
             self.evictions.inc();
             return copy.drop_from_store(&self.transit);
         }
+        self.keep(object, copy);
+        if self.unsettled.load(Relaxed) > MAX_UNSETTLED.min(self.max_per_object / 16)
+            && let Some(_alone) = self.settling.try_lock()
+        {
+            self.evict(now);
+        }
+    }
+
+    /// Stores a whole copy, unless its variant has one from a fill that was sent later. It waits for
+    /// no eviction, so the change log may be locked.
+    pub fn keep(&self, object: &Arc<Object>, copy: Arc<StoredCopy>) {
+        self.unsettled.fetch_add(copy.size(), Relaxed);
         let was_bare = object.enter_store();
         object.add(copy, self.max_per_object, &self.transit);
         if was_bare {
             self.bare.invalidate(&object.key);
         }
-        self.stored.insert(object.key.clone(), object.clone());
-        if self.unsettled.fetch_add(size, Relaxed) + size > self.max_unsettled() {
-            self.settle();
-        }
-    }
-
-    fn max_unsettled(&self) -> usize {
-        MAX_UNSETTLED.min(self.max_per_object / 16)
-    }
-
-    fn has_room(&self, bytes: usize) -> bool {
-        let more = (self.unsettled.load(Relaxed) + bytes) as u64;
-        self.stored.weighted_size() + more <= self.capacity
+        self.stored.insert(object.key.clone(), Some(object.clone()));
     }
 
     /// Drops the copies that `unwanted` picks.
@@ -139,29 +184,38 @@ impl Store {
         if object.remove(unwanted, &self.transit) {
             // moka weighs an entry only when it is inserted.
             object.enter_store();
-            self.stored.insert(object.key.clone(), object.clone());
+            self.stored.insert(object.key.clone(), Some(object.clone()));
         }
     }
 
     /// Every object that has had a copy since it was last evicted, in no order.
     pub fn objects(&self) -> impl Iterator<Item = Arc<Object>> {
-        self.stored.iter().map(|(_, object)| object)
+        self.stored.iter().filter_map(|(_, object)| object)
     }
 
     /// Applies the evictions that moka has put off.
-    pub fn settle(&self) {
+    pub fn settle(&self, now: Moment) {
+        let _alone = self.settling.lock();
+        self.evict(now);
+    }
+
+    fn evict(&self, now: Moment) {
         self.unsettled.store(0, Relaxed);
+        if self.stored.weighted_size() <= self.capacity {
+            self.ballast.adjust(&self.stored, now);
+        }
         self.stored.run_pending_tasks();
         self.bare.run_pending_tasks();
     }
 
     pub fn object_count(&self) -> u64 {
-        self.stored.entry_count()
+        self.stored.entry_count().saturating_sub(self.ballast.entries())
     }
 
-    /// The bytes in objects with copies, and in those without.
-    pub fn memory(&self) -> (u64, u64) {
-        (self.stored.weighted_size(), self.bare.weighted_size())
+    pub fn memory(&self) -> Memory {
+        let yielded = self.ballast.entries() * u64::from(self.ballast.step);
+        let copies = self.stored.weighted_size().saturating_sub(yielded);
+        Memory { copies, statistics: self.bare.weighted_size(), yielded }
     }
 }
 

@@ -54,8 +54,6 @@ pub struct State {
     pub last_pass: Option<PassReason>,
     /// At this many reads it asks to be watched as a hot object.
     pub applies_at: u32,
-    /// A full store has refused a copy of it.
-    was_refused: bool,
     extras: Option<Box<Extras>>,
 }
 
@@ -94,7 +92,6 @@ impl Object {
             lifetime: None,
             last_pass: None,
             applies_at: READS_TO_JUDGE,
-            was_refused: false,
             extras: None,
         };
         Self {
@@ -200,10 +197,8 @@ impl Object {
         self.entries.load(Relaxed) > 0
     }
 
-    /// Whether a second reader, or a second fetch of any kind, has wanted a copy.
-    pub(super) fn is_wanted_again(&self) -> bool {
-        let mut state = self.state();
-        state.activity.total_reads() > 1 || std::mem::replace(&mut state.was_refused, true)
+    pub(super) fn was_read_again(&self) -> bool {
+        self.state().activity.total_reads() > 1
     }
 
     /// Returns whether it was not in the store.
@@ -224,7 +219,7 @@ impl Object {
     }
 
     pub(super) fn add(&self, copy: Arc<StoredCopy>, max_size: usize, transit: &Arc<Transit>) {
-        let _writing = self.state();
+        let writing = self.state();
         let mut copies = Copies::clone(&self.copies());
         if let Some(index) =
             copies.iter().position(|old| old.variant == copy.variant && old.vary == copy.vary)
@@ -246,7 +241,8 @@ impl Object {
         }
         let later = copies.iter().take_while(|other| other.sent.get() > copy.sent.get()).count();
         copies.insert(later, copy);
-        self.copies.store(Arc::new(copies));
+        // A large body takes a while to free, so the lock goes first.
+        drop((writing, self.copies.swap(Arc::new(copies))));
     }
 
     /// Returns whether any went.
@@ -255,13 +251,14 @@ impl Object {
         unwanted: impl Fn(&StoredCopy) -> bool,
         transit: &Arc<Transit>,
     ) -> bool {
-        let _writing = self.state();
+        let writing = self.state();
         let (gone, kept): (Copies, Copies) =
             self.copies().iter().cloned().partition(|copy| unwanted(copy));
         if !gone.is_empty() {
             gone.iter().for_each(|copy| copy.drop_from_store(transit));
             self.copies.store(Arc::new(kept));
         }
+        drop(writing);
         !gone.is_empty()
     }
 

@@ -16,7 +16,10 @@ const PAGE: usize = 10_000;
 
 fn store() -> Store {
     let evictions = IntCounter::new("evictions", "-").unwrap();
-    Store::new(MEMORY, 1 << 20, BodyFiles::new(8), evictions)
+    let mut store = Store::new(MEMORY, 1 << 20, BodyFiles::new(8), evictions);
+    // Other tests share this process.
+    store.ballast.resident = || None;
+    store
 }
 
 fn fetch(store: &Store, object: &Arc<Object>, length: usize) {
@@ -42,7 +45,7 @@ fn fetch(store: &Store, object: &Arc<Object>, length: usize) {
     };
     let copy = StoredCopy::new(Head::new(status, &fields, None), terms, from);
     copy.set_body(|| store.files.body(vec![0; length]));
-    store.keep(object, Arc::new(copy));
+    store.keep_if(store.admits(object, &copy), object, Arc::new(copy), Moment::ZERO);
 }
 
 fn object(store: &Store, name: impl ToString) -> Arc<Object> {
@@ -64,15 +67,15 @@ fn read(store: &Store, name: impl ToString, length: usize) -> bool {
 fn full_store() -> Store {
     let store = store();
     (0..500).for_each(|page| assert!(!read(&store, page, PAGE)));
-    store.settle();
+    store.settle(Moment::ZERO);
     store
 }
 
 #[test]
-fn a_scan_evicts_nothing() {
+fn a_scan_that_would_not_fit_evicts_nothing_even_when_it_comes_again() {
     let store = full_store();
-    (1000..6000).for_each(|page| assert!(!read(&store, page, PAGE)));
-    store.settle();
+    (1000..4000).chain(1000..4000).for_each(|page| assert!(!read(&store, page, PAGE)));
+    store.settle(Moment::ZERO);
     assert!((0..300).all(|page| read(&store, page, PAGE)));
 }
 
@@ -82,7 +85,7 @@ fn a_full_store_takes_a_page_of_any_size_at_its_second_read() {
     (0..20 * 300).for_each(|count| assert!(read(&store, count % 300, PAGE)));
     for length in [PAGE, 1_000_000] {
         let hits = [(); 3].map(|()| {
-            store.settle();
+            store.settle(Moment::ZERO);
             read(&store, format!("new-{length}"), length)
         });
         assert_eq!(hits, [false, false, true]);
@@ -101,6 +104,22 @@ fn a_full_store_takes_what_peers_ask_for_twice() {
 }
 
 #[test]
+fn small_pages_that_are_read_in_a_cycle_get_into_a_full_store() {
+    let store = full_store();
+    let cycle = || (1000..2500).filter(|page| read(&store, page, 100)).count();
+    let hits = [(); 8].map(|()| cycle());
+    assert!(hits[1] < 100 && hits[7] > 1400, "{hits:?}");
+}
+
+#[test]
+fn a_brief_excess_costs_one_step_however_much_is_stored_meanwhile() {
+    let mut store = full_store();
+    store.ballast.resident = || Some(MEMORY / 4 * 5 + (24 << 20) + 1);
+    (0..100).for_each(|_| store.settle(Moment::ZERO + ballast::PERIOD));
+    assert_eq!(store.memory().yielded, store.capacity / 64);
+}
+
+#[test]
 fn large_bodies_are_evicted_as_others_come() {
     let (store, mut objects) = (store(), Vec::new());
     for page in 0..40 {
@@ -109,6 +128,24 @@ fn large_bodies_are_evicted_as_others_come() {
         let held: usize = objects.iter().map(|object| object.size()).sum();
         assert!(held as u64 <= MEMORY, "{held} bytes after {page}");
     }
+}
+
+#[test]
+fn while_the_process_has_too_much_the_store_gives_up_its_coldest_half_and_no_more() {
+    let mut store = full_store();
+    (0..100).for_each(|page| assert!(read(&store, page, PAGE)));
+    store.ballast.resident = || Some(1 << 30);
+    (1..100).for_each(|tick| store.settle(Moment::ZERO + ballast::PERIOD * tick));
+    let Memory { copies, yielded, .. } = store.memory();
+    assert_eq!(yielded, store.capacity / 2);
+    assert!((yielded - 2 * PAGE as u64..=yielded).contains(&copies), "{copies}");
+    assert_eq!(store.object_count(), store.objects().count() as u64);
+    assert!((0..100).all(|page| read(&store, page, PAGE)));
+
+    store.ballast.resident = || Some(MEMORY);
+    (100..200).for_each(|tick| store.settle(Moment::ZERO + ballast::PERIOD * tick));
+    assert_eq!((store.memory().yielded, store.memory().copies), (0, copies));
+    assert_eq!([(); 2].map(|()| read(&store, "new", PAGE)), [false, true]);
 }
 
 #[test]

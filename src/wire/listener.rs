@@ -22,7 +22,7 @@ use super::{Census, Ends, Handler, Refusal, Tls, http2};
 use crate::clock;
 
 /// Without descriptors or memory, `accept` fails again at once until some are freed.
-const PAUSE_AFTER_SHORTAGE: Duration = Duration::from_secs(1);
+const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(1);
 
 /// Binds at once, so that a busy port is reported before anything starts.
 pub fn bind(address: SocketAddr) -> io::Result<TcpListener> {
@@ -82,11 +82,11 @@ impl<H: Handler> Door<H> {
                     Ok((stream, remote)) => {
                         pingora_runtime::current_handle().spawn(self.clone().serve(stream, remote));
                     }
-                    Err(error) if is_shortage(&error) => {
+                    Err(error) if is_lost_connection(&error) => {}
+                    Err(error) => {
                         tracing::error!("cannot accept a connection: {error}");
-                        sleep(PAUSE_AFTER_SHORTAGE).await;
+                        sleep(PAUSE_AFTER_FAILURE).await;
                     }
-                    Err(error) => tracing::debug!("a connection was lost as it came: {error}"),
                 }
             }
         };
@@ -153,7 +153,16 @@ impl<H: Handler> Door<H> {
     }
 }
 
-fn is_shortage(error: &io::Error) -> bool {
-    let shortages = [Errno::MFILE, Errno::NFILE, Errno::NOBUFS, Errno::NOMEM];
-    Errno::from_io_error(error).is_some_and(|errno| shortages.contains(&errno))
+/// Whether `accept` only passes on what befell a connection while it waited, as accept(2) lists.
+fn is_lost_connection(error: &io::Error) -> bool {
+    let faults = [
+        Errno::CONNABORTED,
+        Errno::CONNRESET,
+        Errno::PROTO,
+        Errno::NETDOWN,
+        Errno::NETUNREACH,
+        Errno::HOSTDOWN,
+        Errno::HOSTUNREACH,
+    ];
+    Errno::from_io_error(error).is_some_and(|errno| faults.contains(&errno))
 }

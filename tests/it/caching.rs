@@ -201,6 +201,12 @@ async fn memory_is_bounded_with_the_overhead_included() {
         metrics.0
     );
     assert!(metrics.sum("freshet_evictions_total", &[]) > 2000.0);
+
+    site.origin.set("/new", "x".repeat(10_000));
+    let first = site.get("/new").await;
+    assert!(first.cache_status().ends_with("detail=no-room") && first.header("age").is_none());
+    assert!(site.get("/new").await.cache_status().ends_with("; stored"));
+    assert!(site.get("/new").await.is_hit());
 }
 
 #[tokio::test]

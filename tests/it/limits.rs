@@ -1,4 +1,4 @@
-//! Running short of connections and of file descriptors.
+//! Running short of connections, of file descriptors and of memory.
 
 use std::process::Command;
 
@@ -115,4 +115,20 @@ async fn running_out_of_descriptors_is_survived() {
     until("a fetch to work", works).await;
     assert!(site.get("/").await.is_hit());
     assert_eq!(site.freshet.metric("freshet_origin_up", &[]).await, 1.0);
+}
+
+#[tokio::test]
+async fn the_store_gives_way_when_connections_take_the_memory() {
+    let site = Site::with("cache: { memory: 1MiB }\nclients: { head_timeout: 1h }").await;
+    let yielded = async || site.freshet.metric("freshet_memory_yielded_bytes", &[]).await;
+    assert_eq!(yielded().await, 0.0);
+    let (unfinished, mut heavy) = (format!("GET /{}", "x".repeat(63 << 10)), Vec::new());
+    for _ in 0..450 {
+        let mut connection = site.connect().await;
+        connection.send(&unfinished).await;
+        heavy.push(connection);
+    }
+    until("the store to give way", async || yielded().await > 400_000.0).await;
+    site.origin.set("/", "page");
+    assert!(site.read("/", 2).await.is_hit());
 }
