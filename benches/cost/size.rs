@@ -85,8 +85,9 @@ impl Bench {
         let small = freshet(self.roomy(), "").await;
         read_all(&large, targets(MILLION..2 * MILLION)).await;
         read_all(&small, targets(0..MANY)).await;
+        // The large one last: it has hot objects, whose pushes would count as the other's misses.
         let first =
-            [self.timed_purge(&large, 2 * MILLION).await, self.timed_purge(&small, MANY).await];
+            [self.timed_purge(&small, MANY).await, self.timed_purge(&large, 2 * MILLION).await];
         // One purge takes too little time to compare, and a repeat does the same work.
         let mut repeats = Vec::new();
         for _ in 0..101 {
@@ -94,8 +95,8 @@ impl Bench {
         }
         println!(
             "\nOne tag on 2,000,000 objects: {:.2} ms. On 200,000: {:.2} ms. The ratio over 101 repeats: {:.2}",
-            first[0],
             first[1],
+            first[0],
             median(repeats)
         );
     }

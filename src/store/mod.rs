@@ -140,11 +140,16 @@ impl Store {
         if object.is_stored() {
             return true;
         }
-        let to_come = copy.length().filter(|_| copy.body().is_none()).unwrap_or(0) as usize;
-        let size = object.size() + copy.size() + to_come;
-        self.stored.weighted_size() + (self.unsettled.load(Relaxed) + size) as u64 <= self.capacity
+        let (used, known) = (self.stored.weighted_size(), (object.size() + copy.size()) as u64);
+        // Evictions leave a gap, which must not pass for room for a body of unknown length.
+        let (likely, needed) = match copy.length() {
+            _ if copy.body().is_some() => (0, 0),
+            Some(length) => (length, length),
+            None => (used / self.stored.entry_count().max(1), self.capacity / 64),
+        };
+        used + self.unsettled.load(Relaxed) as u64 + known + needed <= self.capacity
             || object.was_read_again()
-            || self.refusals.repeats(object.key.as_bytes(), size)
+            || self.refusals.repeats(object.key.as_bytes(), known + likely)
     }
 
     /// Ends a fill. A copy that was not admitted is kept only if more readers have come since.

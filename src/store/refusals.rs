@@ -12,7 +12,6 @@ const TICKS: u16 = 256;
 
 pub struct Refusals {
     capacity: u64,
-    hasher: ahash::RandomState,
     /// Half of each is part of a key's hash, and half is a time.
     slots: OnceLock<Box<[AtomicU32]>>,
     refused_bytes: AtomicU64,
@@ -20,23 +19,23 @@ pub struct Refusals {
 
 impl Refusals {
     pub fn new(capacity: u64) -> Self {
-        let (hasher, slots, refused_bytes) = Default::default();
-        Self { capacity, hasher, slots, refused_bytes }
+        Self { capacity, slots: OnceLock::new(), refused_bytes: AtomicU64::new(0) }
     }
 
     /// Whether `key` was refused so lately that all that was refused since would fit in the store.
     /// If not, this counts as a refusal.
-    pub fn repeats(&self, key: &[u8], size: usize) -> bool {
+    pub fn repeats(&self, key: &[u8], size: u64) -> bool {
         let count = (self.capacity / BYTES_PER_SLOT).clamp(1, MAX_SLOTS);
         let slots = self.slots.get_or_init(|| (0..count).map(|_| AtomicU32::new(0)).collect());
-        let hash = self.hasher.hash_one(key);
+        // It needs no secret seed: a collision gains what a second read would.
+        let hash = xxhash_rust::xxh3::xxh3_64(key);
         let (slot, mark) = (&slots[(hash % count) as usize], (hash >> 48) as u32 | 1);
         let tick = (self.capacity / u64::from(TICKS)).max(1);
         let now = (self.refused_bytes.load(Relaxed) / tick) as u16;
         let before = slot.swap(mark << 16 | u32::from(now), Relaxed);
         let repeats = before >> 16 == mark && now.wrapping_sub(before as u16) <= TICKS;
         if !repeats {
-            self.refused_bytes.fetch_add(size as u64, Relaxed);
+            self.refused_bytes.fetch_add(size, Relaxed);
         }
         repeats
     }

@@ -1,5 +1,6 @@
 //! What a full store takes in, and what it lets go.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use http::StatusCode;
@@ -22,6 +23,7 @@ fn store() -> Store {
     store
 }
 
+/// A body of odd length does not declare it.
 fn fetch(store: &Store, object: &Arc<Object>, length: usize) {
     let (status, fields) = (StatusCode::OK, lines("Cache-Control: max-age=60"));
     let (anyone, rules) = (Credentials::default(), CacheRules::default());
@@ -35,7 +37,7 @@ fn fetch(store: &Store, object: &Arc<Object>, length: usize) {
         sent: Moment::ZERO,
         received: Moment::ZERO,
         initial_age: Duration::ZERO,
-        declared_length: None,
+        declared_length: length.is_multiple_of(2).then_some(length as u64),
         variant: Box::default(),
         tags: Arc::default(),
         impersonal: true,
@@ -44,8 +46,9 @@ fn fetch(store: &Store, object: &Arc<Object>, length: usize) {
         peer: None,
     };
     let copy = StoredCopy::new(Head::new(status, &fields, None), terms, from);
+    let is_admitted = store.admits(object, &copy);
     copy.set_body(|| store.files.body(vec![0; length]));
-    store.keep_if(store.admits(object, &copy), object, Arc::new(copy), Moment::ZERO);
+    store.keep_if(is_admitted, object, Arc::new(copy), Moment::ZERO);
 }
 
 fn object(store: &Store, name: impl ToString) -> Arc<Object> {
@@ -66,17 +69,23 @@ fn read(store: &Store, name: impl ToString, length: usize) -> bool {
 /// Pages 0 to 299 take most of it, and others the rest.
 fn full_store() -> Store {
     let store = store();
-    (0..500).for_each(|page| assert!(!read(&store, page, PAGE)));
-    store.settle(Moment::ZERO);
+    for page in 0..500 {
+        assert!(!read(&store, page, PAGE));
+        store.settle(Moment::ZERO);
+    }
     store
 }
 
 #[test]
 fn a_scan_that_would_not_fit_evicts_nothing_even_when_it_comes_again() {
-    let store = full_store();
-    (1000..4000).chain(1000..4000).for_each(|page| assert!(!read(&store, page, PAGE)));
-    store.settle(Moment::ZERO);
-    assert!((0..300).all(|page| read(&store, page, PAGE)));
+    for length in [PAGE, PAGE + 1] {
+        let store = full_store();
+        let stored = || store.objects().map(|it| it.key.clone()).collect::<BTreeSet<_>>();
+        let before = stored();
+        (1000..4000).chain(1000..4000).for_each(|page| assert!(!read(&store, page, length)));
+        store.settle(Moment::ZERO);
+        assert!(stored() == before, "{length}");
+    }
 }
 
 #[test]
