@@ -63,8 +63,9 @@ async fn drupal() {
         site.get("/sites/default/files/a.png").await.header("cache-control").unwrap(),
         "max-age=86400, public"
     );
+    site.origin.set("*", "edited");
     site.send("BAN /\nPurge-Cache-Tags: node:1|node_list").await;
-    assert!(!site.get("/node/1").await.is_hit());
+    assert_eq!(site.get("/node/1").await.body, "edited");
 }
 
 #[tokio::test]
@@ -88,10 +89,11 @@ async fn json_api() {
         let answer = site.get(&format!("/v1/items?order=name&page=2\n{headers}")).await;
         assert_eq!((answer.body.as_str(), answer.is_hit()), (body, is_hit), "{headers}");
     }
+    site.origin.set("*", "edited");
     site.freshet
         .purge(serde_json::json!({ "urls": ["http://api.internal/v1/items?page=2&order=name"] }))
         .await;
-    assert!(!site.get("/v1/items?order=name&page=2\nCookie: currency=USD").await.is_hit());
+    assert_eq!(site.get("/v1/items?order=name&page=2\nCookie: currency=USD").await.body, "edited");
 }
 
 #[tokio::test]

@@ -67,7 +67,13 @@ impl Connection {
 
 impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
     pub async fn send(&mut self, bytes: impl AsRef<[u8]>) {
-        self.0.write_all(bytes.as_ref()).await.unwrap();
+        self.try_send(bytes.as_ref()).await.unwrap();
+    }
+
+    /// TLS keeps what it cannot write at once until it is flushed.
+    async fn try_send(&mut self, bytes: &[u8]) -> io::Result<()> {
+        self.0.write_all(bytes).await?;
+        self.0.flush().await
     }
 
     async fn line(&mut self) -> io::Result<String> {
@@ -152,7 +158,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
 
     /// Sends a request from [`wire`] and reads its response.
     pub async fn try_ask(&mut self, request: &str) -> io::Result<Message> {
-        self.0.write_all(request.as_bytes()).await?;
+        self.try_send(request.as_bytes()).await?;
         let head = self.try_head().await?;
         if request.starts_with("HEAD ") { Ok(head) } else { self.try_body(head).await }
     }
