@@ -15,7 +15,7 @@ use crate::support::process::free_address;
 use crate::support::tls::Authority;
 use crate::support::{Connection, HOST, until};
 
-const MAX_WARMING_ROUNDS: usize = 20;
+const MAX_WARMING_ROUNDS: usize = 100;
 const PURGERS: u32 = 10;
 const PURGES_PER_SECOND: u32 = 1000;
 

@@ -67,7 +67,9 @@ pub async fn purge_page(connection: &mut Connection, size: usize, name: &str, by
 
 /// One round over plain HTTP/1.1.
 pub async fn plain_round(server: &Server, keys: &Keys) -> Sample {
-    wrk(server.process(), &format!("http://{}/", server.address()), keys, ROUND).await
+    // Few keys mean large pages and few requests, among which one second's audits would pass for misses.
+    let time = if keys.count.is_some_and(|count| count < 1000) { 2 * ROUND } else { ROUND };
+    wrk(server.process(), &format!("http://{}/", server.address()), keys, time).await
 }
 
 /// Runs `round` for each contender in turn, and prints a table. The origin's count must show that
