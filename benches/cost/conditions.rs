@@ -15,7 +15,7 @@ use crate::support::process::free_address;
 use crate::support::tls::Authority;
 use crate::support::{Connection, HOST, until};
 
-const MAX_WARMING_ROUNDS: usize = 100;
+const MAX_WARMING_ROUNDS: usize = 20;
 const PURGERS: u32 = 10;
 const PURGES_PER_SECOND: u32 = 1000;
 
@@ -45,24 +45,26 @@ impl Bench {
         let servers =
             [freshet(self.setup, &ours).await, nginx_cache(self.setup, false, "", &theirs).await];
         let keys = pages(1, 4000);
+        // Copies for https are apart from those for http, so a load has to store them. wrk draws
+        // the same keys each time, so it must run for longer than a round.
+        for (server, address) in servers.iter().zip(addresses) {
+            for _ in 0..MAX_WARMING_ROUNDS {
+                let (before, url) = (self.origin.fetches().await, format!("https://{address}/"));
+                let requests = wrk(server.process(), &url, &keys, 5 * ROUND).await.requests;
+                if self.origin.fetches().await - before < requests * 0.002 {
+                    break;
+                }
+            }
+        }
         for protocol in ["HTTP/1.1", "HTTP/2"] {
             let round = async |index: usize| {
                 let (server, address) = (servers[index].process(), addresses[index]);
                 match protocol {
                     "HTTP/2" => h2load(server, address, &keys, ROUND).await,
-                    _ => wrk(server, &format!("https://{address}/"), &keys, ROUND).await,
+                    // Longer, or the 64 handshakes would outweigh the hits.
+                    _ => wrk(server, &format!("https://{address}/"), &keys, 3 * ROUND).await,
                 }
             };
-            // Copies for https are apart from those for http, so the load itself has to store them.
-            for index in 0..servers.len() {
-                for _ in 0..MAX_WARMING_ROUNDS {
-                    let before = self.origin.fetches().await;
-                    let requests = round(index).await.requests;
-                    if self.origin.fetches().await - before < requests * 0.002 {
-                        break;
-                    }
-                }
-            }
             let title = format!("Hit over TLS, {protocol}, 1 KiB");
             let [ours, nginx] =
                 race_with(&title, &self.origin, true, ["Freshet", "nginx"], round).await;
