@@ -1,8 +1,9 @@
 //! The open connections of some listeners: their count, which of them makes way for a new one, and
 //! the way they wind down.
 
-use std::sync::Arc;
+use std::collections::VecDeque;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, Weak};
 use std::task::Context;
 use std::time::Duration;
 
@@ -15,6 +16,8 @@ use crate::clock::{self, Moment, SharedMoment};
 
 /// How many connections are looked at to find one that makes way.
 const SEARCHED: usize = 256;
+/// Only the latest of the refused connections may stay open until their clients have the answer.
+const MAX_REFUSED: usize = 16;
 
 pub struct Census {
     open: AtomicUsize,
@@ -30,8 +33,10 @@ pub struct Census {
 
 #[derive(Default)]
 struct Seats {
+    /// Those that count against the limit, which one that is refused or making way does not.
     all: Vec<Option<Arc<Seat>>>,
     free: Vec<usize>,
+    refused: VecDeque<Weak<Seat>>,
     search_from: usize,
 }
 
@@ -87,47 +92,68 @@ impl Census {
 
     /// Counts a new connection, and returns whether there is room to serve it.
     pub(super) fn admit(&self, limit: usize) -> (Ticket<'_>, bool) {
-        let (seat, mut seats) = (Arc::new(Seat::default()), self.seats.lock());
-        let has_room =
-            self.open.fetch_add(1, SeqCst) < limit.min(self.ceiling.load(SeqCst)) || seats.evict();
-        let index = seats.free.pop().unwrap_or(seats.all.len());
-        match seats.all.get_mut(index) {
-            Some(place) => *place = Some(seat.clone()),
-            None => seats.all.push(Some(seat.clone())),
-        }
-        (Ticket { census: self, index, seat }, has_room)
+        self.open.fetch_add(1, SeqCst);
+        let seat = Arc::new(Seat::default());
+        let index = self.seats.lock().place(&seat, limit.min(self.ceiling.load(SeqCst)));
+        (Ticket { census: self, index, seat }, index.is_some())
     }
 }
 
 impl Seats {
+    fn place(&mut self, seat: &Arc<Seat>, limit: usize) -> Option<usize> {
+        let index = match self.all.len() - self.free.len() < limit {
+            true => self.free.pop().or(Some(self.all.len())),
+            false => self.evict(),
+        };
+        match index.map(|index| self.all.get_mut(index)) {
+            Some(Some(place)) => *place = Some(seat.clone()),
+            Some(None) => self.all.push(Some(seat.clone())),
+            None => self.refuse(seat),
+        }
+        index
+    }
+
     /// Cuts off the connection that has been idle for longest, or failing that, slow for longest.
-    fn evict(&mut self) -> bool {
+    fn evict(&mut self) -> Option<usize> {
         let (now, from) = (clock::now(), self.search_from % self.all.len().max(1));
         self.search_from = from + SEARCHED;
-        let (before, after) = self.all.split_at(from);
-        let seats = after.iter().chain(before).flatten().take(SEARCHED);
-        seats
-            .filter(|seat| !seat.evicted.load(SeqCst))
-            .map(|seat| ((seat.idle_since.get(), seat.slow_from.get()), seat))
-            .filter(|((idle, slow), _)| *idle.min(slow) <= now)
-            .min_by_key(|(waits, _)| *waits)
-            .map(|(_, seat)| seat.evict())
-            .is_some()
+        let (_, index, seat) = (from..self.all.len())
+            .chain(0..from)
+            .filter_map(|index| Some((index, self.all[index].as_ref()?)))
+            .take(SEARCHED)
+            .map(|(index, seat)| ((seat.idle_since.get(), seat.slow_from.get()), index, seat))
+            .filter(|((idle, slow), ..)| *idle.min(slow) <= now)
+            .min_by_key(|(waits, ..)| *waits)?;
+        seat.evict();
+        Some(index)
+    }
+
+    fn refuse(&mut self, seat: &Arc<Seat>) {
+        if self.refused.len() == MAX_REFUSED
+            && let Some(oldest) = self.refused.pop_front().and_then(|oldest| oldest.upgrade())
+        {
+            oldest.evict();
+        }
+        self.refused.push_back(Arc::downgrade(seat));
     }
 }
 
-/// Holds a connection's seat until it is dropped.
+/// Holds a connection's seat until it is dropped, or evicted.
 pub(super) struct Ticket<'a> {
     census: &'a Census,
-    index: usize,
+    /// `None` if it was refused.
+    index: Option<usize>,
     pub seat: Arc<Seat>,
 }
 
 impl Drop for Ticket<'_> {
     fn drop(&mut self) {
         let mut seats = self.census.seats.lock();
-        seats.all[self.index] = None;
-        seats.free.push(self.index);
+        // Evictions are made under the lock, and hand the place to a newcomer.
+        if let Some(index) = self.index.filter(|_| !self.seat.evicted.load(SeqCst)) {
+            seats.all[index] = None;
+            seats.free.push(index);
+        }
         self.census.open.fetch_sub(1, SeqCst);
     }
 }
@@ -178,5 +204,24 @@ impl Seat {
     pub fn is_evicted(&self, context: &Context<'_>) -> bool {
         self.task.register(context.waker());
         self.evicted.load(SeqCst)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_that_is_making_way_neither_holds_a_place_nor_frees_one() {
+        let census = Census::default();
+        let ((idle, _), (busy, _)) = (census.admit(2), census.admit(2));
+        idle.seat.idle(clock::now());
+        let (_successor, has_room) = census.admit(2);
+        assert!(has_room && idle.seat.evicted.load(SeqCst));
+        drop(busy);
+        let (_next, has_room) = census.admit(2);
+        assert!(has_room);
+        drop(idle);
+        assert!(!census.admit(2).1);
     }
 }

@@ -14,10 +14,11 @@ async fn connections(site: &Site, count: u32) {
     until("the count of connections", async || open().await == f64::from(count)).await;
 }
 
-async fn with_few_descriptors() -> Site {
+async fn with_few_descriptors(settings: &str) -> Site {
     let (origin, mut shell) = (Origin::start().await, Command::new("sh"));
     shell.args(["-c", "ulimit -n 128; exec \"$0\" \"$@\"", BINARY]);
-    let freshet = Freshet::start_as(shell, &Site::config(&origin, "threads: 2"), &ANY_PORTS).await;
+    let config = Site::config(&origin, &format!("threads: 2\n{settings}"));
+    let freshet = Freshet::start_as(shell, &config, &ANY_PORTS).await;
     origin.set("*", "page");
     Site { origin, freshet }
 }
@@ -30,6 +31,23 @@ async fn a_connection_past_the_limit_gets_503_if_all_are_busy() {
     let busy = site.spawn_get("/");
     render.started().await;
     assert_eq!(site.get("/").await.status, 503);
+    render.release();
+    assert_eq!(busy.await.unwrap().status, 200);
+}
+
+#[tokio::test]
+async fn refused_connections_that_stay_open_neither_make_room_nor_use_up_the_descriptors() {
+    let site = with_few_descriptors("clients: { max_connections: 1 }").await;
+    let render = site.origin.hold("/", Stall::BeforeHead);
+    let busy = site.spawn_get("/");
+    render.started().await;
+    let mut refused = Vec::new();
+    for _ in 0..300 {
+        let mut connection = site.begin("GET /other").await;
+        assert_eq!(connection.response().await.status, 503);
+        refused.push(connection);
+    }
+    assert!(!site.freshet.log().contains("Too many open files"));
     render.release();
     assert_eq!(busy.await.unwrap().status, 200);
 }
@@ -82,7 +100,7 @@ async fn at_the_limit_slow_readers_and_writers_make_way() {
 
 #[tokio::test]
 async fn idle_connections_cannot_use_up_the_descriptors() {
-    let site = with_few_descriptors().await;
+    let site = with_few_descriptors("").await;
     let mut idle = Vec::new();
     for page in 0..300 {
         let mut connection = site.begin(&format!("GET /{page}")).await;
@@ -93,7 +111,7 @@ async fn idle_connections_cannot_use_up_the_descriptors() {
 
 #[tokio::test]
 async fn running_out_of_descriptors_is_survived() {
-    let site = with_few_descriptors().await;
+    let site = with_few_descriptors("").await;
     site.get("/").await;
     // A burst that is there all at once is accepted faster than any of it can be turned away.
     site.freshet.process.signal(nix::sys::signal::Signal::SIGSTOP);
