@@ -6,13 +6,14 @@ use std::time::Duration;
 
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 
 use super::Cluster;
 use super::link::{Link, LinkError};
 use super::message::{Ask, Offer, Request, Response};
 use super::peer::KEEP_IDLE;
 use crate::clock::{self, SharedMoment};
+use crate::wire;
 
 const MAX_LINKS: usize = 8192;
 const PATIENCE: Duration = Duration::from_secs(3);
@@ -29,14 +30,9 @@ impl Cluster {
             (Arc::new(Semaphore::new(MAX_LINKS)), Arc::new(SharedMoment::default()));
         let mut ended = self.ended.subscribe();
         while let Ok(seat) = room.clone().acquire_owned().await {
-            let accepted = tokio::select! {
-                accepted = listener.accept() => accepted,
+            let (stream, address) = tokio::select! {
+                accepted = wire::accept(&listener) => accepted,
                 _ = ended.changed() => return,
-            };
-            let Ok((stream, address)) = accepted else {
-                // Out of file descriptors, most likely.
-                sleep(Duration::from_millis(100)).await;
-                continue;
             };
             let (cluster, quiet_until) = (self.clone(), quiet_until.clone());
             tokio::spawn(async move {

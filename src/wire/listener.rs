@@ -37,6 +37,20 @@ pub fn bind(address: SocketAddr) -> io::Result<TcpListener> {
     Ok(socket.into())
 }
 
+/// The next connection. It may be cancelled without loss.
+pub async fn accept(listener: &tokio::net::TcpListener) -> (TcpStream, SocketAddr) {
+    loop {
+        match listener.accept().await {
+            Ok(accepted) => return accepted,
+            Err(error) if is_lost_connection(&error) => {}
+            Err(error) => {
+                tracing::error!("cannot accept a connection: {error}");
+                sleep(PAUSE_AFTER_FAILURE).await;
+            }
+        }
+    }
+}
+
 /// A handler behind an accept loop. pingora's loop is not used: it leaves every socket in the
 /// accepting thread's poller, and hides the socket from `sendfile`.
 pub struct Listener<H> {
@@ -76,17 +90,10 @@ impl<H: Handler> Door<H> {
         };
         let accepting = async {
             loop {
+                let (stream, remote) = accept(&listener).await;
                 // Out of this thread's poller: the thread that serves it polls it too.
-                let accepted = listener.accept().await;
-                match accepted.and_then(|(stream, remote)| Ok((stream.into_std()?, remote))) {
-                    Ok((stream, remote)) => {
-                        pingora_runtime::current_handle().spawn(self.clone().serve(stream, remote));
-                    }
-                    Err(error) if is_lost_connection(&error) => {}
-                    Err(error) => {
-                        tracing::error!("cannot accept a connection: {error}");
-                        sleep(PAUSE_AFTER_FAILURE).await;
-                    }
+                if let Ok(stream) = stream.into_std() {
+                    pingora_runtime::current_handle().spawn(self.clone().serve(stream, remote));
                 }
             }
         };

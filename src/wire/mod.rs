@@ -27,7 +27,7 @@ use http::StatusCode;
 
 pub use census::Census;
 pub use exchange::Exchange;
-pub use listener::{Listener, bind};
+pub use listener::{Listener, accept, bind};
 pub use parse::{Refusal, is_plain_target};
 pub use response::{end_head, has_no_body, start_head};
 pub use tls::Tls;
