@@ -5,6 +5,8 @@ use std::time::Duration;
 
 use crate::clock::Moment;
 
+const LEASES_UNTIL_DEAD: u32 = 5;
+
 /// A process's last record, as this node saw it.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Member {
@@ -17,6 +19,8 @@ pub struct Member {
     pub applied: i64,
     pub lease: Duration,
     pub seen: Moment,
+    /// The latest at which it may have renewed its lease.
+    pub renewed: Moment,
 }
 
 /// The lease ran from when the record was sent, which was before we saw it. The margin is for two
@@ -27,7 +31,12 @@ pub fn with_margin(lease: Duration) -> Duration {
 
 impl Member {
     pub fn lease_ends(&self) -> Moment {
-        self.seen + with_margin(self.lease)
+        self.renewed + with_margin(self.lease)
+    }
+
+    /// Whether its key may be deleted.
+    pub fn is_dead(&self, now: Moment) -> bool {
+        now > self.lease_ends().max(self.seen + with_margin(self.lease) * LEASES_UNTIL_DEAD)
     }
 }
 
@@ -74,7 +83,7 @@ impl<T> Ledger<T> {
     /// For a new connection to etcd. A restore may have wiped out any process's last renewals, and
     /// left no trace of itself here.
     pub fn assume_renewed(&mut self, now: Moment) {
-        self.members.values_mut().for_each(|member| member.seen = now);
+        self.members.values_mut().for_each(|member| member.renewed = now);
     }
 
     /// Takes the replies that wait for revisions which may have ceased to exist.
@@ -123,7 +132,17 @@ mod tests {
         let (node, zone, address) = Default::default();
         ledger.members.insert(
             key.into(),
-            Member { node, zone, address, created: 1, written: 1, applied, lease: LEASE, seen },
+            Member {
+                node,
+                zone,
+                address,
+                created: 1,
+                written: 1,
+                applied,
+                lease: LEASE,
+                seen,
+                renewed: seen,
+            },
         );
     }
 
@@ -150,6 +169,13 @@ mod tests {
         assert!(ledger.release(at(3050)).is_empty());
         assert_eq!(ledger.next_release(), at(3080));
         assert_eq!(ledger.release(at(3080)), [1]);
+    }
+
+    #[test]
+    fn a_new_connection_puts_off_a_silent_members_death_by_one_lease_only() {
+        let mut ledger = waiting_for_b_and_c();
+        ledger.assume_renewed(at(15_000));
+        assert_eq!([18_080, 18_081].map(|now| ledger.members["b"].is_dead(at(now))), [false, true]);
     }
 
     #[test]

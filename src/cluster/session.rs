@@ -10,7 +10,7 @@ use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, OptionFuture};
 use tokio::time::sleep;
 
-use super::acks::{Ledger, Member, with_margin};
+use super::acks::{Ledger, Member};
 use super::etcd::{Etcd, Past, describe, digest};
 use super::outbox::Reply;
 use super::record::{self, Part, Record};
@@ -26,8 +26,6 @@ const RENEWALS: u32 = 5;
 /// Records are at least this far apart; under load, changes and reports then share them.
 const WRITE_GAP: Duration = Duration::from_millis(2);
 const CHORES_EVERY: Duration = Duration::from_millis(250);
-/// A process's key is deleted when it has been silent for this many leases.
-const LEASES_UNTIL_TRIMMED: u32 = 5;
 const REMEMBERED_FINDINGS: usize = 256;
 
 /// A record of ours that has not come back through the watch yet.
@@ -287,6 +285,7 @@ impl Follower {
             applied: said.applied,
             lease: Duration::from_millis(said.lease_ms).min(MAX_LEASE),
             seen: now,
+            renewed: now,
         };
         Some((key.into(), member, record))
     }
@@ -437,14 +436,11 @@ impl Follower {
         })
         .last();
         let compact_to = old.filter(|_| is_keeper && !keep.is_zero()).map(|(_, revision)| revision);
-        let is_dead = |member: &Member| {
-            is_keeper && now > member.seen + with_margin(member.lease) * LEASES_UNTIL_TRIMMED
-        };
         let dead: Vec<_> = self
             .ledger
             .members
             .iter()
-            .filter(|(_, member)| is_dead(member))
+            .filter(|(_, member)| is_keeper && member.is_dead(now))
             .map(|(key, member)| (key.clone(), member.written))
             .collect();
         let etcd = etcd.clone();
