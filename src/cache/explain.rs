@@ -97,6 +97,7 @@ pub struct CopyExplanation {
 }
 
 const MAX_TAGS_SHOWN: usize = 100;
+const NO_ROOM: &str = "the cache is full, and stores a page at its second read";
 /// What a browser escapes, beside non-ASCII bytes. People paste a URL as its address bar shows it.
 const SENT_ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'`');
 
@@ -119,7 +120,8 @@ impl Cache {
         let state = object.caught_up(&self.log);
         let decision = self.consider(lane, &state, now, |object| object.decide());
         let (evidence, tuning, activity) = (decision.evidence, &lane.route.tuning, &state.activity);
-        let not_stored = state.last_pass.map(|reason| reason.describe().1.to_owned());
+        let not_stored = state.last_pass.map(|reason| reason.describe().1);
+        let not_stored = not_stored.or(state.lacked_room.then_some(NO_ROOM)).map(str::to_owned);
         Explanation {
             url: object.key.to_string(),
             route: lane.route.name.clone(),

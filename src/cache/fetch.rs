@@ -103,7 +103,7 @@ impl Cache {
             Ok(Fetched::Storable { copy, origin_status, withheld, body }) => {
                 self.note_sharing(&errand, copy.lifetime.allows_reuse(), None);
                 let is_admitted = self.store.admits(&errand.object, &copy);
-                let keep = || self.keep(&errand, &copy, position, is_admitted);
+                let keep = |body| self.keep(&errand, &copy, body, position, is_admitted);
                 // What has come with the head is stored before any reader hears of it.
                 let mut receiving = pin!(self.receive(&errand, &fill, &copy, body, keep));
                 let received = receiving.as_mut().now_or_never();
@@ -149,17 +149,17 @@ impl Cache {
         }
     }
 
-    /// Takes the body in. `keep` runs if all of it came; a body that is cut short is never stored.
+    /// Takes the body in. `keep` gets it if all of it came; a body that is cut short is never stored.
     pub(super) async fn receive(
         &self,
         errand: &Errand,
         fill: &Fill,
         copy: &StoredCopy,
         body: Option<Incoming>,
-        keep: impl FnOnce(),
+        keep: impl FnOnce(Vec<u8>),
     ) {
         let Some(Incoming { mut call, length, charge }) = body else {
-            return fill.complete(copy, b"", &self.store.files, keep);
+            return fill.complete(b"", keep);
         };
         let route = &errand.lane.route;
         let limit = usize::try_from(route.cache.max_object).unwrap_or(usize::MAX);
@@ -174,7 +174,7 @@ impl Cache {
             received += part.len();
             if (part.is_empty() || call.is_complete()) && received <= limit {
                 drop(call);
-                return fill.complete(copy, &part, &self.store.files, keep);
+                return fill.complete(&part, keep);
             }
             if !fill.receive(&part, limit) || clock::now() > deadline {
                 self.note_pass(
@@ -187,13 +187,21 @@ impl Cache {
         }
     }
 
-    fn keep(&self, errand: &Errand, copy: &Arc<StoredCopy>, position: Position, is_admitted: bool) {
-        if !self.is_still_wanted(errand) {
+    fn keep(
+        &self,
+        errand: &Errand,
+        copy: &Arc<StoredCopy>,
+        body: Vec<u8>,
+        position: Position,
+        is_admitted: bool,
+    ) {
+        let has_room = self.store.complete(is_admitted, &errand.object, copy, body);
+        if !has_room || !self.is_still_wanted(errand) {
             return copy.drop_from_store(&self.store.transit);
         }
         let now = clock::now();
         self.adapt_lifetime(errand, copy, position, now);
-        self.store.keep_if(is_admitted, &errand.object, copy.clone(), now);
+        self.store.keep_and_evict(&errand.object, copy.clone(), now);
         self.after_storing(errand, copy, position);
         if copy.peer().is_some()
             && copy.missed(&errand.object, &self.log, self.log.head()).is_none()

@@ -13,7 +13,7 @@ use crate::changes::Position;
 use crate::metrics::Purpose;
 use crate::origin::{Call, FetchError};
 use crate::semantics::vary::{Variant, Vary};
-use crate::store::{BodyFiles, Charge, StoredCopy};
+use crate::store::{Charge, StoredCopy};
 
 /// A reader copies at most this much out of the fill at a time.
 const PART: usize = 64 << 10;
@@ -131,14 +131,13 @@ impl Fill {
         fits
     }
 
-    /// Moves the body, with its `last` part, into the copy. Readers see that part only when `keep`
-    /// has run, so one who has read a whole body finds the copy on the next request.
-    pub fn complete(&self, copy: &StoredCopy, last: &[u8], files: &BodyFiles, keep: impl FnOnce()) {
+    /// Hands the body, with its `last` part, to `keep`, which must give it to the copy. Readers see
+    /// that part only then, so one who has read a whole body finds the copy on the next request.
+    pub fn complete(&self, last: &[u8], keep: impl FnOnce(Vec<u8>)) {
         let mut body = std::mem::take(&mut self.progress.lock().received);
         body.reserve_exact(last.len());
         body.extend_from_slice(last);
-        copy.set_body(|| files.body(body));
-        keep();
+        keep(body);
         self.update(|progress| (progress.end, progress.charge) = (Some(End::Complete), None));
     }
 

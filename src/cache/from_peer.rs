@@ -160,7 +160,7 @@ impl Cache {
             .filter(|terms| *read.variant(&terms.vary, &lane.route.cache) == *offered.variant)?;
         let from = (peer.name.clone(), offered.age.saturating_add(peer.round_trip() / 2));
         let (copy, withheld) = self.new_copy(errand, sent, &head, terms, &[], Some(from));
-        copy.set_body(|| self.store.files.body(body.into()));
+        copy.set_body(self.store.files.body(body.into()));
         copy.is_rechecked.store(offered.is_rechecked, Relaxed);
         Some(Fetched::Storable { copy, origin_status: status, withheld, body: None })
     }

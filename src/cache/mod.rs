@@ -61,7 +61,7 @@ pub struct Cache {
     /// The public listeners' connections.
     pub visitors: Arc<Census>,
     log: ChangeLog,
-    store: Store,
+    pub store: Store,
     flights: flights::Flights,
     retirement: retire::Retirement,
     background: background::Background,

@@ -39,7 +39,8 @@ impl Cache {
         let position = self.log.head();
         match self.ask(errand, position, trust.min(self.trust(errand, position)), drop).await {
             Ok(Fetched::Storable { copy, body, .. }) => {
-                self.receive(errand, &lone_fill(), &copy, body, || ()).await;
+                let keep = |body| copy.set_body(self.store.files.body(body));
+                self.receive(errand, &lone_fill(), &copy, body, keep).await;
                 if copy.body().is_some() { Probed::Copy(copy) } else { Probed::Unknown }
             }
             Ok(Fetched::Unstorable(_, passed))

@@ -142,7 +142,7 @@ impl Cache {
         match self.terms(errand, sent, &head).and_then(few_enough) {
             Ok(terms) => {
                 let (copy, withheld) = self.new_copy(errand, sent, &head, terms, &old.tags, None);
-                copy.set_body(|| old.body().cloned().unwrap_or_default());
+                copy.set_body(old.body().cloned().unwrap_or_default());
                 Fetched::Storable { copy, origin_status: update.status, withheld, body: None }
             }
             Err(reason) => Fetched::Unstorable(

@@ -8,7 +8,7 @@ use http::{Method, StatusCode};
 use tokio::sync::mpsc;
 
 use super::record::Served;
-use super::reply::{CopyPart, Shape};
+use super::reply::{CopyPart, RelayedPart, Shape};
 use super::{Proxy, dialect, redirect};
 use crate::cache::{Answer, Body, Content, Lane, Passed, Visit};
 use crate::clock::{self, Moment};
@@ -20,6 +20,7 @@ use crate::semantics::head::relayed;
 use crate::semantics::read::{Read, bypass};
 use crate::semantics::request::Request;
 use crate::semantics::storability::{PassReason, is_event_stream};
+use crate::store::Store;
 use crate::wire::{Exchange, Handler};
 
 /// 1xx responses that wait for a slow reader; more are dropped.
@@ -92,6 +93,7 @@ impl Proxy {
         arrived: Moment,
     ) -> io::Result<()> {
         let (status, is_head) = (answer.status, exchange.request.method == Method::HEAD);
+        let store = &self.cache.store;
         match answer.content {
             Content::Copy { copy, fill, doubted_until, first_use, own_fields } => {
                 // A range needs the length, which a chunked body has only at its end.
@@ -114,7 +116,9 @@ impl Proxy {
                     shape.write_copy_fields(&copy, &status, clock::now(), out);
                 });
                 match fill.filter(|_| copy.body().is_none()) {
-                    Some(fill) => stream(exchange, Body::Fill(fill), shape.window(), false).await,
+                    Some(fill) => {
+                        stream(exchange, Body::Fill(fill), shape.window(), false, store).await
+                    }
                     None => exchange.send(&CopyPart(&copy, shape.window())).await,
                 }
             }
@@ -129,7 +133,7 @@ impl Proxy {
                     shape.write_fields(&relayed(&head.fields), out);
                     status.write(None, out);
                 });
-                stream(exchange, body, shape.window(), is_event_stream(&head.fields)).await
+                stream(exchange, body, shape.window(), is_event_stream(&head.fields), store).await
             }
             Content::Failed(code, cause) => {
                 self.record(lane, &served(exchange, arrived), code, &status, None);
@@ -194,6 +198,7 @@ async fn stream(
     mut body: Body,
     mut window: Range<usize>,
     may_idle: bool,
+    store: &Store,
 ) -> io::Result<()> {
     while exchange.wants_body() {
         let part = match &mut body {
@@ -218,9 +223,8 @@ async fn stream(
             Ok(None) => break,
             Err(error) => return exchange.flush().await.and(Err(io::Error::other(error))),
         };
-        exchange
-            .send(&part.slice(window.start.min(part.len())..window.end.min(part.len())))
-            .await?;
+        let wanted = part.slice(window.start.min(part.len())..window.end.min(part.len()));
+        exchange.send(&RelayedPart::new(wanted, store)).await?;
         window = window.start.saturating_sub(part.len())..window.end.saturating_sub(part.len());
     }
     Ok(())

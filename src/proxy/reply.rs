@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::ops::{Deref, Range};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use http::StatusCode;
@@ -12,7 +12,7 @@ use crate::origin::ResponseHead;
 use crate::semantics::cache_status::CacheStatus;
 use crate::semantics::conditional::{Representation, Selection};
 use crate::semantics::fields::{Fields, Lines, is, is_any, push_line, starts_with};
-use crate::store::StoredCopy;
+use crate::store::{Stall, Store, StoredCopy};
 use crate::wire::{Payload, has_no_body};
 
 /// A window on the body of a copy that `C` holds.
@@ -36,6 +36,37 @@ impl<C: Deref<Target = Arc<StoredCopy>> + Send + Sync> Payload for CopyPart<C> {
 
     fn must_be_released(&self) -> bool {
         self.0.must_be_released()
+    }
+}
+
+/// A part of a body that is sent on as it comes.
+pub struct RelayedPart<'a> {
+    bytes: Bytes,
+    store: &'a Store,
+    stall: OnceLock<Stall<'a>>,
+}
+
+impl<'a> RelayedPart<'a> {
+    pub fn new(bytes: Bytes, store: &'a Store) -> Self {
+        Self { bytes, store, stall: OnceLock::new() }
+    }
+}
+
+impl Payload for RelayedPart<'_> {
+    fn bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    fn shared(&self) -> Bytes {
+        self.bytes.clone()
+    }
+
+    fn must_be_released(&self) -> bool {
+        let must_end = self.stall.get_or_init(|| self.store.stall()).must_end();
+        if must_end {
+            tracing::warn!("out of memory, so cutting off a slow reader; raise `cache.memory`");
+        }
+        must_end
     }
 }
 

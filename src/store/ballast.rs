@@ -1,9 +1,10 @@
 //! Keeps the process within `cache.memory` and its margin, whatever takes the memory. The store
 //! counts its own bytes, but not the holes that they leave in the allocator, nor connections.
 //!
-//! moka's capacity is fixed, so the store gives way by holding entries that only have a weight.
+//! moka's capacity is fixed, so the store gives way by holding entries that only have a weight. When
+//! that is not enough, readers who hold up bodies that are not stored are cut off.
 
-use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use super::Objects;
@@ -16,6 +17,8 @@ const MARGIN: u64 = 24 << 20;
 const STEPS_IN_CAPACITY: u64 = 64;
 /// Half of the store stays, so that a flood of connections cannot leave the origin unprotected.
 const MAX_STEPS: u8 = 32;
+/// This many stalled readers fit in the margin, so they are not what the memory went on.
+const SPARED_STALLS: usize = 64;
 /// The allocator gives freed memory back within two of these, so each makes up half of an excess.
 pub const PERIOD: Duration = Duration::from_millis(50);
 
@@ -26,13 +29,17 @@ pub struct Ballast {
     pub resident: fn() -> Option<u64>,
     steps: AtomicU8,
     due: SharedMoment,
+    /// The store has given all that it may, and the process is still over the ceiling.
+    is_spent: AtomicBool,
+    stalls: AtomicUsize,
 }
 
 impl Ballast {
     pub fn new(memory: u64, capacity: u64) -> Self {
         let step = u32::try_from(capacity / STEPS_IN_CAPACITY).unwrap_or(u32::MAX);
         let ceiling = memory + memory / 4 + MARGIN;
-        Self { step, ceiling, resident, steps: AtomicU8::new(0), due: SharedMoment::default() }
+        let (steps, due, is_spent, stalls) = Default::default();
+        Self { step, ceiling, resident, steps, due, is_spent, stalls }
     }
 
     pub fn entries(&self) -> u64 {
@@ -45,6 +52,7 @@ impl Ballast {
             return;
         };
         let (mut steps, step) = (self.steps.load(Relaxed), u64::from(self.step.max(1)));
+        self.is_spent.store(steps == MAX_STEPS && resident > self.ceiling, Relaxed);
         // No object's key starts with a zero.
         let key = |step| Key::new(&[0, step]);
         if resident > self.ceiling {
@@ -57,6 +65,26 @@ impl Ballast {
         // Anew each time, so that they are never the ones that have gone longest unread.
         (0..steps).for_each(|step| stored.insert(key(step), None));
         self.steps.store(steps, Relaxed);
+    }
+
+    pub fn stall(&self) -> Stall<'_> {
+        self.stalls.fetch_add(1, Relaxed);
+        Stall(self)
+    }
+}
+
+/// A reader who holds up a body that is not stored, and with it the buffers of a fetch.
+pub struct Stall<'a>(&'a Ballast);
+
+impl Stall<'_> {
+    pub fn must_end(&self) -> bool {
+        self.0.is_spent.load(Relaxed) && self.0.stalls.load(Relaxed) > SPARED_STALLS
+    }
+}
+
+impl Drop for Stall<'_> {
+    fn drop(&mut self) {
+        self.0.stalls.fetch_sub(1, Relaxed);
     }
 }
 

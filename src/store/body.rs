@@ -30,6 +30,13 @@ pub enum Large {
 }
 
 impl StoredBody {
+    pub fn on_heap(bytes: Vec<u8>) -> Self {
+        match exact(bytes) {
+            bytes if bytes.len() < LARGE => Self::Small(bytes),
+            bytes => Self::Large(Arc::new(Large::OnHeap(bytes))),
+        }
+    }
+
     pub fn file(&self) -> Option<&File> {
         match self {
             Self::Large(large) if let Large::InFile { file, .. } = &**large => Some(file),
@@ -77,14 +84,16 @@ impl BodyFiles {
     }
 
     pub fn body(&self, bytes: Vec<u8>) -> StoredBody {
-        if bytes.len() < LARGE {
-            return StoredBody::Small(exact(bytes));
-        }
-        let in_file = self.0.clone().try_acquire_owned().ok().and_then(|descriptor| {
+        let in_file = || {
+            let descriptor = self.0.clone().try_acquire_owned().ok()?;
             let (pages, file) = sealed(&bytes).inspect_err(warn_once).ok()?;
-            Some(Large::InFile { pages, file, _descriptor: descriptor })
-        });
-        StoredBody::Large(Arc::new(in_file.unwrap_or_else(|| Large::OnHeap(exact(bytes)))))
+            Some(StoredBody::Large(Arc::new(Large::InFile {
+                pages,
+                file,
+                _descriptor: descriptor,
+            })))
+        };
+        (bytes.len() >= LARGE).then(in_file).flatten().unwrap_or_else(|| StoredBody::on_heap(bytes))
     }
 }
 

@@ -188,8 +188,9 @@ impl StoredCopy {
         self.body().map(|body| body.len() as u64).or(self.declared_length.map(u64::from))
     }
 
-    pub fn set_body(&self, body: impl FnOnce() -> StoredBody) {
-        self.body.get_or_init(body);
+    /// A copy that a 304 renewed has its body already, and keeps it.
+    pub fn set_body(&self, body: StoredBody) {
+        _ = self.body.set(body);
     }
 
     pub fn has_same_bytes(&self, other: &Self) -> bool {

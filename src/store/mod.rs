@@ -23,6 +23,7 @@ use moka::policy::EvictionPolicy;
 use parking_lot::Mutex;
 use prometheus::IntCounter;
 
+pub use ballast::Stall;
 pub use body::{BodyFiles, StoredBody};
 pub use copy::{Edition, Provenance, StoredCopy};
 pub use object::{Held, Object, State};
@@ -43,6 +44,9 @@ const STATISTICS_SHARE: u64 = 16;
 /// moka evicts after 64 writes of any size. It is made to after this many bytes, or fewer in a
 /// small store.
 const MAX_UNSETTLED: usize = 1 << 20;
+/// Evictions leave a gap of up to this part of the store, which must not pass for room for a body
+/// of unknown length.
+const GAP_SHARE: u64 = 64;
 
 pub struct Store {
     stored: Objects,
@@ -141,29 +145,36 @@ impl Store {
             return true;
         }
         let (used, known) = (self.stored.weighted_size(), (object.size() + copy.size()) as u64);
-        // Evictions leave a gap, which must not pass for room for a body of unknown length.
         let (likely, needed) = match copy.length() {
             _ if copy.body().is_some() => (0, 0),
             Some(length) => (length, length),
-            None => (used / self.stored.entry_count().max(1), self.capacity / 64),
+            None => (used / self.stored.entry_count().max(1), self.capacity / GAP_SHARE),
         };
         used + self.unsettled.load(Relaxed) as u64 + known + needed <= self.capacity
             || object.was_read_again()
             || self.refusals.repeats(object.key.as_bytes(), known + likely)
     }
 
-    /// Ends a fill. A copy that was not admitted is kept only if more readers have come since.
-    pub fn keep_if(
+    /// Gives a fill's copy its body, and returns whether it is to be stored. One that was not
+    /// admitted is only if more readers have come since.
+    pub fn complete(
         &self,
         is_admitted: bool,
-        object: &Arc<Object>,
-        copy: Arc<StoredCopy>,
-        now: Moment,
-    ) {
-        if !is_admitted && !object.was_read_again() {
+        object: &Object,
+        copy: &StoredCopy,
+        body: Vec<u8>,
+    ) -> bool {
+        let has_room = is_admitted || object.was_read_again();
+        copy.set_body(if has_room { self.files.body(body) } else { StoredBody::on_heap(body) });
+        object.state().lacked_room = !has_room;
+        if !has_room {
             self.evictions.inc();
-            return copy.drop_from_store(&self.transit);
         }
+        has_room
+    }
+
+    /// As [`Self::keep`], and makes the evictions that are due.
+    pub fn keep_and_evict(&self, object: &Arc<Object>, copy: Arc<StoredCopy>, now: Moment) {
         self.keep(object, copy);
         if self.unsettled.load(Relaxed) > MAX_UNSETTLED.min(self.max_per_object / 16)
             && let Some(_alone) = self.settling.try_lock()
@@ -211,6 +222,11 @@ impl Store {
         }
         self.stored.run_pending_tasks();
         self.bare.run_pending_tasks();
+    }
+
+    /// Notes a reader who holds up a body that is not stored, for as long as the result lives.
+    pub fn stall(&self) -> Stall<'_> {
+        self.ballast.stall()
     }
 
     pub fn object_count(&self) -> u64 {

@@ -52,6 +52,8 @@ pub struct State {
     pub vary: Vary,
     pub lifetime: Option<Duration>,
     pub last_pass: Option<PassReason>,
+    /// A full store refused its last copy.
+    pub lacked_room: bool,
     /// At this many reads it asks to be watched as a hot object.
     pub applies_at: u32,
     extras: Option<Box<Extras>>,
@@ -91,6 +93,7 @@ impl Object {
             vary: Vary::default(),
             lifetime: None,
             last_pass: None,
+            lacked_room: false,
             applies_at: READS_TO_JUDGE,
             extras: None,
         };

@@ -47,8 +47,9 @@ fn fetch(store: &Store, object: &Arc<Object>, length: usize) {
     };
     let copy = StoredCopy::new(Head::new(status, &fields, None), terms, from);
     let is_admitted = store.admits(object, &copy);
-    copy.set_body(|| store.files.body(vec![0; length]));
-    store.keep_if(is_admitted, object, Arc::new(copy), Moment::ZERO);
+    if store.complete(is_admitted, object, &copy, vec![0; length]) {
+        store.keep_and_evict(object, Arc::new(copy), Moment::ZERO);
+    }
 }
 
 fn object(store: &Store, name: impl ToString) -> Arc<Object> {

@@ -57,7 +57,7 @@ pub trait Payload: Send + Sync {
         None
     }
 
-    /// Whether a reader who is slow with it must be cut off.
+    /// Whether its reader must be cut off. Asked only once that reader has been slow with it.
     fn must_be_released(&self) -> bool {
         false
     }

@@ -194,6 +194,8 @@ async fn memory_is_bounded_with_the_overhead_included() {
     for page in 0..4000 {
         connection.ask(&crate::support::client::wire(&format!("GET /{page}"), "a")).await;
     }
+    let in_transit = async || site.freshet.metric("freshet_memory_bytes", &["use=transit"]).await;
+    crate::support::until("the last fill to end", async || in_transit().await == 0.0).await;
     let metrics = site.freshet.metrics().await;
     assert!(
         (500_000.0..=1_048_576.0).contains(&metrics.sum("freshet_memory_bytes", &[])),
@@ -204,9 +206,14 @@ async fn memory_is_bounded_with_the_overhead_included() {
 
     site.origin.set("/new", "x".repeat(10_000));
     let first = site.get("/new").await;
-    assert!(first.cache_status().ends_with("detail=no-room") && first.header("age").is_none());
+    assert!(
+        first.cache_status().ends_with("detail=no-room")
+            && first.header("age").as_deref() != Some("0")
+    );
+    let not_stored = async || site.explain("/new").await["not_stored"].clone();
+    assert_eq!(not_stored().await, "the cache is full, and stores a page at its second read");
     assert!(site.get("/new").await.cache_status().ends_with("; stored"));
-    assert!(site.get("/new").await.is_hit());
+    assert!(site.get("/new").await.is_hit() && not_stored().await.is_null());
 }
 
 #[tokio::test]

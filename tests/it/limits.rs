@@ -6,12 +6,27 @@ use tokio::io::AsyncReadExt;
 
 use crate::support::client::wire;
 use crate::support::freshet::{ANY_PORTS, BINARY};
+use crate::support::http2::{Http2, rest};
 use crate::support::tls::SecureSite;
-use crate::support::{Connection, Freshet, HOST, Origin, Site, Stall, until, within};
+use crate::support::{
+    Connection, Freshet, HOST, Message, Origin, Reply, Site, Stall, until, within,
+};
 
 async fn connections(site: &Site, count: u32) {
     let open = async || site.freshet.metric("freshet_connections", &[]).await;
     until("the count of connections", async || open().await == f64::from(count)).await;
+}
+
+/// Asks until there is room for an answer.
+async fn served(site: &Site, request: &str) -> Message {
+    let mut served = None;
+    until("room for a newcomer", async || {
+        let answer = site.connect().await.try_ask(&wire(request, HOST)).await;
+        served = answer.ok().filter(|answer| answer.status == 200);
+        served.is_some()
+    })
+    .await;
+    served.unwrap()
 }
 
 async fn with_few_descriptors(settings: &str) -> Site {
@@ -86,14 +101,7 @@ async fn at_the_limit_slow_readers_and_writers_make_way() {
         site.origin.set("/large", "x".repeat(15 << 20));
         let mut slow = site.begin(request).await;
         connections(&site, 1).await;
-        let is_served = async || {
-            site.connect()
-                .await
-                .try_ask(&wire("GET /", HOST))
-                .await
-                .is_ok_and(|answer| answer.status == 200)
-        };
-        until("room for a newcomer", is_served).await;
+        served(&site, "GET /").await;
         _ = within("the slow one's end", slow.0.read_to_end(&mut Vec::new())).await;
     }
 }
@@ -114,25 +122,29 @@ async fn running_out_of_descriptors_is_survived() {
     let site = with_few_descriptors("").await;
     site.get("/").await;
     // A burst that is there all at once is accepted faster than any of it can be turned away.
-    site.freshet.process.signal(nix::sys::signal::Signal::SIGSTOP);
+    site.freshet.process.pause().await;
     let mut burst = Vec::new();
     for page in 0..200 {
         burst.push(site.begin(&format!("GET /{page}")).await);
     }
-    site.freshet.process.signal(nix::sys::signal::Signal::SIGCONT);
+    site.freshet.process.resume();
     site.freshet.logged("Too many open files", 1).await;
     drop(burst);
 
-    let works = async || {
-        site.connect()
-            .await
-            .try_ask(&wire("GET /new", HOST))
-            .await
-            .is_ok_and(|answer| answer.status == 200)
-    };
-    until("a fetch to work", works).await;
-    assert!(site.get("/").await.is_hit());
+    served(&site, "GET /new").await;
+    assert!(served(&site, "GET /").await.is_hit());
     assert_eq!(site.freshet.metric("freshet_origin_up", &[]).await, 1.0);
+}
+
+/// Connections that take 28 MiB between them.
+async fn heavy_connections(site: &Site) -> Vec<Connection> {
+    let (unfinished, mut heavy) = (format!("GET /{}", "x".repeat(63 << 10)), Vec::new());
+    for _ in 0..450 {
+        let mut connection = site.connect().await;
+        connection.send(&unfinished).await;
+        heavy.push(connection);
+    }
+    heavy
 }
 
 #[tokio::test]
@@ -140,13 +152,32 @@ async fn the_store_gives_way_when_connections_take_the_memory() {
     let site = Site::with("cache: { memory: 1MiB }\nclients: { head_timeout: 1h }").await;
     let yielded = async || site.freshet.metric("freshet_memory_yielded_bytes", &[]).await;
     assert_eq!(yielded().await, 0.0);
-    let (unfinished, mut heavy) = (format!("GET /{}", "x".repeat(63 << 10)), Vec::new());
-    for _ in 0..450 {
-        let mut connection = site.connect().await;
-        connection.send(&unfinished).await;
-        heavy.push(connection);
-    }
+    let _heavy = heavy_connections(&site).await;
     until("the store to give way", async || yielded().await > 400_000.0).await;
     site.origin.set("/", "page");
     assert!(site.read("/", 2).await.is_hit());
+}
+
+#[tokio::test]
+async fn out_of_memory_all_but_64_stalled_readers_of_unstored_bodies_are_cut_off() {
+    const CUT: &str = "cutting off a slow reader";
+    let site = SecureSite::with(
+        "threads: 1\ncache: { memory: 1MiB }\nclients: { head_timeout: 1h, stall_timeout: 1h }",
+    )
+    .await;
+    let page = "x".repeat(100_000);
+    site.origin.reply("*", Reply::page(&page).cache_control("no-store"));
+    let _heavy = heavy_connections(&site).await;
+    let mut narrow = h2::client::Builder::new();
+    narrow.initial_window_size(1000).initial_connection_window_size(1 << 20);
+    let (http2, mut stalled) = (Http2::over(site.open("h2").await, &narrow).await, Vec::new());
+    for download in 0..70 {
+        let response = within("a head", http2.begin(&format!("GET /{download}")).await).await;
+        stalled.push(response.unwrap().into_body());
+    }
+    site.freshet.logged(CUT, 6).await;
+
+    let bodies = futures_util::future::join_all(stalled.into_iter().map(rest)).await;
+    let whole = bodies.iter().filter(|body| body.as_ref().is_ok_and(|body| *body == page));
+    assert_eq!((whole.count(), bodies.iter().filter(|body| body.is_err()).count()), (64, 6));
 }

@@ -41,6 +41,21 @@ impl Process {
         kill(self.pid(), signal).unwrap();
     }
 
+    /// Its threads run on for a while after the signal is sent, so this waits for each of them.
+    pub async fn pause(&self) {
+        self.signal(Signal::SIGSTOP);
+        let is_running = |thread: std::fs::DirEntry| {
+            let stat = std::fs::read_to_string(thread.path().join("stat"));
+            stat.is_ok_and(|stat| !stat.contains(") T "))
+        };
+        let threads = || std::fs::read_dir(format!("/proc/{}/task", self.pid())).unwrap().flatten();
+        until("the process to stop", async || !threads().any(is_running)).await;
+    }
+
+    pub fn resume(&self) {
+        self.signal(Signal::SIGCONT);
+    }
+
     pub async fn ended(&mut self) -> ExitStatus {
         until("the process to end", async || self.0.try_wait().unwrap().is_some()).await;
         self.0.wait().unwrap()
