@@ -9,7 +9,6 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use nix::sys::signal::Signal;
 use serde_json::json;
 use tokio::time::{Instant, sleep, sleep_until};
 
@@ -98,11 +97,11 @@ async fn cut_off(verdicts: &mut Verdicts) {
         if round % 2 == 0 {
             cluster.network.cut(3, ETCD)
         } else {
-            cluster.nodes[3].process.signal(Signal::SIGSTOP)
+            cluster.nodes[3].process.pause().await
         }
         slowest = slowest.max(acknowledgement(&mut connection, 1).await);
         cluster.network.heal();
-        cluster.nodes[3].process.signal(Signal::SIGCONT);
+        cluster.nodes[3].process.resume();
         cluster.settled().await;
     }
     verdicts.at_most(

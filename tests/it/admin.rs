@@ -86,13 +86,14 @@ async fn a_token_guards_purges_and_explain_but_not_metrics_or_health() {
         assert_eq!(request(site.freshet.admin, &text).await.status, status, "{text}");
     }
     assert!(site.get("/").await.is_hit());
+    site.origin.set("/", "new");
     assert_eq!(
         request(site.freshet.admin, &purge("\nAuthorization: bearer s3cret\nHost: cache.internal"))
             .await
             .status,
         200
     );
-    assert!(!site.get("/").await.is_hit());
+    assert_eq!(site.get("/").await.body, "new");
 }
 
 #[tokio::test]

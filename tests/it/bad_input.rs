@@ -77,10 +77,13 @@ async fn slow_and_idle_clients_are_timed_out() {
         Site::with("clients: { head_timeout: 300ms, idle_timeout: 500ms, stall_timeout: 300ms }")
             .await;
     site.origin.set("/", "page");
+    // No time may pass for Freshet between a connection and its first bytes.
+    site.freshet.process.pause().await;
     let (mut silent, mut dripping) = (site.connect().await, site.connect().await);
     dripping.send("GET / HTTP/1.1\r\nHost").await;
     let (mut idle, mut uploading) =
         (site.begin("GET /").await, site.begin("POST /\nContent-Length: 9").await);
+    site.freshet.process.resume();
     idle.response().await;
 
     assert_eq!([dripping.response().await.status, uploading.response().await.status], [408, 408]);

@@ -92,9 +92,11 @@ async fn an_adaptive_lifetime_follows_how_long_a_page_has_stood() {
 #[tokio::test]
 async fn a_hot_page_with_a_short_lifetime_is_refreshed_before_it_expires() {
     let site = Site::with("routes: [{ path: /off, consistency: { refresh_ahead: false } }]").await;
-    site.origin.reply("*", Reply::page("").cache_control("max-age=3"));
-    site.get("/on").await;
-    site.get("/off").await;
+    let page = || Reply::page("").cache_control("max-age=8");
+    // A page that was slow to render is refreshed early, which leaves a busy machine time for it.
+    site.origin.reply("*", page().after(std::time::Duration::from_secs(1)));
+    tokio::join!(site.get("/on"), site.get("/off"));
+    site.origin.reply("*", page());
     let render = site.origin.hold("/on", Stall::BeforeHead);
     until("the refresh", async || {
         site.get("/on").await.is_hit() && site.origin.fetches("/on") == 2

@@ -201,13 +201,16 @@ async fn pushes_keep_to_their_rate() {
 #[tokio::test]
 async fn a_hot_page_heals_when_the_purge_came_before_the_commit() {
     let site = Site::with("consistency: { rebound: 1s }").await;
-    site.origin
-        .serve("/page", |request| Reply::page("old").validated("same-size-and-second", request));
+    let renders = std::sync::atomic::AtomicU8::new(0);
+    // The commit comes just after the push, which is the second render.
+    site.origin.serve("/page", move |request| {
+        let is_committed = renders.fetch_add(1, std::sync::atomic::Ordering::Relaxed) >= 2;
+        Reply::page(if is_committed { "new" } else { "old" })
+            .validated("same-size-and-second", request)
+    });
     site.read("/page", 40).await;
     site.purge("/page").await;
     site.refreshed("/page").await;
-    site.origin
-        .serve("/page", |request| Reply::page("new").validated("same-size-and-second", request));
 
     until("the page to heal", async || site.get("/page").await.body == "new").await;
     assert_eq!(site.freshet.metric("freshet_changes_total", &["cause=rebound"]).await, 1.0);

@@ -133,8 +133,9 @@ async fn a_new_process_that_fails_leaves_the_old_one_serving() {
     // This one says that it is ready, and dies. It might have acknowledged a purge.
     std::fs::write(&binary, "#!/bin/sh\nprintf r >&0\n").unwrap();
     std::fs::set_permissions(&binary, PermissionsExt::from_mode(0o755)).unwrap();
+    site.origin.set("/", "new");
     fails(3).await;
-    assert!(!site.get("/").await.is_hit() && site.get("/").await.is_hit());
+    assert!(site.get("/").await.body == "new" && site.get("/").await.is_hit());
     site.purge("/").await;
 }
 

@@ -123,7 +123,7 @@ async fn inflict(fault: Fault, victim: usize, cluster: &mut Cluster, history: &A
     match fault {
         Fault::Kill => cluster.nodes[victim].process.signal(Signal::SIGKILL),
         Fault::Stop => cluster.nodes[victim].process.signal(Signal::SIGTERM),
-        Fault::Pause => cluster.nodes[victim].process.signal(Signal::SIGSTOP),
+        Fault::Pause => cluster.nodes[victim].process.pause().await,
         Fault::CutFromEtcd | Fault::Compact | Fault::RestoreWhileCutOff => {
             cluster.network.cut(victim, ETCD)
         }
@@ -137,7 +137,7 @@ async fn inflict(fault: Fault, victim: usize, cluster: &mut Cluster, history: &A
     history.progress(healthy).await;
     match fault {
         Fault::Kill | Fault::Stop => cluster.restart(victim).await,
-        Fault::Pause => cluster.nodes[victim].process.signal(Signal::SIGCONT),
+        Fault::Pause => cluster.nodes[victim].process.resume(),
         Fault::LoseLeader => cluster.etcd.start_missing().await,
         Fault::Compact => cluster.etcd.compact().await,
         Fault::Restore => cluster.etcd.restore().await,

@@ -124,14 +124,14 @@ async fn a_purge_waits_out_the_lease_of_a_node_that_is_paused() {
     cluster.bodies("/page").await;
     cluster.purge(1, "/renews-the-lease").await;
     let renewed = Instant::now();
-    cluster.nodes[1].process.signal(Signal::SIGSTOP);
+    cluster.nodes[1].process.pause().await;
     cluster.origin.set("/page", "new");
     cluster.purge(0, "/page").await;
     assert!(renewed.elapsed() > Duration::from_secs(2));
 
     let mut waiting = crate::support::Connection::open(cluster.nodes[1].address).await;
     waiting.send("GET /page HTTP/1.1\r\nHost: site.test\r\n\r\n").await;
-    cluster.nodes[1].process.signal(Signal::SIGCONT);
+    cluster.nodes[1].process.resume();
     assert_eq!(waiting.response().await.body, "new");
 }
 
