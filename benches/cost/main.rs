@@ -15,11 +15,12 @@ mod support;
 
 use std::process::ExitCode;
 
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use origin::StaticOrigin;
 use peers::{Setup, Verdicts};
 use support::process::run;
 
-const PARTS: [&str; 15] = [
+const PARTS: [&str; 17] = [
     "hit-1k",
     "hit-10k",
     "hit-100k",
@@ -31,9 +32,11 @@ const PARTS: [&str; 15] = [
     "purges",
     "lease",
     "tag",
+    "tag-2m",
     "million",
     "idle",
     "churn",
+    "stalls",
     "scan",
 ];
 
@@ -50,6 +53,8 @@ async fn main() -> ExitCode {
     // What this process does or starts stays off the server's core.
     let (core, id) = (load::CLIENT_CORE.unwrap().to_string(), std::process::id().to_string());
     assert!(run(tokio::process::Command::new("taskset").args(["-acp", &core, &id])).await.0);
+    let (_, most) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
+    setrlimit(Resource::RLIMIT_NOFILE, most, most).unwrap();
     let origin = StaticOrigin::start().await;
     let setup = Setup { origin: origin.address(), core: load::SERVER_CORE, memory_mib: 1024 };
     let mut bench = Bench { origin, setup, verdicts: Verdicts::default() };
@@ -72,9 +77,11 @@ async fn main() -> ExitCode {
             "purges" => bench.during_purges().await,
             "lease" => bench.with_lease().await,
             "tag" => bench.tag().await,
+            "tag-2m" => bench.tag_on_two_million().await,
             "million" => bench.million().await,
             "idle" => bench.idle_connections().await,
             "churn" => bench.churn().await,
+            "stalls" => bench.stalls().await,
             _ => bench.scan().await,
         }
     }

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tokio::net::TcpSocket;
+use tokio::time::interval;
 
 use crate::Bench;
 use crate::load::browser_get;
@@ -28,8 +28,6 @@ async fn slow_reader(server: &Server, target: &str) -> Connection {
 impl Bench {
     pub async fn idle_connections(&mut self) {
         const COUNT: usize = 10_000;
-        let (_, most) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
-        setrlimit(Resource::RLIMIT_NOFILE, most, most).unwrap();
         let request = browser_get("/1024/idle");
         println!("\n{COUNT} connections, idle after one hit each");
         println!("  {:<22}{:>12}{:>12}{:>12}", "", "MiB before", "MiB with", "bytes each");
@@ -82,8 +80,31 @@ impl Bench {
             let phase = format!("{times} × its size, in {size} bytes");
             println!("  {phase:<34}{:>14.0}", server.resident() / MIB);
         }
+        self.judge_peak(&server, MEMORY_MIB);
+    }
+
+    /// Readers who ask for pages that are too large to store, and read none of them.
+    pub async fn stalls(&mut self) {
+        const MEMORY_MIB: usize = 16;
+        const READERS: usize = 2000;
+        const PER_SECOND: u32 = 100;
+        let routes = "routes: [{ path: /1048576/, cache: { max_object: 512KiB } }]";
+        let server = freshet(Setup { memory_mib: MEMORY_MIB, ..self.setup }, routes).await;
+        read_all(&server, (0..10_000).map(|key| format!("/10240/{key}"))).await;
+        let (mut ticks, mut slow) = (interval(Duration::from_secs(1) / PER_SECOND), Vec::new());
+        for key in 0..READERS {
+            ticks.tick().await;
+            slow.push(slow_reader(&server, &format!("/1048576/{key}")).await);
+        }
+        println!(
+            "\n{READERS} stalled readers, {PER_SECOND} a second, beside a full {MEMORY_MIB} MiB"
+        );
+        self.judge_peak(&server, MEMORY_MIB);
+    }
+
+    fn judge_peak(&mut self, server: &Server, memory_mib: usize) {
         let peak = server.process().memory("VmHWM") as f64 / MIB;
-        self.verdicts.at_most("peak, MiB", peak, 1.25 * MEMORY_MIB as f64 + 64.0);
+        self.verdicts.at_most("peak, MiB", peak, 1.25 * memory_mib as f64 + 64.0);
     }
 
     /// Zipf readers of 10 KiB pages, of which a tenth fit: alone, and then with a crawler that

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use crate::Bench;
 use crate::load::Keys;
-use crate::peers::{Server, Setup, freshet, haproxy, median, varnish};
+use crate::peers::{Server, Setup, freshet, haproxy, quantile, varnish};
 use crate::race::{plain_round, race_with, read_all};
 use crate::support::client::wire;
 use crate::support::{Connection, HOST};
@@ -13,6 +13,7 @@ use crate::support::{Connection, HOST};
 const BODY: usize = 100;
 const MANY: usize = 200_000;
 const MILLION: usize = 1_000_000;
+const REPEATS: usize = 501;
 
 fn targets(keys: Range<usize>) -> impl Iterator<Item = String> {
     keys.map(|key| format!("/{BODY}/{key}"))
@@ -81,23 +82,36 @@ impl Bench {
             race_with(&title, &self.origin, true, ["Freshet", "HAProxy"], round).await;
         self.verdicts.at_most("CPU to HAProxy's", ours.cpu_to(&haproxy), 1.0);
 
-        let [large, _] = servers;
-        let small = freshet(self.roomy(), "").await;
-        read_all(&large, targets(MILLION..2 * MILLION)).await;
-        read_all(&small, targets(0..MANY)).await;
-        // The large one last: it has hot objects, whose pushes would count as the other's misses.
-        let first =
-            [self.timed_purge(&small, MANY).await, self.timed_purge(&large, 2 * MILLION).await];
+        // The load has made some of them hot, and the background looks at those after a purge.
+        let millis = self.timed_purge(&servers[0], MILLION).await;
+        println!("  A purge of them all, with hot ones among them: {millis:.2} ms");
+    }
+
+    /// Every object is read once, so that the caches differ in their size alone.
+    pub async fn tag_on_two_million(&mut self) {
+        let (mut servers, mut first) = (Vec::new(), Vec::new());
+        for count in [MANY, 2 * MILLION] {
+            let server = freshet(self.roomy(), "").await;
+            read_all(&server, targets(0..count)).await;
+            first.push(self.timed_purge(&server, count).await);
+            servers.push(server);
+        }
         // One purge takes too little time to compare, and a repeat does the same work.
-        let mut repeats = Vec::new();
-        for _ in 0..101 {
-            repeats.push(purge_all(&large).await / purge_all(&small).await);
+        let mut ratios = Vec::new();
+        for repeat in 0..REPEATS {
+            let mut millis = [0.0; 2];
+            for index in [repeat % 2, 1 - repeat % 2] {
+                millis[index] = purge_all(&servers[index]).await;
+            }
+            ratios.push(millis[1] / millis[0]);
         }
         println!(
-            "\nOne tag on 2,000,000 objects: {:.2} ms. On 200,000: {:.2} ms. The ratio over 101 repeats: {:.2}",
-            first[1],
-            first[0],
-            median(repeats)
+            "\nOne tag on 200,000 objects: {:.2} ms. On 2,000,000: {:.2} ms",
+            first[0], first[1]
+        );
+        let [low, middle, high] = [0.25, 0.5, 0.75].map(|share| quantile(ratios.clone(), share));
+        println!(
+            "  The ratio over {REPEATS} repeats: {middle:.2}, with quartiles {low:.2} and {high:.2}"
         );
     }
 }
