@@ -8,7 +8,7 @@ use http::{Method, StatusCode};
 use tokio::sync::mpsc;
 
 use super::record::Served;
-use super::reply::{CopyPart, RelayedPart, Shape};
+use super::reply::{CopyPart, Relay, Shape};
 use super::{Proxy, dialect, redirect};
 use crate::cache::{Answer, Body, Content, Lane, Passed, Visit};
 use crate::clock::{self, Moment};
@@ -20,7 +20,6 @@ use crate::semantics::head::relayed;
 use crate::semantics::read::{Read, bypass};
 use crate::semantics::request::Request;
 use crate::semantics::storability::{PassReason, is_event_stream};
-use crate::store::Store;
 use crate::wire::{Exchange, Handler};
 
 /// 1xx responses that wait for a slow reader; more are dropped.
@@ -117,7 +116,8 @@ impl Proxy {
                 });
                 match fill.filter(|_| copy.body().is_none()) {
                     Some(fill) => {
-                        stream(exchange, Body::Fill(fill), shape.window(), false, store).await
+                        let relay = Relay { store, copy: Some(&copy) };
+                        stream(exchange, Body::Fill(fill), shape.window(), false, relay).await
                     }
                     None => exchange.send(&CopyPart(&copy, shape.window())).await,
                 }
@@ -133,7 +133,8 @@ impl Proxy {
                     shape.write_fields(&relayed(&head.fields), out);
                     status.write(None, out);
                 });
-                stream(exchange, body, shape.window(), is_event_stream(&head.fields), store).await
+                let relay = Relay { store, copy: None };
+                stream(exchange, body, shape.window(), is_event_stream(&head.fields), relay).await
             }
             Content::Failed(code, cause) => {
                 self.record(lane, &served(exchange, arrived), code, &status, None);
@@ -198,7 +199,7 @@ async fn stream(
     mut body: Body,
     mut window: Range<usize>,
     may_idle: bool,
-    store: &Store,
+    relay: Relay<'_>,
 ) -> io::Result<()> {
     while exchange.wants_body() {
         let part = match &mut body {
@@ -224,7 +225,7 @@ async fn stream(
             Err(error) => return exchange.flush().await.and(Err(io::Error::other(error))),
         };
         let wanted = part.slice(window.start.min(part.len())..window.end.min(part.len()));
-        exchange.send(&RelayedPart::new(wanted, store)).await?;
+        exchange.send(&relay.part(wanted)).await?;
         window = window.start.saturating_sub(part.len())..window.end.saturating_sub(part.len());
     }
     Ok(())

@@ -39,17 +39,24 @@ impl<C: Deref<Target = Arc<StoredCopy>> + Send + Sync> Payload for CopyPart<C> {
     }
 }
 
-/// A part of a body that is sent on as it comes.
-pub struct RelayedPart<'a> {
-    bytes: Bytes,
-    store: &'a Store,
-    stall: OnceLock<Stall<'a>>,
+/// Sends a body on as it comes.
+#[derive(Clone, Copy)]
+pub struct Relay<'a> {
+    pub store: &'a Store,
+    /// Where the body goes, if it is a fill's.
+    pub copy: Option<&'a StoredCopy>,
 }
 
-impl<'a> RelayedPart<'a> {
-    pub fn new(bytes: Bytes, store: &'a Store) -> Self {
-        Self { bytes, store, stall: OnceLock::new() }
+impl<'a> Relay<'a> {
+    pub fn part(self, bytes: Bytes) -> impl Payload + 'a {
+        RelayedPart { relay: self, bytes, stall: OnceLock::new() }
     }
+}
+
+struct RelayedPart<'a> {
+    relay: Relay<'a>,
+    bytes: Bytes,
+    stall: OnceLock<Stall<'a>>,
 }
 
 impl Payload for RelayedPart<'_> {
@@ -62,7 +69,11 @@ impl Payload for RelayedPart<'_> {
     }
 
     fn must_be_released(&self) -> bool {
-        let must_end = self.stall.get_or_init(|| self.store.stall()).must_end();
+        // Once a fill has ended, its readers hold the copy and no fetch.
+        if let Some(copy) = self.relay.copy.filter(|copy| copy.body().is_some()) {
+            return copy.must_be_released();
+        }
+        let must_end = self.stall.get_or_init(|| self.relay.store.stall()).must_end();
         if must_end {
             tracing::warn!("out of memory, so cutting off a slow reader; raise `cache.memory`");
         }

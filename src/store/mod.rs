@@ -166,8 +166,8 @@ impl Store {
     ) -> bool {
         let has_room = is_admitted || object.was_read_again();
         copy.set_body(if has_room { self.files.body(body) } else { StoredBody::on_heap(body) });
-        object.state().lacked_room = !has_room;
         if !has_room {
+            object.state().lacked_room = true;
             self.evictions.inc();
         }
         has_room

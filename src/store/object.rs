@@ -222,7 +222,8 @@ impl Object {
     }
 
     pub(super) fn add(&self, copy: Arc<StoredCopy>, max_size: usize, transit: &Arc<Transit>) {
-        let writing = self.state();
+        let mut writing = self.state();
+        writing.lacked_room = false;
         let mut copies = Copies::clone(&self.copies());
         if let Some(index) =
             copies.iter().position(|old| old.variant == copy.variant && old.vary == copy.vary)

@@ -2,9 +2,10 @@
 //! the way they wind down.
 
 use std::collections::VecDeque;
+use std::future::poll_fn;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
-use std::task::Context;
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use futures_util::task::AtomicWaker;
@@ -101,16 +102,16 @@ impl Census {
 
 impl Seats {
     fn place(&mut self, seat: &Arc<Seat>, limit: usize) -> Option<usize> {
-        let index = match self.all.len() - self.free.len() < limit {
-            true => self.free.pop().or(Some(self.all.len())),
-            false => self.evict(),
+        let index = if self.all.len() - self.free.len() >= limit {
+            self.evict()?
+        } else {
+            self.free.pop().unwrap_or(self.all.len())
         };
-        match index.map(|index| self.all.get_mut(index)) {
-            Some(Some(place)) => *place = Some(seat.clone()),
-            Some(None) => self.all.push(Some(seat.clone())),
-            None => self.refuse(seat),
+        match self.all.get_mut(index) {
+            Some(place) => *place = Some(seat.clone()),
+            None => self.all.push(Some(seat.clone())),
         }
-        index
+        Some(index)
     }
 
     /// Cuts off the connection that has been idle for longest, or failing that, slow for longest.
@@ -127,15 +128,6 @@ impl Seats {
         seat.evict();
         Some(index)
     }
-
-    fn refuse(&mut self, seat: &Arc<Seat>) {
-        if self.refused.len() == MAX_REFUSED
-            && let Some(oldest) = self.refused.pop_front().and_then(|oldest| oldest.upgrade())
-        {
-            oldest.evict();
-        }
-        self.refused.push_back(Arc::downgrade(seat));
-    }
 }
 
 /// Holds a connection's seat until it is dropped, or evicted.
@@ -146,11 +138,24 @@ pub(super) struct Ticket<'a> {
     pub seat: Arc<Seat>,
 }
 
+impl Ticket<'_> {
+    /// For a refused connection that has had its answer. The oldest of them is cut off.
+    pub fn linger(&self) {
+        let refused = &mut self.census.seats.lock().refused;
+        if refused.len() == MAX_REFUSED
+            && let Some(oldest) = refused.pop_front().and_then(|oldest| oldest.upgrade())
+        {
+            oldest.evict();
+        }
+        refused.push_back(Arc::downgrade(&self.seat));
+    }
+}
+
 impl Drop for Ticket<'_> {
     fn drop(&mut self) {
         let mut seats = self.census.seats.lock();
         // Evictions are made under the lock, and hand the place to a newcomer.
-        if let Some(index) = self.index.filter(|_| !self.seat.evicted.load(SeqCst)) {
+        if let Some(index) = self.index.filter(|_| !self.seat.was_evicted()) {
             seats.all[index] = None;
             seats.free.push(index);
         }
@@ -200,10 +205,19 @@ impl Seat {
         self.task.wake();
     }
 
+    pub fn was_evicted(&self) -> bool {
+        self.evicted.load(SeqCst)
+    }
+
+    pub async fn eviction(&self) {
+        poll_fn(|context| if self.is_evicted(context) { Poll::Ready(()) } else { Poll::Pending })
+            .await;
+    }
+
     /// If it is not, the task is woken when it is.
     pub fn is_evicted(&self, context: &Context<'_>) -> bool {
         self.task.register(context.waker());
-        self.evicted.load(SeqCst)
+        self.was_evicted()
     }
 }
 
@@ -217,7 +231,7 @@ mod tests {
         let ((idle, _), (busy, _)) = (census.admit(2), census.admit(2));
         idle.seat.idle(clock::now());
         let (_successor, has_room) = census.admit(2);
-        assert!(has_room && idle.seat.evicted.load(SeqCst));
+        assert!(has_room && idle.seat.was_evicted());
         drop(busy);
         let (_next, has_room) = census.admit(2);
         assert!(has_room);

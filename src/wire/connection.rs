@@ -83,7 +83,9 @@ impl Connection {
                 Err(refusal) => break refusal,
             };
             self.seat.busy();
-            let may_keep_alive = !self.census.is_draining();
+            // A request may have come just as its connection was told to make way.
+            let has_seat = !self.seat.was_evicted();
+            let may_keep_alive = has_seat && !self.census.is_draining();
             let input = &self.input[..length.min(MAX_HEAD)];
             let keep_alive =
                 match handler.shortcut(input, &self.ends, may_keep_alive, &mut self.output) {
@@ -94,6 +96,7 @@ impl Connection {
                         }
                         shortcut.keep_alive
                     }
+                    None if !has_seat => break Refusal::no_room(),
                     None => match Box::pin(http1::run(self, handler)).await {
                         Ok(keep_alive) => keep_alive,
                         Err(refusal) => break refusal,
@@ -106,7 +109,7 @@ impl Connection {
             (patience, grace) = (self.limits.idle_timeout, Duration::ZERO);
         };
         handler.refused(refusal.0);
-        Box::pin(self.refuse(refusal)).await;
+        Box::pin(self.refuse(refusal, || ())).await;
     }
 
     /// Waits until the input starts with a whole head, and returns a length that includes it.
@@ -216,12 +219,13 @@ impl Connection {
         result
     }
 
-    pub async fn refuse(&mut self, Refusal(status, cause): Refusal) {
+    pub async fn refuse(&mut self, Refusal(status, cause): Refusal, on_sent: impl FnOnce()) {
         self.output.clear();
         start_head(&mut self.output, status);
         let text = refusal(status, &cause, &mut self.output);
         end_head(&mut self.output, Framing::Length(text.len() as u64), Some("close"));
         if self.write(&text.as_bytes(), b"").await.is_ok() {
+            on_sent();
             self.socket.clone().close().await;
         }
     }

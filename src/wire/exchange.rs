@@ -180,9 +180,14 @@ impl<'a> Exchange<'a> {
             Sending::OpenEnded => {}
         }
         match &mut self.carrier {
-            Carrier::Http1(turn) => turn.send(part).await,
-            Carrier::Http2(turn) => turn.send(part, self.sending == Sending::Remaining(0)).await,
+            Carrier::Http1(turn) => turn.send(part).await?,
+            Carrier::Http2(turn) => turn.send(part, self.sending == Sending::Remaining(0)).await?,
         }
+        // The socket notices only when it waits, which it may never do again.
+        if self.wants_body() && self.seat.was_evicted() {
+            return Err(io::ErrorKind::ConnectionAborted.into());
+        }
+        Ok(())
     }
 
     /// A whole response of Freshet's own. `more` is header lines.

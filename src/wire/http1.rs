@@ -91,7 +91,7 @@ impl<'a> Turn<'a> {
             || !input.is_empty()
             || matches!(socket.read_buf(input).await, Ok(1..))
         {
-            std::future::pending().await
+            socket.seat.eviction().await;
         }
     }
 

@@ -1,10 +1,8 @@
 //! Listening sockets, and a new connection's way to its protocol.
 
-use std::future::poll_fn;
 use std::io;
 use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
-use std::task::Poll;
 use std::time::Duration;
 
 use futures_util::future::join_all;
@@ -128,8 +126,7 @@ impl<H: Handler> Door<H> {
         if has_room {
             connection.serve(&**handler).await;
         } else {
-            let cause = "there are too many connections".into();
-            Box::pin(connection.refuse(Refusal(StatusCode::SERVICE_UNAVAILABLE, cause))).await;
+            Box::pin(connection.refuse(Refusal::no_room(), || ticket.linger())).await;
         }
         Some(())
     }
@@ -143,10 +140,6 @@ impl<H: Handler> Door<H> {
     ) -> Option<(Transport, bool)> {
         let Listener { handler, census } = &self.listener;
         seat.idle(clock::now());
-        let evicted =
-            poll_fn(
-                |context| if seat.is_evicted(context) { Poll::Ready(()) } else { Poll::Pending },
-            );
         let drained = async {
             self.stopped().await;
             sleep((census.idle_closes_at() + FIRST_REQUEST_GRACE).since(clock::now())).await;
@@ -154,7 +147,7 @@ impl<H: Handler> Door<H> {
         tokio::select! {
             secured = tls.handshake(stream) => secured,
             () = sleep(handler.limits().head_timeout) => None,
-            () = evicted => None,
+            () = seat.eviction() => None,
             () = drained => None,
         }
     }

@@ -19,6 +19,10 @@ pub const MAX_FIELDS: usize = 256;
 pub struct Refusal(pub StatusCode, pub String);
 
 impl Refusal {
+    pub(super) fn no_room() -> Self {
+        Self(StatusCode::SERVICE_UNAVAILABLE, "there are too many connections".into())
+    }
+
     pub fn bad_request(cause: impl Into<String>) -> Self {
         Self(StatusCode::BAD_REQUEST, cause.into())
     }

@@ -1,8 +1,11 @@
 //! Running short of connections, of file descriptors and of memory.
 
 use std::process::Command;
+use std::time::Duration;
 
-use tokio::io::AsyncReadExt;
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use crate::support::client::wire;
 use crate::support::freshet::{ANY_PORTS, BINARY};
@@ -11,6 +14,9 @@ use crate::support::tls::SecureSite;
 use crate::support::{
     Connection, Freshet, HOST, Message, Origin, Reply, Site, Stall, until, within,
 };
+
+/// More than the sockets between Freshet and a reader take.
+const LARGE: usize = 15 << 20;
 
 async fn connections(site: &Site, count: u32) {
     let open = async || site.freshet.metric("freshet_connections", &[]).await;
@@ -68,6 +74,33 @@ async fn refused_connections_that_stay_open_neither_make_room_nor_use_up_the_des
 }
 
 #[tokio::test]
+async fn a_burst_gets_no_more_places_than_there_are_and_the_rest_are_turned_away() {
+    for (free, limit) in [(0, 1), (1, 2)] {
+        let site =
+            Site::with(&format!("threads: 1\nclients: {{ max_connections: {limit} }}")).await;
+        site.origin.reply("*", Reply::page("").after(Duration::from_secs(3600)));
+        let _busy = site.begin("GET /busy").await;
+        site.origin.fetched("/busy", 1).await;
+        site.freshet.process.pause().await;
+        let mut burst = Vec::new();
+        for page in 0..100 {
+            burst.push(site.begin(&format!("GET /{page}")).await);
+        }
+        site.freshet.process.resume();
+
+        let answers = burst.iter_mut().map(async |connection| connection.try_ask("").await.ok());
+        let mut answers = answers.collect::<FuturesUnordered<_>>();
+        for _ in 0..100 - free {
+            // One that has the free place until the next takes it may be closed as idle.
+            let answer = within("a refusal", answers.next()).await.unwrap();
+            assert!(answer.map_or(free == 1, |answer| answer.status == 503));
+        }
+        site.origin.fetched("*", limit).await;
+        assert_eq!(site.origin.fetches("*"), limit);
+    }
+}
+
+#[tokio::test]
 async fn at_the_limit_idle_connections_of_every_kind_make_way() {
     let site = SecureSite::with(
         "threads: 1\nclients: { max_connections: 4, head_timeout: 1h, idle_timeout: 1h }",
@@ -98,11 +131,45 @@ async fn at_the_limit_slow_readers_and_writers_make_way() {
     for request in ["GET /large", "POST /\nContent-Length: 9"] {
         let site = Site::with("clients: { max_connections: 1, stall_timeout: 1h }").await;
         site.origin.set("/", "page");
-        site.origin.set("/large", "x".repeat(15 << 20));
+        site.origin.set("/large", "x".repeat(LARGE));
         let mut slow = site.begin(request).await;
         connections(&site, 1).await;
         served(&site, "GET /").await;
         _ = within("the slow one's end", slow.0.read_to_end(&mut Vec::new())).await;
+    }
+}
+
+#[tokio::test]
+async fn a_reader_who_was_slow_makes_way_even_after_catching_up() {
+    for (content_type, drips) in [("text/event-stream", false), ("text/plain", true)] {
+        let config = "clients: { max_connections: 1 }\ntimeouts: { response: 1h }";
+        let site = Site::with(config).await;
+        site.origin.set("/", "page");
+        site.origin.raw("/stream", move |_, mut connection| async move {
+            let head = format!(
+                "HTTP/1.1 200 OK\r\nContent-Type: {content_type}\r\nCache-Control: no-store\r\n\r\n"
+            );
+            connection.send(head + &"x".repeat(LARGE)).await;
+            while !drips || connection.0.write_all(b"x").await.is_ok() {
+                tokio::time::sleep(Duration::from_millis(20)).await;
+            }
+        });
+        // With input waiting, nothing reads the socket.
+        let mut reader = site.connect().await;
+        reader.send(wire("GET /stream", HOST) + "G").await;
+        let fetched = async || site.freshet.metric("freshet_fetched_bytes_total", &[]).await;
+        let mut before = 0.0;
+        until("the reader to hold it up", async || {
+            tokio::time::sleep(Duration::from_millis(200)).await;
+            let now = fetched().await;
+            std::mem::replace(&mut before, now) == now && now > 0.0
+        })
+        .await;
+        let mut first = vec![0; LARGE];
+        within("the large part", reader.0.read_exact(&mut first)).await.unwrap();
+
+        served(&site, "GET /").await;
+        _ = within("the reader's end", reader.0.read_to_end(&mut first)).await;
     }
 }
 
