@@ -66,11 +66,12 @@ async fn visitors_cannot_flood_etcd() {
     let cluster = Cluster::start(1, json!({})).await;
     cluster.origin.reply("*", Reply::bare("saved"));
     let (before, started) = (cluster.etcd.revision().await, std::time::Instant::now());
+    // No write has room for two of these, however slowly they come.
     let post = async |visitor| {
         for form in 0..10 {
             assert_eq!(
                 cluster
-                    .send(0, &format!("POST /{visitor}/{form}?{}", "x".repeat(500)))
+                    .send(0, &format!("POST /{visitor}/{form}?{}", "x".repeat(9000)))
                     .await
                     .status,
                 200
