@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use fastrand::Rng;
 use tokio::sync::Semaphore;
-use tokio::time::{Instant, sleep, sleep_until};
+use tokio::time::{Instant, sleep_until};
 
 use super::site::{MATCHES, Scores, tag};
 use crate::admin::PurgeRequest;
@@ -44,8 +44,10 @@ impl Crowd {
 async fn play(scores: Arc<Scores>, admins: Vec<Client>, credentials: Lines) {
     // A cluster takes a while to acknowledge, and the other matches do not wait for that.
     let (mut random, purges) = (Rng::new(), Arc::new(Semaphore::new(MAX_WAITING_PURGES)));
+    let mut next = Instant::now();
     while let Ok(turn) = purges.clone().acquire_owned().await {
-        sleep(exponential(&mut random, SECONDS_BETWEEN_GOALS / MATCHES as f64)).await;
+        next += exponential(&mut random, SECONDS_BETWEEN_GOALS / MATCHES as f64);
+        sleep_until(next).await;
         let number = random.usize(1..=MATCHES);
         scores.score(number, random.usize(..2));
         let admin = random.choice(&admins).filter(|_| random.usize(..UNANNOUNCED) != 0);
