@@ -84,16 +84,14 @@ impl BodyFiles {
     }
 
     pub fn body(&self, bytes: Vec<u8>) -> StoredBody {
-        let in_file = || {
-            let descriptor = self.0.clone().try_acquire_owned().ok()?;
-            let (pages, file) = sealed(&bytes).inspect_err(warn_once).ok()?;
-            Some(StoredBody::Large(Arc::new(Large::InFile {
-                pages,
-                file,
-                _descriptor: descriptor,
-            })))
-        };
-        (bytes.len() >= LARGE).then(in_file).flatten().unwrap_or_else(|| StoredBody::on_heap(bytes))
+        if bytes.len() >= LARGE
+            && let Ok(descriptor) = self.0.clone().try_acquire_owned()
+            && let Ok((pages, file)) = sealed(&bytes).inspect_err(warn_once)
+        {
+            let large = Large::InFile { pages, file, _descriptor: descriptor };
+            return StoredBody::Large(Arc::new(large));
+        }
+        StoredBody::on_heap(bytes)
     }
 }
 
@@ -130,6 +128,9 @@ fn sealed(_: &[u8]) -> std::io::Result<(Mmap, File)> {
 
 #[cfg(all(test, target_os = "linux"))]
 mod tests {
+    use std::os::fd::AsRawFd;
+    use std::os::unix::fs::FileExt;
+
     use super::*;
 
     #[test]
@@ -138,7 +139,9 @@ mod tests {
         assert!(files.body(vec![7; LARGE - 1]).file().is_none());
         let (first, second) = (files.body(bytes.clone()), files.body(bytes.clone()));
         assert!(*first == bytes && *second == bytes && second.file().is_none());
-        assert!(first.file().is_some());
+        // The body's own descriptor is read-only, so only a new one shows the seal.
+        let path = format!("/proc/self/fd/{}", first.file().unwrap().as_raw_fd());
+        assert!(File::options().write(true).open(path).unwrap().write_at(b"x", 0).is_err());
         drop(first);
         assert!(files.body(bytes).file().is_some());
     }
