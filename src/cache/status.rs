@@ -11,8 +11,7 @@ use crate::clock::{self, Moment};
 use crate::cluster::Cluster;
 use crate::metrics::{Finding, Source};
 use crate::semantics::cache_status::Outcome;
-use crate::store::Memory;
-use crate::store::Object;
+use crate::store::{Memory, Object};
 
 const HOTTEST: usize = 10;
 

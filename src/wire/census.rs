@@ -91,12 +91,12 @@ impl Census {
         self.stop_accepting.closed().await;
     }
 
-    /// Counts a new connection, and returns whether there is room to serve it.
-    pub(super) fn admit(&self, limit: usize) -> (Ticket<'_>, bool) {
+    /// Counts a new connection, and gives it a place if there is room to serve it.
+    pub(super) fn admit(&self, limit: usize) -> Ticket<'_> {
         self.open.fetch_add(1, SeqCst);
         let seat = Arc::new(Seat::default());
         let index = self.seats.lock().place(&seat, limit.min(self.ceiling.load(SeqCst)));
-        (Ticket { census: self, index, seat }, index.is_some())
+        Ticket { census: self, index, seat }
     }
 }
 
@@ -139,6 +139,10 @@ pub(super) struct Ticket<'a> {
 }
 
 impl Ticket<'_> {
+    pub fn is_refused(&self) -> bool {
+        self.index.is_none()
+    }
+
     /// For a refused connection that has had its answer. The oldest of them is cut off.
     pub fn linger(&self) {
         let refused = &mut self.census.seats.lock().refused;
@@ -210,14 +214,12 @@ impl Seat {
     }
 
     pub async fn eviction(&self) {
-        poll_fn(|context| if self.is_evicted(context) { Poll::Ready(()) } else { Poll::Pending })
-            .await;
+        poll_fn(|context| self.poll_eviction(context)).await;
     }
 
-    /// If it is not, the task is woken when it is.
-    pub fn is_evicted(&self, context: &Context<'_>) -> bool {
+    pub fn poll_eviction(&self, context: &Context<'_>) -> Poll<()> {
         self.task.register(context.waker());
-        self.was_evicted()
+        if self.was_evicted() { Poll::Ready(()) } else { Poll::Pending }
     }
 }
 
@@ -228,14 +230,14 @@ mod tests {
     #[test]
     fn one_that_is_making_way_neither_holds_a_place_nor_frees_one() {
         let census = Census::default();
-        let ((idle, _), (busy, _)) = (census.admit(2), census.admit(2));
+        let (idle, busy) = (census.admit(2), census.admit(2));
         idle.seat.idle(clock::now());
-        let (_successor, has_room) = census.admit(2);
-        assert!(has_room && idle.seat.was_evicted());
+        let successor = census.admit(2);
+        assert!(!successor.is_refused() && idle.seat.was_evicted());
         drop(busy);
-        let (_next, has_room) = census.admit(2);
-        assert!(has_room);
+        let next = census.admit(2);
+        assert!(!next.is_refused());
         drop(idle);
-        assert!(!census.admit(2).1);
+        assert!(census.admit(2).is_refused());
     }
 }

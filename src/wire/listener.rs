@@ -107,13 +107,13 @@ impl<H: Handler> Door<H> {
         let remote = SocketAddr::new(remote.ip().to_canonical(), remote.port());
         let ends = Ends { remote, local: stream.local_addr().ok()?, secure: self.tls.is_some() };
         let stream = stream.set_nodelay(true).and_then(|()| TcpStream::from_std(stream)).ok()?;
-        let (ticket, has_room) = census.admit(handler.limits().max_connections);
-        if !has_room {
+        let ticket = census.admit(handler.limits().max_connections);
+        if ticket.is_refused() {
             handler.refused(StatusCode::SERVICE_UNAVAILABLE);
         }
         let (transport, is_http2) = match &self.tls {
             // Saying why would take a handshake, which an overloaded server cannot spare.
-            Some(_) if !has_room => return None,
+            Some(_) if ticket.is_refused() => return None,
             Some(tls) => Box::pin(self.handshake(tls, stream, &ticket.seat)).await?,
             None => (Transport::Left(stream), false),
         };
@@ -123,10 +123,10 @@ impl<H: Handler> Door<H> {
             return Some(());
         }
         let mut connection = Connection::new(socket, ends, handler.limits(), census.clone());
-        if has_room {
-            connection.serve(&**handler).await;
-        } else {
+        if ticket.is_refused() {
             Box::pin(connection.refuse(Refusal::no_room(), || ticket.linger())).await;
+        } else {
+            connection.serve(&**handler).await;
         }
         Some(())
     }

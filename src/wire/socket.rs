@@ -89,7 +89,7 @@ impl Socket {
         work: impl FnOnce(Pin<&mut Transport>, &mut Context<'_>) -> Poll<io::Result<T>>,
     ) -> Poll<io::Result<T>> {
         match work(Pin::new(&mut *self.stream.lock()), context) {
-            Poll::Pending if self.seat.is_evicted(context) => {
+            Poll::Pending if self.seat.poll_eviction(context).is_ready() => {
                 Poll::Ready(Err(io::ErrorKind::ConnectionAborted.into()))
             }
             polled => polled,
