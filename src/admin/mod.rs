@@ -17,7 +17,7 @@ use crate::cache::Cache;
 use crate::config::ClientLimits;
 use crate::config::values::shown;
 use crate::semantics::key::{Url, split_target};
-use crate::wire::{Census, Exchange, Handler, Refusal};
+use crate::wire::{ConnectionTracker, Exchange, Handler, Refusal};
 
 const MAX_CONNECTIONS: usize = 1024;
 const MAX_PURGE_BODY: usize = 1 << 20;
@@ -27,7 +27,7 @@ const TEXT: &str = "text/plain; charset=utf-8";
 pub struct Admin {
     pub cache: Arc<Cache>,
     /// The public listeners' connections.
-    pub public: Arc<Census>,
+    pub public: Arc<ConnectionTracker>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -77,7 +77,10 @@ impl Admin {
         exchange: &mut Exchange<'_>,
     ) -> Result<(&'static str, String), Refusal> {
         if !endpoint.is_open() {
-            guard::admit(&exchange.request, self.cache.site.load().settings.admin.token.as_ref())?;
+            guard::admit(
+                &exchange.request,
+                self.cache.config.load().settings.admin.token.as_ref(),
+            )?;
         }
         match endpoint {
             Endpoint::Page(content_type, text) => Ok((content_type, text.into())),
@@ -149,7 +152,10 @@ impl Handler for Admin {
     type Body = &'static [u8];
 
     fn limits(&self) -> ClientLimits {
-        ClientLimits { max_connections: MAX_CONNECTIONS, ..self.cache.site.load().settings.clients }
+        ClientLimits {
+            max_connections: MAX_CONNECTIONS,
+            ..self.cache.config.load().settings.clients
+        }
     }
 
     async fn answer(&self, exchange: &mut Exchange<'_>) -> io::Result<()> {

@@ -10,7 +10,7 @@ use tokio::time::timeout;
 
 use super::Cache;
 use super::background::worth_pushing;
-use super::errand::Errand;
+use super::context::FetchContext;
 use super::probe::Probed;
 use crate::changes::{Cause, Change, Position};
 use crate::clock;
@@ -22,7 +22,7 @@ use crate::semantics::key::Url;
 use crate::store::StoredCopy;
 
 /// A copy that was fetched for a change, and is stored as that change takes force.
-type Prepared = (Errand, Arc<StoredCopy>);
+type Prepared = (FetchContext, Arc<StoredCopy>);
 
 /// A purge fetches no more copies than this before it is acknowledged; the hottest go first.
 const MAX_SWAPPED: usize = 256;
@@ -30,11 +30,12 @@ const MAX_SWAPPED: usize = 256;
 impl Cache {
     /// When this returns, no request that arrives gets a version older than the change.
     pub async fn announce(self: &Arc<Self>, mut change: Change) -> Result<Position, Unlogged> {
-        let (started, site) = (clock::now(), self.site.load_full());
-        change.urls = change.urls.iter().flat_map(|url| site.spellings(url)).collect();
-        change.prefixes.iter_mut().for_each(|prefix| prefix.host = site.visitors_host(prefix));
+        let (started, config) = (clock::now(), self.config.load_full());
+        change.urls = change.urls.iter().flat_map(|url| config.spellings(url)).collect();
+        change.prefixes.iter_mut().for_each(|prefix| prefix.host = config.visitors_host(prefix));
         let is_purge = change.cause == Cause::Purge;
-        let swaps = is_purge && site.lanes().any(|lane| !lane.route.tuning.swap_within.is_zero());
+        let swaps =
+            is_purge && config.routes().any(|route| !route.config.tuning.swap_within.is_zero());
         let cache = self.clone();
         let acknowledge = async move {
             let prepared = if swaps { cache.prepare(&change).await } else { Vec::new() };
@@ -71,14 +72,14 @@ impl Cache {
 
     /// `swap_within`: fetches the new versions of the hot pages that `change` covers.
     async fn prepare(self: &Arc<Self>, change: &Change) -> Vec<Prepared> {
-        let (site, now) = (self.site.load_full(), clock::now());
+        let (config, now) = (self.config.load_full(), clock::now());
         let subjects = change.subjects().collect();
         let mut wanted = Vec::new();
         for object in self.hot_objects(change) {
-            let lane = site.lane_of(&object.key);
+            let route = config.route_of(&object.key);
             let decision =
-                self.consider(lane, &object.caught_up(&self.log), now, |object| object.decide());
-            if lane.route.tuning.swap_within.is_zero() || !decision.refetches() {
+                self.consider(route, &object.caught_up(&self.log), now, |object| object.decide());
+            if route.config.tuning.swap_within.is_zero() || !decision.refetches() {
                 continue;
             }
             let covered = worth_pushing(&object)
@@ -90,23 +91,23 @@ impl Cache {
         }
         wanted.sort_by(|left, right| right.0.total_cmp(&left.0));
         let fetches = wanted.into_iter().take(MAX_SWAPPED).map(|(_, object, copy)| {
-            let errand = self.background_errand(&object, &copy, Purpose::Swap);
-            timeout(errand.lane.route.tuning.swap_within, async move {
+            let context = self.background_context(&object, &copy, Purpose::Swap);
+            timeout(context.route.config.tuning.swap_within, async move {
                 let _slot = self.background_slot().await;
-                let mut new = self.fetch_for_swap(&errand).await?;
+                let mut new = self.fetch_for_swap(&context).await?;
                 // Another purge of the page went through meanwhile. One more try is all it gets.
-                if new.missed(&errand.object, &self.log, self.log.head()).is_some() {
-                    new = self.fetch_for_swap(&errand).await?;
+                if new.missed(&context.object, &self.log, self.log.head()).is_some() {
+                    new = self.fetch_for_swap(&context).await?;
                 }
-                Some((errand, new))
+                Some((context, new))
             })
         });
         join_all(fetches).await.into_iter().flatten().flatten().collect()
     }
 
-    async fn fetch_for_swap(&self, errand: &Errand) -> Option<Arc<StoredCopy>> {
+    async fn fetch_for_swap(&self, context: &FetchContext) -> Option<Arc<StoredCopy>> {
         self.pace().await;
-        let Probed::Copy(new) = self.probe(errand, Trust::Nothing).await else { return None };
+        let Probed::Copy(new) = self.probe(context, Trust::Nothing).await else { return None };
         Some(new)
     }
 
@@ -126,16 +127,16 @@ impl Cache {
     pub(super) fn put_in_force(&self, change: &Change, mut prepared: Vec<Prepared>) -> Position {
         let now = clock::now();
         let position = self.log.append(change, now, |position| {
-            prepared.retain(|(errand, copy)| {
-                copy.exempt_from(position, &errand.object, &self.log, now)
+            prepared.retain(|(context, copy)| {
+                copy.exempt_from(position, &context.object, &self.log, now)
             });
             prepared
                 .iter()
-                .for_each(|(errand, copy)| self.store.keep(&errand.object, copy.clone()));
+                .for_each(|(context, copy)| self.store.keep(&context.object, copy.clone()));
         });
-        for (errand, copy) in &prepared {
-            self.adapt_lifetime(errand, copy, position, now);
-            self.after_storing(errand, copy, position);
+        for (context, copy) in &prepared {
+            self.adapt_lifetime(context, copy, position, now);
+            self.after_storing(context, copy, position);
         }
         self.notify_of_change(change);
         if let Some(log) = self.access_log.if_on() {

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::errand::Errand;
+use super::context::FetchContext;
 use super::probe::Probed;
-use super::{Cache, Lane};
+use super::{Cache, RouteState};
 use crate::changes::Cause;
 use crate::clock::Moment;
 use crate::metrics::{Finding, Purpose};
@@ -17,58 +17,60 @@ use crate::store::{Object, StoredCopy};
 impl Cache {
     pub(super) fn maybe_audit(
         self: &Arc<Self>,
-        lane: &Lane,
+        route: &RouteState,
         object: &Arc<Object>,
         copy: &Arc<StoredCopy>,
         now: Moment,
     ) {
-        let Some(weight) = lane.audit.draw(lane.route.audit, fastrand::f64(), now) else { return };
+        let Some(weight) = route.audit.draw(route.config.audit, fastrand::f64(), now) else {
+            return;
+        };
         if !copy.impersonal {
-            return lane.metrics.audit(Finding::Unverifiable, weight);
+            return route.metrics.audit(Finding::Unverifiable, weight);
         }
         // At once and past every queue: a change that came while it waited would count as stale.
         let (cache, object, copy) = (self.clone(), object.clone(), copy.clone());
         tokio::spawn(async move {
             cache
-                .audit(cache.background_errand(&object, &copy, Purpose::Audit), &copy, weight)
+                .audit(cache.background_context(&object, &copy, Purpose::Audit), &copy, weight)
                 .await
         });
     }
 
-    async fn audit(self: &Arc<Self>, errand: Errand, served: &StoredCopy, weight: f64) {
-        let first = self.probe(&errand, Trust::EntityTag).await;
+    async fn audit(self: &Arc<Self>, context: FetchContext, served: &StoredCopy, weight: f64) {
+        let first = self.probe(&context, Trust::EntityTag).await;
         // A difference that another audit found is no reason to discard this one: that would
         // leave out stale hits only.
-        let missed = served.missed(&errand.object, &self.log, self.log.head());
+        let missed = served.missed(&context.object, &self.log, self.log.head());
         if missed.is_some_and(|missed| missed.announced) {
-            return errand.lane.metrics.discarded_audits.inc();
+            return context.route.metrics.discarded_audits.inc();
         }
         let (finding, new) = match first {
             Probed::Copy(current) if current.is_same_version(served) => {
                 served.confirmed.set(current.confirmed.get());
                 (Finding::Current, None)
             }
-            Probed::Copy(other) => match self.confirm(&errand, &other).await {
+            Probed::Copy(other) => match self.confirm(&context, &other).await {
                 Some(again) => (Finding::Stale, Some(again)),
                 None => (Finding::Unverifiable, None),
             },
             Probed::Gone => (Finding::Stale, None),
             Probed::Unknown => (Finding::Unverifiable, None),
         };
-        errand.lane.metrics.audit(finding, weight);
+        context.route.metrics.audit(finding, weight);
         if finding == Finding::Stale {
-            self.report_difference(errand, new, Cause::Audit).await;
+            self.report_difference(context, new, Cause::Audit).await;
         }
     }
 
     /// Fetches a page that differed once more. One with a nonce or a timestamp differs every time,
     /// without having changed.
-    async fn confirm(&self, errand: &Errand, other: &StoredCopy) -> Option<Arc<StoredCopy>> {
+    async fn confirm(&self, context: &FetchContext, other: &StoredCopy) -> Option<Arc<StoredCopy>> {
         // Only a clock is waited for: in a second a live page may well change again.
         if may_show_the_time(other) {
             tokio::time::sleep(Duration::from_millis(1050)).await;
         }
-        let Probed::Copy(again) = self.probe(errand, Trust::EntityTag).await else { return None };
+        let Probed::Copy(again) = self.probe(context, Trust::EntityTag).await else { return None };
         again.is_same_version(other).then_some(again)
     }
 }

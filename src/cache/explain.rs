@@ -5,7 +5,7 @@ use std::sync::Arc;
 use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
 use serde::{Deserialize, Serialize};
 
-use super::{Cache, Lane};
+use super::{Cache, RouteState};
 use crate::clock::{self, Moment};
 use crate::cluster::{Candidate, Role};
 use crate::consistency::source::SourceRule;
@@ -105,26 +105,27 @@ impl Cache {
     /// `host` is canonical. Asking changes nothing, and does not count as a read.
     pub fn explain(&self, host: &[u8], target: &[u8]) -> Explanation {
         let mut key = KeyBuf::from_slice(host);
-        self.site.load().lane(host, target).route.cache.query.write_target(target, &mut key);
+        self.config.load().route(host, target).config.cache.query.write_target(target, &mut key);
         let unknown = || Arc::new(Object::new(Key::new(&key), self.log.head(), clock::now()));
         let as_sent = || self.store.find(percent_encode(&key, SENT_ESCAPED).to_string().as_bytes());
         self.explain_object(&self.store.find(&key).or_else(as_sent).unwrap_or_else(unknown))
     }
 
     pub(super) fn explain_object(&self, object: &Object) -> Explanation {
-        let (site, now) = (self.site.load(), clock::now());
-        let lane = site.lane_of(&object.key);
+        let (config, now) = (self.config.load(), clock::now());
+        let route = config.route_of(&object.key);
         let copies =
             object.copies().iter().map(|copy| self.explain_copy(object, copy, now)).collect();
-        let source = self.explain_source(lane, object);
+        let source = self.explain_source(route, object);
         let state = object.caught_up(&self.log);
-        let decision = self.consider(lane, &state, now, |object| object.decide());
-        let (evidence, tuning, activity) = (decision.evidence, &lane.route.tuning, &state.activity);
+        let decision = self.consider(route, &state, now, |object| object.decide());
+        let (evidence, tuning, activity) =
+            (decision.evidence, &route.config.tuning, &state.activity);
         let not_stored = state.last_pass.map(|reason| reason.describe().1);
         let not_stored = not_stored.or(state.lacked_room.then_some(NO_ROOM)).map(str::to_owned);
         Explanation {
             url: object.key.to_string(),
-            route: lane.route.name.clone(),
+            route: route.config.name.clone(),
             mode: decision.mode.label().into(),
             reason: match &not_stored {
                 _ if activity.total_reads() == 0 => {
@@ -153,10 +154,10 @@ impl Cache {
         }
     }
 
-    fn explain_source(&self, lane: &Lane, object: &Object) -> Option<SourceExplanation> {
+    fn explain_source(&self, route: &RouteState, object: &Object) -> Option<SourceExplanation> {
         let cluster = self.cluster.as_ref()?;
         let (candidates, rule, trouble) = (
-            self.candidates(lane, object, self.log.head()),
+            self.candidates(route, object, self.log.head()),
             cluster.settings.source.rule,
             cluster.trouble(),
         );
@@ -172,7 +173,7 @@ impl Cache {
         let millis = |time: std::time::Duration| time.as_secs_f64() * 1000.0;
         let reason = match (best, trouble) {
             (_, Some(trouble)) => format!("This node has no lease ({trouble}), so it asks the origin."),
-            (Some(best), _) => format!("{} ({}) has {merit}: a transfer costs {:.1} ms, and one from the origin {:.1} ms.", best.peer.name, role(best), millis(best.cost), millis(lane.origin_cost())),
+            (Some(best), _) => format!("{} ({}) has {merit}: a transfer costs {:.1} ms, and one from the origin {:.1} ms.", best.peer.name, role(best), millis(best.cost), millis(route.origin_cost())),
             _ if candidates.is_empty() => "This node is the object's root, and no peer has said that it holds the new version.".into(),
             _ => "No peer beats the origin.".into(),
         };
@@ -188,7 +189,7 @@ impl Cache {
             reason,
             rule: rule.label().into(),
             nodes: cluster.nodes(),
-            origin_cost: lane.origin_cost().as_secs_f64(),
+            origin_cost: route.origin_cost().as_secs_f64(),
             candidates: candidates.iter().map(explain).collect(),
         })
     }

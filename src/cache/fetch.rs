@@ -12,8 +12,8 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::timeout;
 
 use super::background::Notice;
-use super::errand::Errand;
-use super::fill::{Fill, Landing};
+use super::context::FetchContext;
+use super::fill::{FetchOutcome, Fill};
 use super::probe::says_nothing;
 use super::response::{Fetched, Incoming};
 use super::{Cache, Passed};
@@ -30,7 +30,7 @@ use crate::semantics::storability::PassReason;
 use crate::store::{Object, StoredCopy};
 
 /// For how long readers expect an object's answers not to be shareable, unless one is.
-const UNSHARED_FOR: Duration = Duration::from_secs(120);
+const HIT_FOR_MISS_FOR: Duration = Duration::from_secs(120);
 /// A body that takes this many response timeouts is left to its readers, so no fill lasts for ever.
 const TIMEOUTS_PER_BODY: u32 = 10;
 
@@ -51,7 +51,7 @@ struct InFlight<'a>(&'a Cache, &'a Object, &'a Arc<Fill>);
 
 impl InFlight<'_> {
     fn leave(&self) {
-        self.0.flights.remove(&self.1.key, self.2);
+        self.0.coalescer.remove(&self.1.key, self.2);
     }
 }
 
@@ -65,27 +65,27 @@ impl Drop for InFlight<'_> {
 impl Cache {
     pub(super) async fn run_fill(
         self: Arc<Self>,
-        errand: Arc<Errand>,
+        context: Arc<FetchContext>,
         fill: Arc<Fill>,
         leader: Option<Leader>,
     ) {
-        let flight = InFlight(&self, &errand.object, &fill);
+        let flight = InFlight(&self, &context.object, &fill);
         let (answer, interim) = leader.map(|leader| (leader.answer, leader.interim)).unzip();
         let tell = |led| _ = answer.map(|answer| answer.send(led).is_ok());
 
-        let turns = async {
-            let of_variant = fill.turns.acquire().await;
-            let is_bounded = !errand.as_asked && !self.arrival().is_leased();
+        let permits = async {
+            let of_variant = fill.permits.acquire().await;
+            let is_bounded = !context.as_asked && !self.arrival().is_leased();
             (
                 of_variant,
-                OptionFuture::from(is_bounded.then(|| self.unleased_turns.acquire())).await,
+                OptionFuture::from(is_bounded.then(|| self.unleased_permits.acquire())).await,
             )
         };
-        let turn = timeout(errand.lane.route.origin.timeouts.response, turns).await;
+        let permit = timeout(context.route.config.origin.timeouts.response, permits).await;
         let position = fill.send(|| self.log.head());
         let relay = |head| _ = interim.as_ref().map(|interim| interim.try_send(head));
-        let fetched = match &turn {
-            Ok(_) => self.ask_best_source(&errand, &fill, position, relay).await,
+        let fetched = match &permit {
+            Ok(_) => self.ask_best_source(&context, &fill, position, relay).await,
             Err(_) => Err(FetchError::Timeout("earlier responses")),
         };
         match fetched {
@@ -95,19 +95,19 @@ impl Cache {
                 tell(Led::Failed(error));
             }
             Ok(Fetched::Unstorable(reason, passed)) => {
-                self.note_pass(&errand, reason, passed.head.status);
+                self.note_pass(&context, reason, passed.head.status);
                 flight.leave();
-                fill.land(Landing::Unshared(passed.head.status));
+                fill.set_outcome(FetchOutcome::Unshared(passed.head.status));
                 tell(Led::Passed(reason, passed));
             }
             Ok(Fetched::Storable { copy, origin_status, withheld, body }) => {
-                self.note_sharing(&errand, copy.lifetime.allows_reuse(), None);
-                let is_admitted = self.store.admits(&errand.object, &copy);
-                let keep = |body| self.keep(&errand, &copy, body, position, is_admitted);
+                self.note_sharing(&context, copy.lifetime.allows_reuse(), None);
+                let is_admitted = self.store.admits(&context.object, &copy);
+                let keep = |body| self.keep(&context, &copy, body, position, is_admitted);
                 // What has come with the head is stored before any reader hears of it.
-                let mut receiving = pin!(self.receive(&errand, &fill, &copy, body, keep));
+                let mut receiving = pin!(self.receive(&context, &fill, &copy, body, keep));
                 let received = receiving.as_mut().now_or_never();
-                fill.land(Landing::Shared(copy.clone()));
+                fill.set_outcome(FetchOutcome::Shared(copy.clone()));
                 tell(Led::Storing { copy: copy.clone(), origin_status, withheld, is_admitted });
                 if received.is_none() {
                     receiving.await;
@@ -118,30 +118,31 @@ impl Cache {
 
     async fn ask_best_source(
         &self,
-        errand: &Errand,
+        context: &FetchContext,
         fill: &Fill,
         position: Position,
         interim: impl FnMut(ResponseHead),
     ) -> Result<Fetched, FetchError> {
         let rank = fill.rank.load(Relaxed);
-        if let Some(fetched) =
-            OptionFuture::from((rank > 0).then(|| Box::pin(self.ask_peers(errand, position, rank))))
-                .await
-                .flatten()
+        if let Some(fetched) = OptionFuture::from(
+            (rank > 0).then(|| Box::pin(self.ask_peers(context, position, rank))),
+        )
+        .await
+        .flatten()
         {
             return Ok(fetched);
         }
         fill.rank.store(0, Relaxed);
-        if !errand.as_asked {
-            self.announce_holding(&errand.object);
+        if !context.as_asked {
+            self.announce_holding(&context.object);
         }
-        self.ask(errand, position, self.trust(errand, position), interim).await
+        self.ask(context, position, self.trust(context, position), interim).await
     }
 
     /// Which of the old copy's validators the origin may be asked about.
-    pub(super) fn trust(&self, errand: &Errand, position: Position) -> Trust {
-        let old = errand.old.as_ref().filter(|old| old.edition == errand.lane.edition);
-        match old.map(|old| old.missed(&errand.object, &self.log, position)) {
+    pub(super) fn trust(&self, context: &FetchContext, position: Position) -> Trust {
+        let old = context.old.as_ref().filter(|old| old.generation == context.route.generation);
+        match old.map(|old| old.missed(&context.object, &self.log, position)) {
             Some(None) if self.arrival().is_leased() => Trust::EntityTagAndDate,
             Some(None) => Trust::EntityTag,
             Some(Some(missed)) if !missed.hard => Trust::EntityTag,
@@ -152,7 +153,7 @@ impl Cache {
     /// Takes the body in. `keep` gets it if all of it came; a body that is cut short is never stored.
     pub(super) async fn receive(
         &self,
-        errand: &Errand,
+        context: &FetchContext,
         fill: &Fill,
         copy: &StoredCopy,
         body: Option<Incoming>,
@@ -161,7 +162,7 @@ impl Cache {
         let Some(Incoming { mut call, length, charge }) = body else {
             return fill.complete(b"", keep);
         };
-        let route = &errand.lane.route;
+        let route = &context.route.config;
         let limit = usize::try_from(route.cache.max_object).unwrap_or(usize::MAX);
         let deadline = clock::now() + route.origin.timeouts.response * TIMEOUTS_PER_BODY;
         fill.expect(length, charge);
@@ -178,7 +179,7 @@ impl Cache {
             }
             if !fill.receive(&part, limit) || clock::now() > deadline {
                 self.note_pass(
-                    errand,
+                    context,
                     if received > limit { PassReason::TooLarge } else { PassReason::MemoryBusy },
                     copy.head.status,
                 );
@@ -189,49 +190,49 @@ impl Cache {
 
     fn keep(
         &self,
-        errand: &Errand,
+        context: &FetchContext,
         copy: &Arc<StoredCopy>,
         body: Vec<u8>,
         position: Position,
         is_admitted: bool,
     ) {
-        let has_room = self.store.complete(is_admitted, &errand.object, copy, body);
-        if !has_room || !self.is_still_wanted(errand) {
+        let has_room = self.store.complete(is_admitted, &context.object, copy, body);
+        if !has_room || !self.is_still_wanted(context) {
             return copy.drop_from_store(&self.store.transit);
         }
         let now = clock::now();
-        self.adapt_lifetime(errand, copy, position, now);
-        self.store.keep_and_evict(&errand.object, copy.clone(), now);
-        self.after_storing(errand, copy, position);
+        self.adapt_lifetime(context, copy, position, now);
+        self.store.keep_and_evict(&context.object, copy.clone(), now);
+        self.after_storing(context, copy, position);
         if copy.peer().is_some()
-            && copy.missed(&errand.object, &self.log, self.log.head()).is_none()
+            && copy.missed(&context.object, &self.log, self.log.head()).is_none()
         {
-            self.announce_holding(&errand.object);
+            self.announce_holding(&context.object);
         }
     }
 
     /// With an adaptive lifetime, what a revalidation finds is all that is known of changes.
     pub(super) fn adapt_lifetime(
         &self,
-        errand: &Errand,
+        context: &FetchContext,
         copy: &StoredCopy,
         position: Position,
         now: Moment,
     ) {
-        if errand.lane.route.tuning.adaptive_lifetime.is_none() {
+        if context.route.config.tuning.adaptive_lifetime.is_none() {
             return;
         }
         let unannounced = |old: &Arc<StoredCopy>| {
-            !old.is_same_version(copy) && old.missed(&errand.object, &self.log, position).is_none()
+            !old.is_same_version(copy) && old.missed(&context.object, &self.log, position).is_none()
         };
-        let changed = errand.old.as_ref().is_some_and(unannounced);
-        let mut state = errand.object.caught_up(&self.log);
+        let changed = context.old.as_ref().is_some_and(unannounced);
+        let mut state = context.object.caught_up(&self.log);
         if changed {
             state.activity.record_change(now);
         }
         let unmodified = time_unmodified(&copy.head.fields(), clock::wall());
         copy.set_recheck_at(
-            now + self.consider(&errand.lane, &state, now, |object| {
+            now + self.consider(&context.route, &state, now, |object| {
                 object.adapted_lifetime(copy.lifetime.fresh, unmodified)
             }),
         );
@@ -240,14 +241,14 @@ impl Cache {
     /// Tells the background of a copy that was fetched at `position`.
     pub(super) fn after_storing(
         &self,
-        errand: &Errand,
+        context: &FetchContext,
         copy: &Arc<StoredCopy>,
         position: Position,
     ) {
-        let Errand { object, lane, .. } = errand;
-        let tuning = &lane.route.tuning;
+        let FetchContext { object, route, .. } = context;
+        let tuning = &route.config.tuning;
         // Applications often purge just before they commit, and then this is still the old version.
-        let same = errand.old.as_ref().filter(|old| {
+        let same = context.old.as_ref().filter(|old| {
             copy.impersonal && !copy.is_rechecked.load(Relaxed) && old.is_same_version(copy)
         });
         let purge =
@@ -267,30 +268,31 @@ impl Cache {
         }
     }
 
-    fn note_sharing(&self, errand: &Errand, shareable: bool, reason: Option<PassReason>) {
-        let mut state = errand.object.state();
-        let until = if shareable { Moment::ZERO } else { clock::now() + UNSHARED_FOR };
-        let readers = usize::from(!errand.read.credentials.is_anonymous());
-        state.edit_extras(|extras| extras.unshared_until[readers] = until);
+    fn note_sharing(&self, context: &FetchContext, shareable: bool, reason: Option<PassReason>) {
+        let mut state = context.object.state();
+        let until = if shareable { Moment::ZERO } else { clock::now() + HIT_FOR_MISS_FOR };
+        let readers = usize::from(!context.read.credentials.is_anonymous());
+        state.edit_extras(|extras| extras.hit_for_miss_until[readers] = until);
         state.last_pass = reason;
     }
 
-    fn note_pass(&self, errand: &Errand, reason: PassReason, status: StatusCode) {
-        let of_this_request = errand.as_asked && matches!(status.as_u16(), 206 | 304 | 416);
+    fn note_pass(&self, context: &FetchContext, reason: PassReason, status: StatusCode) {
+        let of_this_request = context.as_asked && matches!(status.as_u16(), 206 | 304 | 416);
         let passing = matches!(
             reason,
             PassReason::Method | PassReason::RequestNoStore | PassReason::MemoryBusy
         );
         // An error must neither end the sharing of fills nor cost us the copy that can stand in.
-        let failing = errand.old.is_some()
+        let failing = context.old.is_some()
             && (status.is_server_error() || status == StatusCode::TOO_MANY_REQUESTS);
-        let unwelcome = errand.purpose != Purpose::Reader && says_nothing(status);
+        let unwelcome = context.purpose != Purpose::Reader && says_nothing(status);
         if of_this_request || passing || failing || unwelcome {
             return;
         }
-        self.note_sharing(errand, false, Some(reason));
-        if let Some(old) = errand.old.as_ref().filter(|_| errand.read.credentials.is_anonymous()) {
-            self.store.discard(&errand.object, |copy| std::ptr::eq(copy, &**old));
+        self.note_sharing(context, false, Some(reason));
+        if let Some(old) = context.old.as_ref().filter(|_| context.read.credentials.is_anonymous())
+        {
+            self.store.discard(&context.object, |copy| std::ptr::eq(copy, &**old));
         }
     }
 }

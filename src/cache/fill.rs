@@ -8,7 +8,7 @@ use http::StatusCode;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore};
 
-use super::errand::Errand;
+use super::context::FetchContext;
 use crate::changes::Position;
 use crate::metrics::Purpose;
 use crate::origin::{Call, FetchError};
@@ -23,7 +23,7 @@ pub(super) struct Fill {
     pub vary: Vary,
     pub variant: Variant,
     /// Shared by the fills of one variant, to cap how many are in flight.
-    pub turns: Arc<Semaphore>,
+    pub permits: Arc<Semaphore>,
     /// The highest rank at which it may still wait for a peer; 0 once it is bound for the origin.
     pub rank: AtomicU8,
     progress: Mutex<Progress>,
@@ -32,7 +32,7 @@ pub(super) struct Fill {
 
 /// What the head turned out to be.
 #[derive(Clone)]
-pub(super) enum Landing {
+pub(super) enum FetchOutcome {
     Shared(Arc<StoredCopy>),
     /// It went to the reader who asked, and to no other.
     Unshared(StatusCode),
@@ -42,7 +42,7 @@ pub(super) enum Landing {
 #[derive(Default)]
 struct Progress {
     sent: Option<Position>,
-    landing: Option<Landing>,
+    outcome: Option<FetchOutcome>,
     received: Vec<u8>,
     charge: Option<Charge>,
     end: Option<End>,
@@ -57,11 +57,11 @@ enum End {
 }
 
 impl Fill {
-    pub fn new(vary: Vary, variant: Variant, turns: Arc<Semaphore>, rank: u8) -> Self {
+    pub fn new(vary: Vary, variant: Variant, permits: Arc<Semaphore>, rank: u8) -> Self {
         Self {
             vary,
             variant,
-            turns,
+            permits,
             rank: rank.into(),
             progress: Mutex::default(),
             moved: Notify::new(),
@@ -90,17 +90,17 @@ impl Fill {
     }
 
     /// The position at which it was sent, and its head, as far as they exist.
-    pub fn stage(&self) -> (Option<Position>, Option<Landing>) {
+    pub fn stage(&self) -> (Option<Position>, Option<FetchOutcome>) {
         let progress = self.progress.lock();
-        (progress.sent, progress.landing.clone())
+        (progress.sent, progress.outcome.clone())
     }
 
-    pub fn land(&self, landing: Landing) {
-        self.update(|progress| progress.landing = Some(landing));
+    pub fn set_outcome(&self, outcome: FetchOutcome) {
+        self.update(|progress| progress.outcome = Some(outcome));
     }
 
-    pub async fn landed(&self) -> Landing {
-        self.until(|progress| progress.landing.clone()).await
+    pub async fn outcome(&self) -> FetchOutcome {
+        self.until(|progress| progress.outcome.clone()).await
     }
 
     pub async fn ended(&self) {
@@ -148,7 +148,7 @@ impl Fill {
     /// Ends whatever has not ended, so that no reader is left waiting.
     pub fn fail(&self, error: FetchError) {
         self.update(|progress| {
-            progress.landing.get_or_insert_with(|| Landing::Failed(error.clone()));
+            progress.outcome.get_or_insert_with(|| FetchOutcome::Failed(error.clone()));
             progress.end.get_or_insert(End::Broken(error));
         });
     }
@@ -160,7 +160,7 @@ pub struct FillReader {
     copy: Arc<StoredCopy>,
     offset: usize,
     /// This reader's own request, in case another takes over the fill.
-    errand: Arc<Errand>,
+    context: Arc<FetchContext>,
 }
 
 enum Source {
@@ -174,8 +174,8 @@ enum Step {
 }
 
 impl FillReader {
-    pub(super) fn new(fill: Arc<Fill>, copy: Arc<StoredCopy>, errand: Arc<Errand>) -> Self {
-        Self { source: Source::Fill(fill), copy, offset: 0, errand }
+    pub(super) fn new(fill: Arc<Fill>, copy: Arc<StoredCopy>, context: Arc<FetchContext>) -> Self {
+        Self { source: Source::Fill(fill), copy, offset: 0, context }
     }
 
     /// Waits until the body's length is known, or never will be.
@@ -230,7 +230,7 @@ impl FillReader {
     async fn fetch_rest(&self, fill: &Fill) -> Result<(Call, Bytes), FetchError> {
         let differs = FetchError::Invalid("it changed while it was being sent");
         let (head, mut call) =
-            self.errand.lane.origin.fetch(&self.errand.request, Purpose::Pass, drop).await?;
+            self.context.route.origin.fetch(&self.context.request, Purpose::Pass, drop).await?;
         let (mut skipped, mut surplus) = (0, Bytes::new());
         while skipped < self.offset && head.status == self.copy.head.status {
             let Some(mut part) = call.next_part().await? else { break };

@@ -7,9 +7,9 @@ use std::time::Duration;
 use futures_util::{FutureExt, StreamExt};
 use http::{HeaderName, StatusCode};
 
-use super::errand::Errand;
+use super::context::FetchContext;
 use super::response::{Fetched, Sent};
-use super::{Cache, Lane};
+use super::{Cache, RouteState};
 use crate::changes::Position;
 use crate::clock;
 use crate::cluster::{Ask, Candidate, HotVariant, Offer, Peer, Role, Wanted, object_id};
@@ -37,7 +37,7 @@ impl Cache {
     /// Every peer that could supply the version that is current at `position`, best first.
     pub(super) fn candidates(
         &self,
-        lane: &Lane,
+        route: &RouteState,
         object: &Object,
         position: Position,
     ) -> Vec<Candidate> {
@@ -55,22 +55,23 @@ impl Cache {
             object: object_id(&object.key),
             size: object.copies().first().and_then(|copy| copy.length()).unwrap_or(0),
             demand,
-            origin_cost: lane.origin_cost(),
+            origin_cost: route.origin_cost(),
             is_current: &|held_at| self.log.missed(&about, held_at, position).is_none(),
         })
     }
 
-    /// The candidates that an errand may ask.
+    /// The candidates that a fetch may ask.
     pub(super) fn sources(
         &self,
-        errand: &Errand,
+        context: &FetchContext,
         position: Position,
     ) -> impl Iterator<Item = Candidate> + use<> {
-        let candidates = match self.cluster.is_some() && self.selector(errand, position).is_some() {
-            true => self.candidates(&errand.lane, &errand.object, position),
+        let candidates = match self.cluster.is_some() && self.selector(context, position).is_some()
+        {
+            true => self.candidates(&context.route, &context.object, position),
             false => Vec::new(),
         };
-        let below = errand.below_rank;
+        let below = context.below_rank;
         candidates
             .into_iter()
             .filter(move |candidate| candidate.score > 0.0 && candidate.rank < below)
@@ -78,10 +79,10 @@ impl Cache {
 
     /// What a peer is told of the request, and whether it may fetch on that; `None` if only the
     /// origin may be asked.
-    fn selector(&self, errand: &Errand, position: Position) -> Option<(Variant, bool)> {
-        let Errand { lane, object, read, .. } = errand;
+    fn selector(&self, context: &FetchContext, position: Position) -> Option<(Variant, bool)> {
+        let FetchContext { route, object, read, .. } = context;
         let only_expired =
-            errand.old.as_ref().filter(|old| old.missed(object, &self.log, position).is_none());
+            context.old.as_ref().filter(|old| old.missed(object, &self.log, position).is_none());
         let is_large = only_expired
             .is_some_and(|old| old.size() > BETTER_REVALIDATED && old.head.fields().has("etag"));
         // Nobody fetches on another's behalf what has never been storable: the answer might be for
@@ -90,7 +91,7 @@ impl Cache {
             .filter(|state| state.lifetime.is_some())
             .map(|state| (state.vary.clone(), state.last_pass.is_none()));
         let (vary, may_fetch) = known.unwrap_or((Vary::usual(), false));
-        let variant = read.variant(&vary, &lane.route.cache);
+        let variant = read.variant(&vary, &route.config.cache);
         (!is_large && !read.credentials.authorization && is_impersonal(&variant))
             .then_some((variant, may_fetch))
     }
@@ -99,7 +100,7 @@ impl Cache {
     /// down, all its children go to the same new upstream.
     pub(super) async fn ask_peers(
         &self,
-        errand: &Errand,
+        context: &FetchContext,
         position: Position,
         rank: u8,
     ) -> Option<Fetched> {
@@ -108,11 +109,11 @@ impl Cache {
             let is_open = |source: &Candidate| {
                 source.rank <= rank && !asked.iter().any(|peer| Arc::ptr_eq(peer, &source.peer))
             };
-            let source = self.sources(errand, position).find(is_open)?;
-            let (fields, may_fetch) = self.selector(errand, position)?;
+            let source = self.sources(context, position).find(is_open)?;
+            let (fields, may_fetch) = self.selector(context, position)?;
             let may_fetch = may_fetch && source.role == Role::Upstream;
             if let Some(fetched) = self
-                .ask_peer(errand, position, &source.peer, (&fields, source.rank, may_fetch))
+                .ask_peer(context, position, &source.peer, (&fields, source.rank, may_fetch))
                 .await
             {
                 return Some(fetched);
@@ -124,15 +125,15 @@ impl Cache {
 
     async fn ask_peer(
         &self,
-        errand: &Errand,
+        context: &FetchContext,
         position: Position,
         peer: &Peer,
         (fields, rank, may_fetch): (&[u8], u8, bool),
     ) -> Option<Fetched> {
-        let (Errand { lane, object, read, .. }, cluster) = (errand, self.cluster.as_ref()?);
+        let (FetchContext { route, object, read, .. }, cluster) = (context, self.cluster.as_ref()?);
         let sent = Sent { position, at: clock::now() };
         let unchanged =
-            errand.old.as_ref().filter(|old| old.missed(object, &self.log, position).is_none());
+            context.old.as_ref().filter(|old| old.missed(object, &self.log, position).is_none());
         let ask = Ask {
             mark: cluster.mark()?,
             key: object.key.as_bytes().into(),
@@ -140,26 +141,30 @@ impl Cache {
             rank,
             may_fetch,
             younger_than: unchanged.map(|old| old.age(sent.at).saturating_sub(SAME_AGE)),
-            max_body: lane.route.cache.max_object,
+            max_body: route.config.cache.max_object,
         };
         let Offer { head: offered, body } =
-            cluster.fetch(peer, ask, lane.route.origin.timeouts.response).await?;
-        lane.metrics.fetch(Source::Peer, errand.purpose);
-        lane.metrics.fetch_answered(Source::Peer, clock::now().since(sent.at));
-        lane.metrics.fetched_bytes(Source::Peer, body.len());
+            cluster.fetch(peer, ask, route.config.origin.timeouts.response).await?;
+        route.metrics.fetch(Source::Peer, context.purpose);
+        route.metrics.fetch_answered(Source::Peer, clock::now().since(sent.at));
+        route.metrics.fetched_bytes(Source::Peer, body.len());
 
-        self.site.load().editions.admits(offered.settings_digest, lane.edition).then_some(())?;
+        self.config
+            .load()
+            .generations
+            .admits(offered.settings_digest, route.generation)
+            .then_some(())?;
         // This node's own rules decide whether it is stored, and whether it suits this reader.
         let (status, length) =
             (StatusCode::from_u16(offered.status).ok()?, Some(body.len() as u64));
         let head =
             ResponseHead { status, fields: checked_lines(&offered.fields), length, upgrade: None };
         let terms = self
-            .terms(errand, sent, &head)
+            .terms(context, sent, &head)
             .ok()
-            .filter(|terms| *read.variant(&terms.vary, &lane.route.cache) == *offered.variant)?;
+            .filter(|terms| *read.variant(&terms.vary, &route.config.cache) == *offered.variant)?;
         let from = (peer.name.clone(), offered.age.saturating_add(peer.round_trip() / 2));
-        let (copy, withheld) = self.new_copy(errand, sent, &head, terms, &[], Some(from));
+        let (copy, withheld) = self.new_copy(context, sent, &head, terms, &[], Some(from));
         copy.set_body(self.store.files.body(body.into()));
         copy.is_rechecked.store(offered.is_rechecked, Relaxed);
         Some(Fetched::Storable { copy, origin_status: status, withheld, body: None })
@@ -182,13 +187,13 @@ impl Cache {
 
     async fn warm_one(&self, peer: &Peer, HotVariant { key, fields }: HotVariant) -> Option<()> {
         let arrival = self.arrival();
-        let errand = self
-            .peers_errand(&key, &fields, Purpose::Warm, arrival)
-            .filter(|errand| errand.old.is_none())?;
+        let context = self
+            .peers_context(&key, &fields, Purpose::Warm, arrival)
+            .filter(|context| context.old.is_none())?;
         if let Fetched::Storable { copy, .. } =
-            self.ask_peer(&errand, arrival.position, peer, (&fields, 1, false)).await?
+            self.ask_peer(&context, arrival.position, peer, (&fields, 1, false)).await?
         {
-            self.store.keep(&errand.object, copy);
+            self.store.keep(&context.object, copy);
         }
         Some(())
     }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::background::Notice;
-use super::{Cache, Lane};
+use super::{Cache, RouteState};
 use crate::changes::{Missed, Position};
 use crate::clock::{self, Moment};
 use crate::semantics::cache_status::{CacheStatus, Need, Permission};
@@ -11,7 +11,7 @@ use crate::semantics::fields::Fields;
 use crate::semantics::freshness::Freshness;
 use crate::semantics::read::Read;
 use crate::semantics::vary::{Variant, Vary};
-use crate::store::{Held, Object, StoredCopy};
+use crate::store::{CopyGuard, Object, StoredCopy};
 
 /// How soon a copy may ask again for a refresh that has not happened.
 const ASK_AGAIN_AFTER: std::time::Duration = std::time::Duration::from_secs(1);
@@ -38,7 +38,7 @@ impl Arrival {
 
 /// A whole copy that answers a request without the origin.
 pub struct Hit {
-    pub copy: Held,
+    pub copy: CopyGuard,
     pub status: CacheStatus,
     pub doubted_until: u64,
     pub first_use: bool,
@@ -53,20 +53,20 @@ pub(super) struct Lack {
 /// Whether a copy is the variant that `read` selects, is meant for its sender, and is valid under
 /// the route's settings.
 pub(super) fn suits<'a>(
-    lane: &'a Lane,
+    route: &'a RouteState,
     read: &'a Read<impl Fields>,
 ) -> impl FnMut(&StoredCopy) -> bool + 'a {
     // An object's copies nearly always have the same `Vary`.
     let mut last: Option<(Vary, Variant)> = None;
     let mut first = true;
     move |copy| {
-        let variant = |vary| read.variant(vary, &lane.route.cache);
+        let variant = |vary| read.variant(vary, &route.config.cache);
         let same = match &last {
             Some((vary, known)) if *vary == copy.vary => **known == *copy.variant,
             _ if std::mem::take(&mut first) => *variant(&copy.vary) == *copy.variant,
             _ => *last.insert((copy.vary.clone(), variant(&copy.vary))).1 == *copy.variant,
         };
-        same && copy.edition == lane.edition && copy.audience.admits(read.credentials)
+        same && copy.generation == route.generation && copy.audience.admits(read.credentials)
     }
 }
 
@@ -84,7 +84,7 @@ impl Cache {
 
     /// Without a lease, only what the origin was asked for after a request arrived is sure to be
     /// new enough for it.
-    pub(super) fn vouch(
+    pub(super) fn check_lease(
         &self,
         copy: &StoredCopy,
         arrival: Arrival,
@@ -103,12 +103,12 @@ impl Cache {
     /// The hit path. It records nothing unless it succeeds.
     pub fn hit(
         self: &Arc<Self>,
-        lane: &Arc<Lane>,
+        route: &Arc<RouteState>,
         read: &Read<impl Fields>,
         arrival: Arrival,
     ) -> Option<Hit> {
         self.store.hit(&read.key, arrival.at, |object, reads| {
-            let hit = self.look_up(lane, object, read, arrival, arrival.at).ok()?;
+            let hit = self.look_up(route, object, read, arrival, arrival.at).ok()?;
             if reads > 0 {
                 self.record_reads(object, reads, arrival.at);
             }
@@ -128,7 +128,7 @@ impl Cache {
 
     pub(super) fn look_up(
         self: &Arc<Self>,
-        lane: &Arc<Lane>,
+        route: &Arc<RouteState>,
         object: &Arc<Object>,
         read: &Read<impl Fields>,
         arrival: Arrival,
@@ -136,10 +136,10 @@ impl Cache {
     ) -> Result<Hit, Lack> {
         let copies = object.copies();
         let need = if copies.is_empty() { Need::NoCopy } else { Need::NoVariant };
-        let mut suits = suits(lane, read);
-        let copy = Held::find(copies, |copy| suits(copy)).ok_or(Lack { need, old: None })?;
+        let mut suits = suits(route, read);
+        let copy = CopyGuard::find(copies, |copy| suits(copy)).ok_or(Lack { need, old: None })?;
         let stale = self
-            .judge(lane, object, &copy, read, arrival, now)
+            .judge(route, object, &copy, read, arrival, now)
             .map_err(|need| Lack { need, old: Some(copy.clone()) })?;
 
         match stale {
@@ -155,7 +155,7 @@ impl Cache {
         }
         // What a purge has made stale is known to be; the audit is for the rest.
         if !matches!(stale, Some(Permission::SoftPurge | Permission::MaxStale)) {
-            self.maybe_audit(lane, object, &copy, now);
+            self.maybe_audit(route, object, &copy, now);
         }
         let status = CacheStatus { stale, ..CacheStatus::default() };
         Ok(Hit {
@@ -169,17 +169,17 @@ impl Cache {
     /// Whether the fence and the copy's age let it answer, and by whose permission if it is old.
     pub(super) fn judge(
         &self,
-        lane: &Lane,
+        route: &RouteState,
         object: &Object,
         copy: &StoredCopy,
         read: &Read<impl Fields>,
         arrival: Arrival,
         now: Moment,
     ) -> Result<Option<Permission>, Need> {
-        let cut_off = self.vouch(copy, arrival, now)?;
+        let cut_off = self.check_lease(copy, arrival, now)?;
         let freshness = copy.lifetime.judge(copy.age(now), &read.wishes);
         if let Some(missed) = copy.missed(object, &self.log, arrival.position) {
-            let permission = self.excuse(lane, object, &missed, copy.impersonal, now);
+            let permission = self.stale_allowance(route, object, &missed, copy.impersonal, now);
             return permission
                 .filter(|_| freshness == Freshness::Fresh)
                 .map(Some)
@@ -195,17 +195,17 @@ impl Cache {
     }
 
     /// The operator's permission to serve what has missed a change, if there is one.
-    pub(super) fn excuse(
+    pub(super) fn stale_allowance(
         &self,
-        lane: &Lane,
+        route: &RouteState,
         object: &Object,
         missed: &Missed,
         refreshable: bool,
         now: Moment,
     ) -> Option<Permission> {
-        let (tuning, outdated_for) = (&lane.route.tuning, now.since(missed.since?));
+        let (tuning, outdated_for) = (&route.config.tuning, now.since(missed.since?));
         let tolerance = || {
-            self.consider(lane, &object.caught_up(&self.log), now, |object| {
+            self.consider(route, &object.caught_up(&self.log), now, |object| {
                 object.decide().tolerance(tuning)
             })
         };

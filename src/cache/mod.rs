@@ -4,17 +4,19 @@
 //! A request's life runs through [`lookup`], then [`read`], then [`fetch`]; a change's through
 //! [`announce`], then [`background`].
 
+mod active;
 mod announce;
 mod answer;
 mod audit;
 mod background;
-mod edition;
-mod errand;
+mod coalesce;
+mod context;
 mod explain;
 mod fetch;
 mod fill;
-mod flights;
 mod from_peer;
+mod generation;
+mod housekeeping;
 mod lookup;
 mod probe;
 mod read;
@@ -22,21 +24,19 @@ mod reload;
 mod replica;
 mod response;
 mod retire;
-mod site;
 mod status;
-mod upkeep;
 
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 use tokio::sync::Semaphore;
 
+pub use active::{ActiveConfig, RouteState};
 pub use answer::{Answer, Body, Content, Passed};
 pub use explain::Explanation;
 pub use lookup::{Arrival, Hit};
 pub use read::Visit;
 pub use retire::HandedOn;
-pub use site::{Lane, Site};
 
 use crate::changes::{Cause, ChangeLog};
 use crate::clock::Moment;
@@ -47,27 +47,27 @@ use crate::consistency::rules::Surroundings;
 use crate::metrics::access_log::AccessLog;
 use crate::metrics::{ClusterMetrics, Metrics};
 use crate::store::{BodyFiles, State, Store};
-use crate::wire::Census;
+use crate::wire::ConnectionTracker;
 
 const MAX_FETCHES_WITHOUT_LEASE: usize = 128;
 
 pub struct Cache {
-    pub site: ArcSwap<Site>,
+    pub config: ArcSwap<ActiveConfig>,
     pub metrics: Metrics,
     pub access_log: AccessLog,
     /// This process's name in `Via`. It is random, so that only a true loop meets it again.
     pub pseudonym: String,
     pub cluster: Option<Arc<Cluster>>,
     /// The public listeners' connections.
-    pub visitors: Arc<Census>,
+    pub visitors: Arc<ConnectionTracker>,
     log: ChangeLog,
     pub store: Store,
-    flights: flights::Flights,
+    coalescer: coalesce::Coalescer,
     retirement: retire::Retirement,
     background: background::Background,
-    traffic: upkeep::Traffic,
+    traffic: housekeeping::Traffic,
     /// Without a lease every reader needs a fetch, and these bound them.
-    unleased_turns: Semaphore,
+    unleased_permits: Semaphore,
 }
 
 impl Cache {
@@ -96,38 +96,38 @@ impl Cache {
         };
         let cluster = settings.cluster.as_ref().map(join).transpose()?;
         let access_log = AccessLog::open(settings.access_log.as_deref())?;
-        let site = Site::new(settings, &metrics, None)?;
+        let config = ActiveConfig::new(settings, &metrics, None)?;
         let (background, notices) = background::Background::new();
         let cache = Arc::new(Self {
             store: Store::new(
-                site.settings.memory,
-                site.largest_copy(),
+                config.settings.memory,
+                config.largest_copy(),
                 files,
                 metrics.evictions.clone(),
             ),
-            site: ArcSwap::from_pointee(site),
+            config: ArcSwap::from_pointee(config),
             metrics,
             access_log,
             pseudonym: format!("freshet-{:08x}", fastrand::u32(..)),
             cluster,
             visitors: Arc::default(),
-            unleased_turns: Semaphore::new(MAX_FETCHES_WITHOUT_LEASE),
+            unleased_permits: Semaphore::new(MAX_FETCHES_WITHOUT_LEASE),
             log: ChangeLog::default(),
-            flights: flights::Flights::default(),
+            coalescer: coalesce::Coalescer::default(),
             retirement: retire::Retirement::default(),
             background,
-            traffic: upkeep::Traffic::default(),
+            traffic: housekeeping::Traffic::default(),
         });
-        tokio::spawn(cache.clone().heed(notices));
+        tokio::spawn(cache.clone().run_scheduler(notices));
         tokio::spawn(cache.clone().dispatch());
-        tokio::spawn(cache.clone().keep_up());
+        tokio::spawn(cache.clone().run_housekeeping());
         Ok(cache)
     }
 
     /// Puts a question about an object to `consistency/`.
     fn consider<T>(
         &self,
-        lane: &Lane,
+        route: &RouteState,
         state: &State,
         now: Moment,
         question: impl FnOnce(Situation) -> T,
@@ -140,7 +140,7 @@ impl Cache {
             (around.cluster_reads, around.residence) = (totals.reads, totals.residence);
         }
         question(Situation {
-            tuning: &lane.route.tuning,
+            tuning: &route.config.tuning,
             activity: &state.activity,
             lifetime: state.lifetime,
             around: &around,

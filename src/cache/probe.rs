@@ -7,8 +7,8 @@ use std::time::Duration;
 use http::StatusCode;
 
 use super::Cache;
-use super::errand::Errand;
-use super::flights::lone_fill;
+use super::coalesce::lone_fill;
+use super::context::FetchContext;
 use super::response::Fetched;
 use crate::changes::{Cause, Change};
 use crate::clock;
@@ -34,13 +34,13 @@ pub(super) fn says_nothing(status: StatusCode) -> bool {
 }
 
 impl Cache {
-    pub(super) async fn probe(&self, errand: &Errand, trust: Trust) -> Probed {
-        let old_status = errand.old.as_ref().map(|old| old.head.status);
+    pub(super) async fn probe(&self, context: &FetchContext, trust: Trust) -> Probed {
+        let old_status = context.old.as_ref().map(|old| old.head.status);
         let position = self.log.head();
-        match self.ask(errand, position, trust.min(self.trust(errand, position)), drop).await {
+        match self.ask(context, position, trust.min(self.trust(context, position)), drop).await {
             Ok(Fetched::Storable { copy, body, .. }) => {
                 let keep = |body| copy.set_body(self.store.files.body(body));
-                self.receive(errand, &lone_fill(), &copy, body, keep).await;
+                self.receive(context, &lone_fill(), &copy, body, keep).await;
                 if copy.body().is_some() { Probed::Copy(copy) } else { Probed::Unknown }
             }
             Ok(Fetched::Unstorable(_, passed))
@@ -66,17 +66,17 @@ impl Cache {
         } else {
             (Trust::EntityTagAndDate, Cause::Watch)
         };
-        let errand = self.background_errand(object, copy, purpose);
-        match self.probe(&errand, trust).await {
+        let context = self.background_context(object, copy, purpose);
+        match self.probe(&context, trust).await {
             Probed::Copy(new)
                 if new.has_same_bytes(copy) || (!is_rebound && new.is_same_version(copy)) =>
             {
                 new.succeed(copy);
-                self.adapt_lifetime(&errand, &new, new.checked(), clock::now());
+                self.adapt_lifetime(&context, &new, new.checked(), clock::now());
                 self.store.keep(object, new);
             }
-            Probed::Copy(new) => self.report_difference(errand, Some(new), cause).await,
-            Probed::Gone => self.report_difference(errand, None, cause).await,
+            Probed::Copy(new) => self.report_difference(context, Some(new), cause).await,
+            Probed::Gone => self.report_difference(context, None, cause).await,
             Probed::Unknown => {}
         }
     }
@@ -84,15 +84,15 @@ impl Cache {
     /// The origin no longer has `errand.old`. That is a change like any other, unless it is known.
     pub(super) async fn report_difference(
         self: &Arc<Self>,
-        errand: Errand,
+        context: FetchContext,
         new: Option<Arc<StoredCopy>>,
         cause: Cause,
     ) {
         let is_stored = |old: &&Arc<StoredCopy>| {
-            errand.object.copies().iter().any(|copy| Arc::ptr_eq(copy, old))
+            context.object.copies().iter().any(|copy| Arc::ptr_eq(copy, old))
         };
-        let Some(old) = errand.old.as_ref().filter(is_stored) else { return };
-        if old.missed(&errand.object, &self.log, self.log.head()).is_some() {
+        let Some(old) = context.old.as_ref().filter(is_stored) else { return };
+        if old.missed(&context.object, &self.log, self.log.head()).is_some() {
             return;
         }
         // It was current when last confirmed, and outdated by the end of the new one's second.
@@ -101,10 +101,10 @@ impl Cache {
         let at_least = edited.map_or(Duration::ZERO, |edited| {
             clock::wall().saturating_sub(edited + Duration::from_secs(1))
         });
-        errand.lane.metrics.outdated(at_least.min(at_most), at_most);
+        context.route.metrics.outdated(at_least.min(at_most), at_most);
 
-        let change = Change { cause, ..Change::of_url(Url::from(&errand.object.key)) };
-        _ = self.commit(change, new.map(|new| (errand, new)).into_iter().collect()).await;
+        let change = Change { cause, ..Change::of_url(Url::from(&context.object.key)) };
+        _ = self.commit(change, new.map(|new| (context, new)).into_iter().collect()).await;
     }
 }
 

@@ -5,12 +5,12 @@ use std::sync::Arc;
 use http::StatusCode;
 use tokio::sync::{mpsc, oneshot};
 
-use super::errand::Errand;
+use super::coalesce::{Coalesced, lone_fill};
+use super::context::FetchContext;
 use super::fetch::{Leader, Led};
-use super::fill::{Fill, FillReader, Landing};
-use super::flights::{Boarding, lone_fill};
+use super::fill::{FetchOutcome, Fill, FillReader};
 use super::lookup::{Lack, suits};
-use super::{Answer, Arrival, Cache, Content, Lane, Passed};
+use super::{Answer, Arrival, Cache, Content, Passed, RouteState};
 use crate::clock;
 use crate::origin::{FetchError, ResponseHead};
 use crate::semantics::cache_status::{CacheStatus, Need, Permission};
@@ -29,7 +29,7 @@ const MAX_JOINS: usize = 3;
 const MAX_SKIPPED: u64 = 4 << 20;
 
 pub struct Visit {
-    pub lane: Arc<Lane>,
+    pub route: Arc<RouteState>,
     pub request: Request,
     pub read: Read,
     pub sender: Sender,
@@ -40,7 +40,7 @@ pub struct Visit {
 
 impl Cache {
     pub async fn read(self: &Arc<Self>, visit: &Visit) -> Answer {
-        let Visit { lane, read, arrival, .. } = visit;
+        let Visit { route, read, arrival, .. } = visit;
         let object = self.store.object(&read.key, arrival.position, arrival.at);
         drop(object.caught_up(&self.log));
         self.record_reads(&object, 1, arrival.at);
@@ -48,7 +48,7 @@ impl Cache {
         let (mut joins, mut first_need, mut wants_own_range) = (0, None, false);
         loop {
             let now = clock::now();
-            let Lack { need, old } = match self.look_up(lane, &object, read, *arrival, now) {
+            let Lack { need, old } = match self.look_up(route, &object, read, *arrival, now) {
                 Ok(hit) if joins == 0 => return hit.into(),
                 Ok(hit) => {
                     let status = CacheStatus { need: first_need, collapsed: true, ..hit.status };
@@ -69,7 +69,7 @@ impl Cache {
             }
             let status = CacheStatus::needing(*first_need.get_or_insert(need));
             let unshared = now
-                < object.state().extras().unshared_until
+                < object.state().extras().hit_for_miss_until
                     [usize::from(!read.credentials.is_anonymous())];
             let as_asked = wants_own_range || read.wishes.no_store || (unshared && old.is_none());
             let alone = as_asked
@@ -77,18 +77,22 @@ impl Cache {
                 || need == Need::Reload
                 || read.wishes.no_cache
                 || joins >= MAX_JOINS;
-            let errand =
-                Arc::new(self.errand_for(visit, &object, old.filter(|_| !as_asked), as_asked));
+            let context =
+                Arc::new(self.context_for(visit, &object, old.filter(|_| !as_asked), as_asked));
 
-            match if alone { Boarding::Lead(lone_fill()) } else { self.board(&errand, *arrival) } {
-                Boarding::LookAgain => {}
-                Boarding::Join(fill) => {
-                    match self.join(visit, errand, fill, status, joins == 0).await {
+            match if alone {
+                Coalesced::Lead(lone_fill())
+            } else {
+                self.coalesce(&context, *arrival)
+            } {
+                Coalesced::LookAgain => {}
+                Coalesced::Join(fill) => {
+                    match self.join(visit, context, fill, status, joins == 0).await {
                         Some(answer) => return answer,
                         None => joins += 1,
                     }
                 }
-                Boarding::Lead(fill) => match self.lead(visit, errand, fill, status).await {
+                Coalesced::Lead(fill) => match self.lead(visit, context, fill, status).await {
                     Answer { content: Content::Passed(passed), .. }
                         if is_far_range(visit, &passed) =>
                     {
@@ -104,17 +108,17 @@ impl Cache {
     async fn join(
         &self,
         visit: &Visit,
-        errand: Arc<Errand>,
+        context: Arc<FetchContext>,
         fill: Arc<Fill>,
         status: CacheStatus,
         is_first: bool,
     ) -> Option<Answer> {
         let status = CacheStatus { collapsed: true, ..status };
-        match fill.landed().await {
-            Landing::Shared(copy) if self.may_share(&copy, &errand, visit.arrival) => {
+        match fill.outcome().await {
+            FetchOutcome::Shared(copy) if self.may_share(&copy, &context, visit.arrival) => {
                 let stale = self.judge(
-                    &visit.lane,
-                    &errand.object,
+                    &visit.route,
+                    &context.object,
                     &copy,
                     &visit.read,
                     visit.arrival,
@@ -125,34 +129,34 @@ impl Cache {
                 });
                 Some(filling(
                     visit,
-                    errand,
+                    context,
                     fill,
                     copy,
                     CacheStatus { stale, ..status },
                     Lines::default(),
                 ))
             }
-            Landing::Shared(_) => None,
-            Landing::Unshared(origin_status) => {
-                self.stand_in_for_error(visit, &errand.object, origin_status, status)
+            FetchOutcome::Shared(_) => None,
+            FetchOutcome::Unshared(origin_status) => {
+                self.stand_in_for_error(visit, &context.object, origin_status, status)
             }
             // The other reader's request may be what the origin choked on.
-            Landing::Failed(FetchError::Closed | FetchError::Invalid(_)) if is_first => None,
-            Landing::Failed(error) => Some(self.failure(visit, &errand, &error, status)),
+            FetchOutcome::Failed(FetchError::Closed | FetchError::Invalid(_)) if is_first => None,
+            FetchOutcome::Failed(error) => Some(self.failure(visit, &context, &error, status)),
         }
     }
 
     async fn lead(
         self: &Arc<Self>,
         visit: &Visit,
-        errand: Arc<Errand>,
+        context: Arc<FetchContext>,
         fill: Arc<Fill>,
         status: CacheStatus,
     ) -> Answer {
         let (answer, answered) = oneshot::channel();
         // In a task of its own, so that it goes on whether this reader is slow or leaves.
         let leader = Leader { answer, interim: visit.interim.clone() };
-        tokio::spawn(self.clone().run_fill(errand.clone(), fill.clone(), Some(leader)));
+        tokio::spawn(self.clone().run_fill(context.clone(), fill.clone(), Some(leader)));
         match answered.await.unwrap_or(Led::Failed(FetchError::Closed)) {
             Led::Storing { copy, origin_status, withheld, is_admitted } => {
                 let status = CacheStatus {
@@ -161,11 +165,11 @@ impl Cache {
                     lacks_room: !is_admitted,
                     ..status
                 };
-                filling(visit, errand, fill, copy, status, withheld)
+                filling(visit, context, fill, copy, status, withheld)
             }
             Led::Passed(reason, passed) => {
                 let origin_status = passed.head.status;
-                self.stand_in_for_error(visit, &errand.object, origin_status, status).unwrap_or(
+                self.stand_in_for_error(visit, &context.object, origin_status, status).unwrap_or(
                     Answer {
                         status: CacheStatus {
                             origin_status: Some(origin_status),
@@ -176,7 +180,7 @@ impl Cache {
                     },
                 )
             }
-            Led::Failed(error) => self.failure(visit, &errand, &error, status),
+            Led::Failed(error) => self.failure(visit, &context, &error, status),
         }
     }
 
@@ -196,14 +200,14 @@ impl Cache {
     fn failure(
         &self,
         visit: &Visit,
-        errand: &Errand,
+        context: &FetchContext,
         error: &FetchError,
         status: CacheStatus,
     ) -> Answer {
-        self.stand_in(visit, &errand.object, error.is_outage(), status).unwrap_or_else(|| {
+        self.stand_in(visit, &context.object, error.is_outage(), status).unwrap_or_else(|| {
             // RFC 9111 §5.2.2.2: a copy that must be revalidated, and cannot be, gives 504.
             let forbidden = status.need == Some(Need::Expired)
-                && errand.old.as_ref().is_some_and(|old| !old.lifetime.may_outlive);
+                && context.old.as_ref().is_some_and(|old| !old.lifetime.may_outlive);
             let code = if forbidden && error.is_outage() {
                 StatusCode::GATEWAY_TIMEOUT
             } else {
@@ -225,15 +229,15 @@ impl Cache {
         origin_is_down: bool,
         status: CacheStatus,
     ) -> Option<Answer> {
-        let mut suits = suits(&visit.lane, &visit.read);
+        let mut suits = suits(&visit.route, &visit.read);
         let copy = object.copies().iter().find(|copy| suits(copy)).cloned()?;
         let now = clock::now();
-        self.vouch(&copy, visit.arrival, now).ok()?;
+        self.check_lease(&copy, visit.arrival, now).ok()?;
         let permission = match copy.age(now) {
             _ if copy.missed(object, &self.log, visit.arrival.position).is_some() => return None,
             age if copy.lifetime.covers_error(age) => Permission::IfError,
             age if origin_is_down
-                && copy.lifetime.covers_outage(age, visit.lane.route.cache.stale_if_down) =>
+                && copy.lifetime.covers_outage(age, visit.route.config.cache.stale_if_down) =>
             {
                 Permission::IfDown
             }
@@ -253,15 +257,15 @@ impl Cache {
 
 fn filling(
     visit: &Visit,
-    errand: Arc<Errand>,
+    context: Arc<FetchContext>,
     fill: Arc<Fill>,
     copy: Arc<StoredCopy>,
     status: CacheStatus,
     own_fields: Lines,
 ) -> Answer {
     let (first_use, doubted_until) =
-        (copy.mark_used(clock::now()), visit.arrival.doubted_until(&errand.object));
-    let fill = Some(FillReader::new(fill, copy.clone(), errand));
+        (copy.mark_used(clock::now()), visit.arrival.doubted_until(&context.object));
+    let fill = Some(FillReader::new(fill, copy.clone(), context));
     Answer { status, content: Content::Copy { copy, fill, doubted_until, first_use, own_fields } }
 }
 

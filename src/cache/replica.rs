@@ -6,9 +6,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 
-use super::errand::Errand;
-use super::fill::Landing;
-use super::flights::Boarding;
+use super::coalesce::Coalesced;
+use super::context::FetchContext;
+use super::fill::FetchOutcome;
 use super::from_peer::checked_lines;
 use super::lookup::suits;
 use super::{Arrival, Cache};
@@ -29,13 +29,13 @@ const MAX_LOOKS: usize = 3;
 
 impl Cache {
     /// A fetch of the variant that a peer names, if what it names is valid and impersonal.
-    pub(super) fn peers_errand(
+    pub(super) fn peers_context(
         &self,
         key: &[u8],
         fields: &[u8],
         purpose: Purpose,
         arrival: Arrival,
-    ) -> Option<Errand> {
+    ) -> Option<FetchContext> {
         let ((host, target), fields) = (split_key(key), checked_lines(fields));
         if canonical_host(host).as_deref() != Some(host)
             || !target.starts_with(b"/")
@@ -45,12 +45,12 @@ impl Cache {
         }
         let object = self.store.object(key, arrival.position, arrival.at);
         let vary = object.state().vary.clone();
-        let mut errand = self.anonymous_errand(&object, fields.as_bytes(), &vary, purpose);
-        let mut suits = suits(&errand.lane, &errand.read);
+        let mut context = self.anonymous_context(&object, fields.as_bytes(), &vary, purpose);
+        let mut suits = suits(&context.route, &context.read);
         let old = object.copies().iter().find(|copy| suits(copy)).cloned();
         drop(suits);
-        errand.old = old;
-        (*errand.read.key == *key).then_some(errand)
+        context.old = old;
+        (*context.read.key == *key).then_some(context)
     }
 
     async fn offer_copy(self: Arc<Self>, ask: Ask) -> Result<Offer, &'static str> {
@@ -67,7 +67,7 @@ impl Cache {
             .ok_or("it cannot be passed on")?;
         let head = OfferHead {
             mark,
-            settings_digest: self.site.load().editions.digest(copy.edition),
+            settings_digest: self.config.load().generations.digest(copy.generation),
             status: copy.head.status.as_u16(),
             fields: copy.head.fields().as_bytes().into(),
             variant: copy.variant.to_vec(),
@@ -84,35 +84,35 @@ impl Cache {
         arrival: Arrival,
     ) -> Result<Arc<StoredCopy>, &'static str> {
         for _ in 0..MAX_LOOKS {
-            let errand = self
-                .peers_errand(&ask.key, &ask.fields, Purpose::Peer, arrival)
+            let context = self
+                .peers_context(&ask.key, &ask.fields, Purpose::Peer, arrival)
                 .ok_or("the request is not valid here")?;
-            let errand = Arc::new(Errand { below_rank: ask.rank, ..errand });
+            let context = Arc::new(FetchContext { below_rank: ask.rank, ..context });
             let is_good = |copy: &&Arc<StoredCopy>| {
                 let now = clock::now();
-                self.judge(&errand.lane, &errand.object, copy, &errand.read, arrival, now)
+                self.judge(&context.route, &context.object, copy, &context.read, arrival, now)
                     == Ok(None)
                     && ask.younger_than.is_none_or(|age| copy.age(now) < age)
             };
-            if let Some(copy) = errand.old.as_ref().filter(is_good) {
+            if let Some(copy) = context.old.as_ref().filter(is_good) {
                 return Ok(copy.clone());
             }
-            let fill = match self.board_if(&errand, arrival, ask.may_fetch) {
-                Some(Boarding::Join(fill)) => fill,
-                Some(Boarding::Lead(fill)) => {
-                    tokio::spawn(self.clone().run_fill(errand.clone(), fill.clone(), None));
+            let fill = match self.coalesce_if(&context, arrival, ask.may_fetch) {
+                Some(Coalesced::Join(fill)) => fill,
+                Some(Coalesced::Lead(fill)) => {
+                    tokio::spawn(self.clone().run_fill(context.clone(), fill.clone(), None));
                     fill
                 }
-                Some(Boarding::LookAgain) => continue,
+                Some(Coalesced::LookAgain) => continue,
                 None => return Err("it does not hold the new version"),
             };
-            match fill.landed().await {
-                Landing::Shared(copy) if self.may_share(&copy, &errand, arrival) => {
+            match fill.outcome().await {
+                FetchOutcome::Shared(copy) if self.may_share(&copy, &context, arrival) => {
                     fill.ended().await;
                     return Ok(copy);
                 }
-                Landing::Shared(_) => {}
-                Landing::Unshared(_) | Landing::Failed(_) => {
+                FetchOutcome::Shared(_) => {}
+                FetchOutcome::Unshared(_) | FetchOutcome::Failed(_) => {
                     return Err("the origin gave nothing that can be stored");
                 }
             }
@@ -145,10 +145,10 @@ impl Replica for Cache {
 
     /// Those that pass Fei's rule (fei-hybrid, §3.3), the hottest first.
     fn hot_variants(&self) -> Vec<HotVariant> {
-        let (site, now) = (self.site.load(), clock::now());
+        let (config, now) = (self.config.load(), clock::now());
         let weigh = |object: Arc<crate::store::Object>| {
             let evidence = self.consider(
-                site.lane_of(&object.key),
+                config.route_of(&object.key),
                 &object.caught_up(&self.log),
                 now,
                 |object| object.decide().evidence,

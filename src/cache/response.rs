@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use http::{Method, StatusCode};
 
-use super::errand::Errand;
+use super::context::FetchContext;
 use super::probe::says_nothing;
 use super::{Body, Cache, Passed};
 use crate::changes::{Position, Subject};
@@ -57,55 +57,55 @@ impl Cache {
     /// `position` must have been noted before this is called.
     pub(super) async fn ask(
         &self,
-        errand: &Errand,
+        context: &FetchContext,
         position: Position,
         mut trust: Trust,
         mut interim: impl FnMut(ResponseHead),
     ) -> Result<Fetched, FetchError> {
         loop {
             let sent = Sent { position, at: clock::now() };
-            let conditions = errand
+            let conditions = context
                 .old
                 .as_ref()
                 .map(|old| validators(&old.head.fields(), trust))
                 .unwrap_or_default();
-            let asked_about = errand.old.as_ref().filter(|_| !conditions.as_bytes().is_empty());
-            let mut request = Cow::Borrowed(&errand.request);
+            let asked_about = context.old.as_ref().filter(|_| !conditions.as_bytes().is_empty());
+            let mut request = Cow::Borrowed(&context.request);
             if asked_about.is_some() {
                 request.to_mut().fields.extend(conditions.pairs());
             }
             let (head, call) =
-                errand.lane.origin.fetch(&request, errand.purpose, &mut interim).await?;
-            errand.lane.note_origin_cost(clock::now().since(sent.at));
+                context.route.origin.fetch(&request, context.purpose, &mut interim).await?;
+            context.route.note_origin_cost(clock::now().since(sent.at));
             match asked_about.filter(|_| head.status == StatusCode::NOT_MODIFIED) {
-                None => return Ok(self.take_response(errand, sent, head, call)),
+                None => return Ok(self.take_response(context, sent, head, call)),
                 // RFC 9111 §4.3.4: a 304 for another version updates nothing.
                 Some(old) if same_entity_tag(&old.head.fields(), &head.fields) == Some(false) => {
                     trust = Trust::Nothing
                 }
-                Some(old) => return Ok(self.take_not_modified(errand, sent, old, &head)),
+                Some(old) => return Ok(self.take_not_modified(context, sent, old, &head)),
             }
         }
     }
 
     fn take_response(
         &self,
-        errand: &Errand,
+        context: &FetchContext,
         sent: Sent,
         head: ResponseHead,
         call: Call,
     ) -> Fetched {
         let length =
             head.length.map_or(FIRST_GUESS, |length| usize::try_from(length).unwrap_or(usize::MAX));
-        let room = self.terms(errand, sent, &head).and_then(|terms| {
-            if head.length.is_some_and(|length| length > errand.lane.route.cache.max_object) {
+        let room = self.terms(context, sent, &head).and_then(|terms| {
+            if head.length.is_some_and(|length| length > context.route.config.cache.max_object) {
                 return Err(PassReason::TooLarge);
             }
             Ok((terms, self.store.transit.reserve(length).ok_or(PassReason::MemoryBusy)?))
         });
         match room {
             Ok((terms, charge)) => {
-                let (copy, withheld) = self.new_copy(errand, sent, &head, terms, &[], None);
+                let (copy, withheld) = self.new_copy(context, sent, &head, terms, &[], None);
                 Fetched::Storable {
                     copy,
                     origin_status: head.status,
@@ -115,7 +115,7 @@ impl Cache {
             }
             Err(reason) => Fetched::Unstorable(
                 reason,
-                Passed { head, body: Body::Origin(call), as_asked: errand.as_asked },
+                Passed { head, body: Body::Origin(call), as_asked: context.as_asked },
             ),
         }
     }
@@ -123,7 +123,7 @@ impl Cache {
     /// A 304 is a fill too, fenced on its old and its new tags.
     fn take_not_modified(
         &self,
-        errand: &Errand,
+        context: &FetchContext,
         sent: Sent,
         old: &Arc<StoredCopy>,
         update: &ResponseHead,
@@ -139,9 +139,9 @@ impl Cache {
         let few_enough = |terms| {
             if old.tags.len() > 2 * MAX_TAGS { Err(PassReason::TooManyTags) } else { Ok(terms) }
         };
-        match self.terms(errand, sent, &head).and_then(few_enough) {
+        match self.terms(context, sent, &head).and_then(few_enough) {
             Ok(terms) => {
-                let (copy, withheld) = self.new_copy(errand, sent, &head, terms, &old.tags, None);
+                let (copy, withheld) = self.new_copy(context, sent, &head, terms, &old.tags, None);
                 copy.set_body(old.body().cloned().unwrap_or_default());
                 Fetched::Storable { copy, origin_status: update.status, withheld, body: None }
             }
@@ -154,31 +154,31 @@ impl Cache {
 
     pub(super) fn terms(
         &self,
-        errand: &Errand,
+        context: &FetchContext,
         sent: Sent,
         head: &ResponseHead,
     ) -> Result<Terms, PassReason> {
         let stands_in = |old: &Arc<StoredCopy>| {
             old.lifetime.covers_error(old.age(sent.at))
-                && old.missed(&errand.object, &self.log, sent.position).is_none()
+                && old.missed(&context.object, &self.log, sent.position).is_none()
         };
         // An error must not replace a copy that is still good, or one that can stand in for it.
-        let is_spared = |old: &Arc<StoredCopy>| match errand.purpose {
+        let is_spared = |old: &Arc<StoredCopy>| match context.purpose {
             Purpose::Reader => is_origin_error(head.status) && stands_in(old),
             _ => says_nothing(head.status) && head.status != old.head.status,
         };
-        if errand.request.method != Method::GET {
+        if context.request.method != Method::GET {
             return Err(PassReason::Method);
-        } else if errand.read.wishes.no_store {
+        } else if context.read.wishes.no_store {
             return Err(PassReason::RequestNoStore);
-        } else if errand.old.as_ref().is_some_and(is_spared) {
+        } else if context.old.as_ref().is_some_and(is_spared) {
             return Err(PassReason::Status);
         }
         match storability(
             head.status,
             &head.fields,
-            errand.read.credentials,
-            &errand.lane.route.cache,
+            context.read.credentials,
+            &context.route.config.cache,
             clock::wall(),
         ) {
             Storability::Store(terms) => Ok(terms),
@@ -189,14 +189,14 @@ impl Cache {
     /// `peer` is the one that it came from, with the age that it had there.
     pub(super) fn new_copy(
         &self,
-        errand: &Errand,
+        context: &FetchContext,
         sent: Sent,
         response: &ResponseHead,
         terms: Terms,
         old_tags: &[Subject],
         peer: Option<(Arc<str>, Duration)>,
     ) -> (Arc<StoredCopy>, Lines) {
-        let Errand { lane, object, read, .. } = errand;
+        let FetchContext { route, object, read, .. } = context;
         let is_withheld = |name: &[u8]| {
             let ours = is_tag_field(name) || name.eq_ignore_ascii_case(b"cache-groups");
             !ours && terms.withheld.iter().any(|withheld| withheld.eq_ignore_ascii_case(name))
@@ -208,7 +208,7 @@ impl Cache {
                 Cow::Owned(Lines::select(&response.fields, |name| !is_withheld(name))),
             ),
         };
-        let downstream = lane.route.cache.downstream_cache_control.as_deref();
+        let downstream = route.config.cache.downstream_cache_control.as_deref();
         if downstream.is_some() && !withheld.as_bytes().is_empty() {
             withheld.push("Cache-Control", "private");
         }
@@ -217,11 +217,11 @@ impl Cache {
             .into_iter()
             .chain(old_tags.iter().copied())
             .collect();
-        let (variant, received) = (read.variant(&terms.vary, &lane.route.cache), clock::now());
+        let (variant, received) = (read.variant(&terms.vary, &route.config.cache), clock::now());
         let (peer, age) = peer.unzip();
         let from = Provenance {
             peer,
-            edition: lane.edition,
+            generation: route.generation,
             position: sent.position,
             sent: sent.at,
             received,
@@ -232,9 +232,9 @@ impl Cache {
             impersonal: is_impersonal(&variant) && !read.credentials.authorization,
             variant: variant.as_slice().into(),
             tags: tags.into_iter().collect(),
-            unread_before: errand.old.as_ref().map_or(0, |old| old.unread_streak()),
-            push: matches!(errand.purpose, Purpose::Push | Purpose::Swap)
-                .then(|| lane.metrics.push_ticket()),
+            unread_before: context.old.as_ref().map_or(0, |old| old.unread_streak()),
+            push: matches!(context.purpose, Purpose::Push | Purpose::Swap)
+                .then(|| route.metrics.push_ticket()),
         };
         let copy = Arc::new(StoredCopy::new(head, terms, from));
         object.learn_from(&copy, &self.log);

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use serde::Serialize;
 
-use super::upkeep::SAMPLE;
-use super::{Cache, Explanation, Lane};
+use super::housekeeping::SAMPLE;
+use super::{Cache, Explanation, RouteState};
 use crate::clock::{self, Moment};
 use crate::cluster::Cluster;
 use crate::metrics::{Finding, Source};
@@ -87,11 +87,11 @@ impl ClusterStatus {
 }
 
 impl Counts {
-    fn of(lane: &Arc<Lane>) -> Self {
-        let (metrics, requests) = (&lane.metrics, lane.metrics.flush());
+    fn of(route: &Arc<RouteState>) -> Self {
+        let (metrics, requests) = (&route.metrics, route.metrics.flush());
         let count = |outcome: Outcome| requests[outcome as usize];
         Self {
-            name: lane.route.name.clone(),
+            name: route.config.name.clone(),
             cacheable: requests.iter().sum::<u64>() - count(Outcome::Pass),
             hits: count(Outcome::Hit) + count(Outcome::Stale),
             old_hits: count(Outcome::OldHit),
@@ -105,7 +105,7 @@ impl Counts {
 impl Cache {
     /// It may look at tens of thousands of objects, so call it where blocking does no harm.
     pub fn status(&self) -> Status {
-        let (site, now) = (self.site.load_full(), clock::now());
+        let (config, now) = (self.config.load_full(), clock::now());
         let Memory { copies, statistics, .. } = self.store.memory();
         Status {
             version: env!("CARGO_PKG_VERSION"),
@@ -113,8 +113,8 @@ impl Cache {
             seconds: now.since(Moment::ZERO).as_secs_f64(),
             objects: self.store.object_count(),
             memory: copies + statistics,
-            memory_limit: site.settings.memory,
-            routes: site.lanes().map(Counts::of).collect(),
+            memory_limit: config.settings.memory,
+            routes: config.routes().map(Counts::of).collect(),
             hottest: self.hottest(now),
             cluster: self.cluster.as_deref().map(ClusterStatus::of),
         }

@@ -14,7 +14,7 @@ use super::Cluster;
 use super::link::{Link, LinkError};
 use super::message::{Ask, Offer, Request, Response, Standing};
 use crate::clock::{self, Moment, seconds};
-use crate::consistency::source::Link as Way;
+use crate::consistency::source::PathCost;
 
 /// With more peers than this, each is probed less often, so that a node's probes stay level.
 const PEERS_AT_FULL_PACE: usize = 32;
@@ -98,13 +98,13 @@ impl Peer {
     }
 
     /// The way to it for a body of this size.
-    pub(super) fn way(&self, size: u64, good_probe: Duration) -> Way {
+    pub(super) fn way(&self, size: u64, good_probe: Duration) -> PathCost {
         let health = self.health.lock();
         let (round_trip, good) = (
             health.round_trip(),
             health.probes.iter().flatten().filter(|&&took| took < good_probe).count(),
         );
-        Way {
+        PathCost {
             cost: round_trip.saturating_add(seconds(health.seconds_per_byte * size as f64)),
             round_trip,
             free: f64::from(health.standing.free).clamp(0.0, 1.0),

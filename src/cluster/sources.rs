@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::{Cluster, Peer};
 use crate::changes::Position;
-use crate::consistency::source::Link as Way;
+use crate::consistency::source::PathCost;
 
 /// The origin counts as costing at least this. It is the one server that every node shares, and a
 /// difference of less than this is noise.
@@ -47,7 +47,7 @@ impl Cluster {
     pub fn candidates(&self, wanted: &Wanted) -> Vec<Candidate> {
         let (view, tuning) = (self.view.load(), &self.settings.source);
         let cost = wanted.origin_cost.max(LEAST_ORIGIN_COST);
-        let origin = Way { cost, round_trip: cost, ..Way::default() };
+        let origin = PathCost { cost, round_trip: cost, ..PathCost::default() };
         let mut holders = self.holders(wanted.object);
         holders.retain(|&(_, revision)| (wanted.is_current)(self.position_at(revision)));
 

@@ -12,9 +12,9 @@ mod routes;
 mod section;
 mod serving;
 mod settings;
-mod slips;
 mod text;
 pub mod values;
+mod yaml_hints;
 
 use std::fmt;
 use std::net::SocketAddr;
@@ -48,7 +48,7 @@ impl Source {
     /// Reads `text` in place of the file's contents.
     pub fn parse(&self, text: &str) -> Result<Settings, ConfigError> {
         let error = |line, message| {
-            let slip = slips::near(text, line).map(|(line, message)| (Some(line), message));
+            let slip = yaml_hints::near(text, line).map(|(line, message)| (Some(line), message));
             let (line, message) = slip.unwrap_or((line, message));
             ConfigError { file: self.file.clone(), line, message }
         };

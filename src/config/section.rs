@@ -3,7 +3,7 @@
 use std::fmt::Write;
 
 use super::document::{Node, Step};
-use super::{keys, slips};
+use super::{keys, yaml_hints};
 
 const MAX_ITEMS: usize = 4096;
 
@@ -194,10 +194,12 @@ fn scalar<T>(
     parse: impl Fn(&str) -> Result<T, String>,
 ) -> Result<T, Problem> {
     let parsed = match node {
-        Node::Scalar(text) => parse(text.trim()).map_err(|message| match slips::in_value(text) {
-            Some(slip) => format!("{message}; {slip}"),
-            None => message,
-        }),
+        Node::Scalar(text) => {
+            parse(text.trim()).map_err(|message| match yaml_hints::in_value(text) {
+                Some(slip) => format!("{message}; {slip}"),
+                None => message,
+            })
+        }
         Node::Empty => Err("the value is missing".into()),
         Node::List(_) => Err("expected one value, not a list; an IPv6 address needs quotes".into()),
         Node::Map(_) => Err("expected one value, not a block of keys".into()),

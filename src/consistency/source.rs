@@ -48,7 +48,7 @@ impl Default for SourceTuning {
 
 /// What is known of the way to a peer or to the origin.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Link {
+pub struct PathCost {
     /// Su's U: the time that a transfer takes. The origin's includes its render time.
     pub cost: Duration,
     pub round_trip: Duration,
@@ -60,7 +60,7 @@ pub struct Link {
 
 /// Su's ΔT = G_j × λ_i × (U_origin − U_k). `demand` is G_j × λ_i, which is the same for every
 /// candidate: it sizes the gain, and never changes the order.
-pub fn delay_saved(demand: f64, origin: &Link, peer: &Link) -> f64 {
+pub fn delay_saved(demand: f64, origin: &PathCost, peer: &PathCost) -> f64 {
     demand * (origin.cost.as_secs_f64() - peer.cost.as_secs_f64())
 }
 
@@ -68,7 +68,7 @@ impl SourceTuning {
     /// How much better than the origin a peer is. Only a positive score is worth using.
     ///
     /// Su's texts say to take the "lowest" ΔT and Δ_k, but both measure a gain, so the highest wins.
-    pub fn score(&self, demand: f64, origin: &Link, peer: &Link) -> f64 {
+    pub fn score(&self, demand: f64, origin: &PathCost, peer: &PathCost) -> f64 {
         match self.rule {
             SourceRule::DelaySaved => delay_saved(demand, origin, peer),
             SourceRule::Nearest => origin.round_trip.as_secs_f64() - peer.round_trip.as_secs_f64(),
@@ -81,8 +81,8 @@ impl SourceTuning {
     pub fn rank<T>(
         &self,
         demand: f64,
-        origin: &Link,
-        candidates: impl IntoIterator<Item = (T, Link)>,
+        origin: &PathCost,
+        candidates: impl IntoIterator<Item = (T, PathCost)>,
     ) -> Vec<(T, f64)> {
         let scored = candidates
             .into_iter()
@@ -97,8 +97,8 @@ impl SourceTuning {
 mod tests {
     use super::*;
 
-    fn link(cost: u64, round_trip: u64, free: f64) -> Link {
-        Link {
+    fn link(cost: u64, round_trip: u64, free: f64) -> PathCost {
+        PathCost {
             cost: Duration::from_millis(cost),
             round_trip: Duration::from_millis(round_trip),
             free,

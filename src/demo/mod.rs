@@ -35,7 +35,7 @@ fn usual_or_free(usual: SocketAddr) -> SocketAddr {
 /// Starts the site, and returns its scores and its address.
 pub fn serve_site(address: SocketAddr) -> Result<(Arc<Scores>, SocketAddr), String> {
     let ((socket, address), scores) = (bind(address, "`--listen`")?, Arc::new(Scores::default()));
-    tokio::spawn(Listener { handler: scores.clone(), census: Arc::default() }.serve(vec![socket]));
+    tokio::spawn(Listener { handler: scores.clone(), tracker: Arc::default() }.serve(vec![socket]));
     Ok((scores, address))
 }
 
@@ -108,10 +108,13 @@ impl Demo {
     }
 
     fn totals(&self) -> String {
-        let lanes: Vec<_> =
-            self.nodes.iter().map(|node| node.cache.site.load().lane(b"", b"/").clone()).collect();
+        let routes: Vec<_> = self
+            .nodes
+            .iter()
+            .map(|node| node.cache.config.load().route(b"", b"/").clone())
+            .collect();
         let sum = |count: &dyn Fn(&RouteMetrics) -> u64| {
-            lanes.iter().map(|lane| count(&lane.metrics)).sum::<u64>()
+            routes.iter().map(|route| count(&route.metrics)).sum::<u64>()
         };
         let (hits, reads) = (
             sum(&|metrics| metrics.flush()[Outcome::Hit as usize]),
@@ -131,7 +134,7 @@ impl Demo {
         );
         let [origin, peers] =
             Source::ALL.map(|source| sum(&|metrics| metrics.fetches_from(source)));
-        if lanes.len() > 1 {
+        if routes.len() > 1 {
             format!("{line}   from the origin {origin}   from peers {peers}")
         } else {
             line

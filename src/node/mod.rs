@@ -24,7 +24,7 @@ use crate::cache::Cache;
 use crate::config::Settings;
 use crate::proxy::Proxy;
 use crate::store::BodyFiles;
-use crate::wire::{Census, Listener, Tls};
+use crate::wire::{ConnectionTracker, Listener, Tls};
 use upgrade::Predecessor;
 
 /// Requests that are still going this long after a stop are cut off.
@@ -47,8 +47,8 @@ pub struct Node {
     pub listen: Vec<SocketAddr>,
     pub listen_tls: Vec<SocketAddr>,
     pub admin: SocketAddr,
-    public: Arc<Census>,
-    operators: Arc<Census>,
+    public: Arc<ConnectionTracker>,
+    operators: Arc<ConnectionTracker>,
     /// Hears of the changes that the process before this one is still given.
     predecessor: TaskTracker,
     _workers: Runtime,
@@ -97,7 +97,7 @@ impl Node {
         }
         let public = cache.visitors.clone();
         let in_force = cache.clone();
-        let tls = Tls::new(move || in_force.site.load().settings.tls.certificates.clone())?;
+        let tls = Tls::new(move || in_force.config.load().settings.tls.certificates.clone())?;
 
         let predecessor = TaskTracker::new();
         if let Some(relieved) = relieved {
@@ -106,15 +106,15 @@ impl Node {
         predecessor.close();
 
         // Each visitor may need a connection to the origin too, but no origin takes very many.
-        let operators = Arc::new(Census::default());
+        let operators = Arc::new(ConnectionTracker::default());
         public.cap_at((descriptors / 16 * 7).max(descriptors.saturating_sub(ENOUGH_IN_RESERVE)));
         operators.cap_at(descriptors / 8);
         let handler = Arc::new(Proxy::new(cache.clone()));
-        let proxy = || Listener { handler: handler.clone(), census: public.clone() };
+        let proxy = || Listener { handler: handler.clone(), tracker: public.clone() };
         workers.get_handle().spawn(proxy().serve(sockets));
         workers.get_handle().spawn(proxy().serve_over(Some(tls), tls_sockets));
         let handler = Arc::new(Admin { cache: cache.clone(), public: public.clone() });
-        tokio::spawn(Listener { handler, census: operators.clone() }.serve(vec![admin_socket]));
+        tokio::spawn(Listener { handler, tracker: operators.clone() }.serve(vec![admin_socket]));
         Ok(Self {
             cache,
             listen,

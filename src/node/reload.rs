@@ -17,7 +17,7 @@ impl Node {
         let metrics = &self.cache.metrics.serving;
         match self.try_reload(source.clone()).await {
             Ok(unchanged_keys) => {
-                apply(&self.cache.site.load().settings);
+                apply(&self.cache.config.load().settings);
                 for key in unchanged_keys {
                     tracing::warn!("`{key}` has changed, which needs a restart or an upgrade");
                 }
@@ -31,7 +31,7 @@ impl Node {
                 _ = bounded(move || {
                     cache
                         .access_log
-                        .switch_to(cache.site.load_full().settings.access_log.as_deref())
+                        .switch_to(cache.config.load_full().settings.access_log.as_deref())
                 })
                 .await;
                 metrics.reload_failed();
@@ -42,7 +42,7 @@ impl Node {
     async fn try_reload(&self, source: Source) -> Result<Vec<&'static str>, String> {
         let mut settings =
             bounded(move || source.load().map_err(|error| error.to_string())).await?;
-        let unchanged_keys = settings.keep_fixed(&self.cache.site.load().settings);
+        let unchanged_keys = settings.keep_fixed(&self.cache.config.load().settings);
         let cache = self.cache.clone();
         spawn_blocking(move || cache.reload(settings))
             .await

@@ -11,7 +11,7 @@ use pingora_core::protocols::http::v1::client::HttpSession;
 use pingora_http::RequestHeader;
 use tokio::time::timeout;
 
-use super::server::Link;
+use super::server::Endpoint;
 use super::{FetchError, Origin};
 use crate::clock::{self, Moment};
 use crate::metrics::Source;
@@ -52,7 +52,7 @@ pub struct Call {
     origin: Arc<Origin>,
     /// `None` only once the connection has been taken.
     session: Option<Box<HttpSession>>,
-    pub(super) link: Link,
+    pub(super) endpoint: Endpoint,
     started: Moment,
     heads: u8,
     upload: Upload,
@@ -61,13 +61,18 @@ pub struct Call {
 }
 
 impl Call {
-    pub(super) fn new(origin: Arc<Origin>, stream: Stream, link: Link, started: Moment) -> Self {
+    pub(super) fn new(
+        origin: Arc<Origin>,
+        stream: Stream,
+        endpoint: Endpoint,
+        started: Moment,
+    ) -> Self {
         let patience = origin.settings.timeouts.response;
         let session = Some(Box::new(HttpSession::new(stream)));
         Self {
             origin,
             session,
-            link,
+            endpoint,
             started,
             heads: 0,
             upload: Upload::Going,
@@ -125,7 +130,7 @@ impl Call {
         }
         if !head.is_interim() {
             self.answered = true;
-            self.link.server.note_answered();
+            self.endpoint.server.note_answered();
             self.origin.metrics.fetch_answered(Source::Origin, clock::now().since(self.started));
             if is_event_stream(&head.fields) {
                 self.patience = self.origin.settings.timeouts.stream_idle;
@@ -173,7 +178,7 @@ impl Drop for Call {
         let Some(mut session) = self.session.take().filter(|_| reusable) else { return };
         session.respect_keepalive();
         if let Some(stream) = session.reuse().now_or_never().flatten() {
-            self.link.release(stream);
+            self.endpoint.release(stream);
         }
     }
 }

@@ -49,8 +49,8 @@ impl Origin {
     ) -> Result<Call, FetchError> {
         let started = clock::now();
         loop {
-            let (stream, link) = self.pool.connect(attempts).await?;
-            let mut call = Call::new(self.clone(), stream, link, started);
+            let (stream, endpoint) = self.pool.connect(attempts).await?;
+            let mut call = Call::new(self.clone(), stream, endpoint, started);
             match call.send_head(request).await {
                 Err(FetchError::Closed) if self.may_repeat(request, &call, attempts) => {}
                 sent => return sent.map(|()| call),
@@ -61,7 +61,8 @@ impl Origin {
     /// Whether to send a request again after its connection closed. The origin may have acted on
     /// it, so it must be idempotent (RFC 9110 §9.2.2).
     fn may_repeat(&self, request: &Request, call: &Call, attempts: &mut Attempts) -> bool {
-        let has_another_way = call.is_unanswered() && self.pool.note_closed(&call.link, attempts);
+        let has_another_way =
+            call.is_unanswered() && self.pool.note_closed(&call.endpoint, attempts);
         has_another_way && request.method.is_idempotent()
     }
 
@@ -88,7 +89,7 @@ impl Origin {
             }
         };
         let head = timeout(self.settings.timeouts.response, answered).await.unwrap_or_else(|_| {
-            call.link.server.note_unanswered();
+            call.endpoint.server.note_unanswered();
             Err(FetchError::Timeout("a response"))
         });
         head.map(|head| (head, call)).map_err(|error| self.failed(error))

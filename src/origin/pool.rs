@@ -8,7 +8,7 @@ use rustls::{ClientConfig, RootCertStore};
 use smallvec::SmallVec;
 use tokio_rustls::TlsConnector;
 
-use super::server::{Link, Server};
+use super::server::{Endpoint, Server};
 use super::{FetchError, health};
 use crate::config::{OriginSettings, OriginUrl, cryptography};
 
@@ -60,7 +60,7 @@ impl Pool {
     pub(super) async fn connect(
         &self,
         attempts: &mut Attempts,
-    ) -> Result<(Stream, Link), FetchError> {
+    ) -> Result<(Stream, Endpoint), FetchError> {
         let mut failure = FetchError::Closed;
         loop {
             let untried = self.servers.iter().filter(|server| attempts.spare(server));
@@ -76,13 +76,13 @@ impl Pool {
     }
 
     /// Notes a connection that closed without an answer, and returns whether a way is left to try.
-    pub(super) fn note_closed(&self, link: &Link, attempts: &mut Attempts) -> bool {
-        if link.is_reused {
+    pub(super) fn note_closed(&self, endpoint: &Endpoint, attempts: &mut Attempts) -> bool {
+        if endpoint.is_reused {
             // The origin closed an idle connection just as we took it.
             attempts.pooled_connection = true;
         } else {
-            link.server.note_unanswered();
-            attempts.servers.push(link.server.clone());
+            endpoint.server.note_unanswered();
+            attempts.servers.push(endpoint.server.clone());
         }
         attempts.servers.len() < self.servers.len()
     }

@@ -38,13 +38,13 @@ pub struct Server {
 }
 
 /// Where a connection leads.
-pub struct Link {
+pub struct Endpoint {
     pub server: Arc<Server>,
     address: SocketAddr,
     pub is_reused: bool,
 }
 
-impl Link {
+impl Endpoint {
     pub fn release(&self, stream: Stream) {
         self.server.idle.put(stream, self.address);
     }
@@ -68,12 +68,12 @@ impl Server {
         self: &Arc<Self>,
         may_reuse: bool,
         patience: Duration,
-    ) -> Result<(Stream, Link), FetchError> {
-        let link = |address, is_reused| Link { server: self.clone(), address, is_reused };
+    ) -> Result<(Stream, Endpoint), FetchError> {
+        let endpoint = |address, is_reused| Endpoint { server: self.clone(), address, is_reused };
         let addresses =
             self.resolver.addresses(patience).await.inspect_err(|error| self.mark_down(error))?;
         if let Some((stream, address)) = may_reuse.then(|| self.idle.take(&addresses)).flatten() {
-            return Ok((stream, link(address, true)));
+            return Ok((stream, endpoint(address, true)));
         }
         let mut failure = FetchError::Unreachable("its name has no address".into());
         let in_turn = addresses.iter().enumerate().cycle().skip(self.last_good.load(Relaxed));
@@ -83,7 +83,7 @@ impl Server {
             {
                 Ok(Ok(stream)) => {
                     self.last_good.store(index, Relaxed);
-                    return Ok((stream, link(address, false)));
+                    return Ok((stream, endpoint(address, false)));
                 }
                 Ok(Err(error)) if is_our_shortage(&error) => return Err(error.into()),
                 Ok(Err(error)) => error.into(),

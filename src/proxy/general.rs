@@ -10,7 +10,7 @@ use tokio::sync::mpsc;
 use super::record::Served;
 use super::reply::{CopyPart, Relay, Shape};
 use super::{Proxy, dialect, redirect};
-use crate::cache::{Answer, Body, Content, Lane, Passed, Visit};
+use crate::cache::{Answer, Body, Content, Passed, RouteState, Visit};
 use crate::clock::{self, Moment};
 use crate::origin::ResponseHead;
 use crate::semantics::cache_status::CacheStatus;
@@ -27,16 +27,16 @@ const MAX_QUEUED_INTERIM: usize = 8;
 
 impl Proxy {
     pub(super) async fn general_path(&self, exchange: &mut Exchange<'_>) -> io::Result<()> {
-        let (arrival, site, ends) =
-            (self.cache.arrival(), self.cache.site.load_full(), exchange.ends());
+        let (arrival, config, ends) =
+            (self.cache.arrival(), self.cache.config.load_full(), exchange.ends());
         let request = &exchange.request;
         if has_looped(&request.fields, &self.cache.pseudonym) {
             return self
                 .refuse(exchange, StatusCode::LOOP_DETECTED, "the origin leads back to this proxy")
                 .await;
         }
-        if dialect::is_purge(request, &site.settings.purge) {
-            return self.purge(exchange, &site.settings.purge).await;
+        if dialect::is_purge(request, &config.settings.purge) {
+            return self.purge(exchange, &config.settings.purge).await;
         }
         if request.max_forwards() == Some(0) {
             let code = if request.method == Method::OPTIONS {
@@ -48,17 +48,17 @@ impl Proxy {
                 .explain(code, &own_status("max-forwards"), "Max-Forwards ends the request here")
                 .await;
         }
-        let lane = site.lane(&request.host, &request.target).clone();
-        let sender = site.sender(ends.remote.ip(), ends.secure);
-        let https_port = redirect::port(&site.settings, &request.fields, sender);
+        let route = config.route(&request.host, &request.target).clone();
+        let sender = config.sender(ends.remote.ip(), ends.secure);
+        let https_port = redirect::port(&config.settings, &request.fields, sender);
         // A request may take hours, and must not keep replaced settings alive.
-        drop(site);
+        drop(config);
         if let Some(port) = https_port {
             return redirect::send(exchange, port).await;
         }
         let retired = self.cache.is_retired().then_some(PassReason::Retired);
-        if let Some(reason) = pass_reason(request, &lane).or(retired) {
-            return self.pass(exchange, &lane, sender, reason, arrival.at).await;
+        if let Some(reason) = pass_reason(request, &route).or(retired) {
+            return self.pass(exchange, &route, sender, reason, arrival.at).await;
         }
 
         let read = Read::new(
@@ -66,12 +66,12 @@ impl Proxy {
             &request.target,
             request.fields.clone(),
             sender,
-            &lane.route.cache,
+            &route.config.cache,
         );
         let (interim, interims) = interim_channel();
-        let visit = Visit { lane, request: request.clone(), read, sender, arrival, interim };
+        let visit = Visit { route, request: request.clone(), read, sender, arrival, interim };
         let answer = relay_interims(exchange, interims, self.cache.read(&visit)).await;
-        self.send(exchange, &visit.lane, answer, arrival.at).await
+        self.send(exchange, &visit.route, answer, arrival.at).await
     }
 
     pub(super) async fn refuse(
@@ -87,7 +87,7 @@ impl Proxy {
     pub(super) async fn send(
         &self,
         exchange: &mut Exchange<'_>,
-        lane: &Lane,
+        route: &RouteState,
         answer: Answer,
         arrived: Moment,
     ) -> io::Result<()> {
@@ -104,7 +104,7 @@ impl Proxy {
                 }
                 let shape = Shape::of_copy(&copy, &exchange.request.fields, is_head, doubted_until);
                 self.record(
-                    lane,
+                    route,
                     &served(exchange, arrived),
                     shape.status,
                     &status,
@@ -128,7 +128,7 @@ impl Proxy {
                 } else {
                     Shape::of_response(&head, &exchange.request.fields, is_head)
                 };
-                self.record(lane, &served(exchange, arrived), shape.status, &status, None);
+                self.record(route, &served(exchange, arrived), shape.status, &status, None);
                 exchange.start(shape.status, shape.length, |out| {
                     shape.write_fields(&relayed(&head.fields), out);
                     status.write(None, out);
@@ -137,7 +137,7 @@ impl Proxy {
                 stream(exchange, body, shape.window(), is_event_stream(&head.fields), relay).await
             }
             Content::Failed(code, cause) => {
-                self.record(lane, &served(exchange, arrived), code, &status, None);
+                self.record(route, &served(exchange, arrived), code, &status, None);
                 let mut line = Vec::new();
                 status.write(None, &mut line);
                 exchange.explain(code, &line, &cause).await
@@ -158,11 +158,11 @@ pub(super) fn own_status(detail: &'static str) -> Vec<u8> {
     line
 }
 
-fn pass_reason(request: &Request, lane: &Lane) -> Option<PassReason> {
+fn pass_reason(request: &Request, route: &RouteState) -> Option<PassReason> {
     match request.method {
         Method::GET if request.upgrade.is_some() => Some(PassReason::Upgrade),
         Method::GET | Method::HEAD if request.body.has_body() => Some(PassReason::RequestBody),
-        Method::GET | Method::HEAD => bypass(&request.fields, &request.target, &lane.route.cache),
+        Method::GET | Method::HEAD => bypass(&request.fields, &request.target, &route.config.cache),
         _ => Some(PassReason::Method),
     }
 }

@@ -16,7 +16,7 @@ use crate::semantics::forwarding::has_looped;
 use crate::semantics::key::canonical_host;
 use crate::semantics::read::{Read, bypass};
 use crate::semantics::request::Framing;
-use crate::store::Held;
+use crate::store::CopyGuard;
 use crate::wire::{
     Ends, Plain, Ready, Shortcut, end_head, has_no_body, is_plain_target, start_head,
 };
@@ -24,7 +24,7 @@ use crate::wire::{
 /// A request with more fields takes the general path.
 const MAX_FIELDS: usize = 64;
 
-pub type HitBody = CopyPart<Held>;
+pub type HitBody = CopyPart<CopyGuard>;
 
 /// The `Host` of a plain request, and whether its client keeps the connection.
 fn plain(fields: &impl Fields) -> Option<(&[u8], bool)> {
@@ -83,19 +83,20 @@ impl Proxy {
         start: impl FnOnce(&mut Vec<u8>, StatusCode),
     ) -> Option<Ready<HitBody>> {
         let host = canonical_host(host)?;
-        let (cache, site) = (&self.cache, self.cache.site.load());
-        let (lane, sender) = (site.lane(&host, target), site.sender(ends.remote.ip(), ends.secure));
+        let (cache, config) = (&self.cache, self.cache.config.load());
+        let (route, sender) =
+            (config.route(&host, target), config.sender(ends.remote.ip(), ends.secure));
         if cache.is_retired()
-            || bypass(&fields, target, &lane.route.cache).is_some()
+            || bypass(&fields, target, &route.config.cache).is_some()
             || has_looped(&fields, &cache.pseudonym)
-            || dialect::purged_by_get(target, &site.settings.purge).is_some()
-            || redirect::port(&site.settings, &fields, sender).is_some()
+            || dialect::purged_by_get(target, &config.settings.purge).is_some()
+            || redirect::port(&config.settings, &fields, sender).is_some()
         {
             return None;
         }
-        let read = Read::new(&host, target, fields, sender, &lane.route.cache);
+        let read = Read::new(&host, target, fields, sender, &route.config.cache);
         let arrival = cache.arrival();
-        let hit = cache.hit(lane, &read, arrival)?;
+        let hit = cache.hit(route, &read, arrival)?;
 
         let shape = Shape::of_copy(&hit.copy, &fields, is_head, hit.doubted_until);
         start(out, shape.status);
@@ -104,7 +105,7 @@ impl Proxy {
         let method = if is_head { "HEAD" } else { "GET" };
         let served =
             Served { method, host: &host, target, client: ends.remote.ip(), arrived: arrival.at };
-        self.record(lane, &served, shape.status, &hit.status, Some((&hit.copy, hit.first_use)));
+        self.record(route, &served, shape.status, &hit.status, Some((&hit.copy, hit.first_use)));
         Some(Ready {
             status: shape.status,
             length: shape.length.filter(|_| !has_no_body(shape.status)),

@@ -33,7 +33,7 @@ impl Handler for Proxy {
     type Body = hit::HitBody;
 
     fn limits(&self) -> ClientLimits {
-        self.cache.site.load().settings.clients
+        self.cache.config.load().settings.clients
     }
 
     fn shortcut(

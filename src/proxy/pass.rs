@@ -7,7 +7,7 @@ use tokio::time::sleep;
 
 use super::Proxy;
 use super::general::{interim_channel, relay_interims, served};
-use crate::cache::{Answer, Body, Content, Lane, Passed};
+use crate::cache::{Answer, Body, Content, Passed, RouteState};
 use crate::changes::{Cause, Change};
 use crate::clock::Moment;
 use crate::metrics::Purpose;
@@ -30,28 +30,28 @@ impl Proxy {
     pub(super) async fn pass(
         &self,
         exchange: &mut Exchange<'_>,
-        lane: &Lane,
+        route: &RouteState,
         sender: Sender,
         reason: PassReason,
         arrived: Moment,
     ) -> io::Result<()> {
         let onward = exchange.request.onward(sender, &self.cache.pseudonym);
         let fetched = if onward.body.has_body() {
-            upload(exchange, lane, &onward).await
+            upload(exchange, route, &onward).await
         } else {
             let (interim, interims) = interim_channel();
             let fetch =
-                lane.origin.fetch(&onward, Purpose::Pass, move |head| _ = interim.try_send(head));
+                route.origin.fetch(&onward, Purpose::Pass, move |head| _ = interim.try_send(head));
             relay_interims(exchange, interims, fetch).await.map_err(Failure::Origin)
         };
         let mut status = CacheStatus::needing(Need::Bypass(reason));
         let content = match fetched {
             Ok((head, call)) => {
                 status.origin_status = Some(head.status);
-                self.invalidate(&exchange.request, lane, &head).await;
+                self.invalidate(&exchange.request, route, &head).await;
                 if head.status.is_informational() {
-                    self.record(lane, &served(exchange, arrived), head.status, &status, None);
-                    return switch_protocols(exchange, lane, &head, call, &status).await;
+                    self.record(route, &served(exchange, arrived), head.status, &status, None);
+                    return switch_protocols(exchange, route, &head, call, &status).await;
                 }
                 Content::Passed(Passed { head, body: Body::Origin(call), as_asked: true })
             }
@@ -64,14 +64,14 @@ impl Proxy {
                 Content::Failed(code, cause)
             }
         };
-        self.send(exchange, lane, Answer { status, content }, arrived).await
+        self.send(exchange, route, Answer { status, content }, arrived).await
     }
 
     /// Before the response goes out, so that its reader's next request sees the change.
-    async fn invalidate(&self, request: &Request, lane: &Lane, response: &ResponseHead) {
+    async fn invalidate(&self, request: &Request, route: &RouteState, response: &ResponseHead) {
         let invalidated = invalidated(
             request,
-            lane.route.origin.host.as_deref(),
+            route.config.origin.host.as_deref(),
             response.status,
             &response.fields,
         );
@@ -98,7 +98,7 @@ impl Proxy {
 
 async fn switch_protocols(
     exchange: &mut Exchange<'_>,
-    lane: &Lane,
+    route: &RouteState,
     head: &ResponseHead,
     call: Call,
     status: &CacheStatus,
@@ -108,17 +108,17 @@ async fn switch_protocols(
     fields.extend(head.upgrade.iter().map(|protocol| ("Upgrade", protocol)));
     let mut fields = fields.as_bytes().to_vec();
     status.write(None, &mut fields);
-    exchange.tunnel(&fields, origin, &early, lane.route.origin.timeouts.stream_idle).await
+    exchange.tunnel(&fields, origin, &early, route.config.origin.timeouts.stream_idle).await
 }
 
 /// Sends the request's body as it comes, until the origin's final head does. That may be early.
 async fn upload(
     exchange: &mut Exchange<'_>,
-    lane: &Lane,
+    route: &RouteState,
     request: &Request,
 ) -> Result<(ResponseHead, Call), Failure> {
-    let failed = |error| Failure::Origin(lane.origin.failed(error));
-    let mut call = lane.origin.call(request, Purpose::Pass).await.map_err(Failure::Origin)?;
+    let failed = |error| Failure::Origin(route.origin.failed(error));
+    let mut call = route.origin.call(request, Purpose::Pass).await.map_err(Failure::Origin)?;
     loop {
         let is_uploading = call.is_uploading();
         tokio::select! {
@@ -130,7 +130,7 @@ async fn upload(
             part = exchange.read_body(), if is_uploading => {
                 forward(exchange, &mut call, part.map_err(Failure::Client)?).await.map_err(failed)?;
             }
-            () = sleep(lane.route.origin.timeouts.response), if !is_uploading => {
+            () = sleep(route.config.origin.timeouts.response), if !is_uploading => {
                 return Err(failed(FetchError::Timeout("a response")));
             }
         }

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use http::StatusCode;
 
 use super::Proxy;
-use crate::cache::Lane;
+use crate::cache::RouteState;
 use crate::clock::{self, Moment};
 use crate::metrics::access_log::{Line, MAX_URL, RequestLine};
 use crate::semantics::cache_status::CacheStatus;
@@ -24,14 +24,14 @@ impl Proxy {
     /// `copy` comes with whether this is its first use.
     pub(super) fn record(
         &self,
-        lane: &Lane,
+        route: &RouteState,
         served: &Served,
         code: StatusCode,
         status: &CacheStatus,
         copy: Option<(&StoredCopy, bool)>,
     ) {
         let (outcome, took) = (status.outcome(), clock::now().since(served.arrived));
-        lane.metrics.request(outcome, took);
+        route.metrics.request(outcome, took);
         tracing::debug!(
             method = served.method,
             host = %served.host.escape_ascii(),
@@ -49,7 +49,7 @@ impl Proxy {
             target: String::from_utf8_lossy(&served.target[..served.target.len().min(MAX_URL)]),
             status: code.as_u16(),
             client: served.client.to_string().into(),
-            route: lane.route.name.as_str().into(),
+            route: route.config.name.as_str().into(),
             result: outcome.label().into(),
             detail: status.detail().map(Into::into),
             seconds: took.as_secs_f64(),

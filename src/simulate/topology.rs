@@ -6,7 +6,7 @@ use fastrand::Rng;
 
 use super::graph::{Graph, Way};
 use crate::clock::seconds;
-use crate::consistency::source::Link;
+use crate::consistency::source::PathCost;
 use crate::consistency::tree::{Seat, Tree};
 
 /// The papers' sizes of an object and of an invalidation.
@@ -67,7 +67,7 @@ pub fn seats(zone_of: &[usize]) -> Vec<Seat> {
 }
 
 /// The cost is Su's D / C (su-selective-update, Eq. 11), for one object.
-pub fn measured(way: Way) -> Link {
+pub fn measured(way: Way) -> PathCost {
     let cost = seconds(f64::from(way.hops) * OBJECT_KB * 0.008 / way.bandwidth);
-    Link { cost, round_trip: ROUND_TRIP_PER_HOP * way.hops, ..Link::default() }
+    PathCost { cost, round_trip: ROUND_TRIP_PER_HOP * way.hops, ..PathCost::default() }
 }

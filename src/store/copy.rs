@@ -28,11 +28,11 @@ const TIME_TO_FINISH: Duration = Duration::from_secs(1);
 
 /// Names the settings that shaped a copy.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Edition(pub u32);
+pub struct ConfigGeneration(pub u32);
 
 /// How a copy was obtained.
 pub struct Provenance {
-    pub edition: Edition,
+    pub generation: ConfigGeneration,
     /// The log's position before the request was sent.
     pub position: Position,
     pub sent: Moment,
@@ -54,7 +54,7 @@ pub struct Provenance {
 #[derive(Debug)]
 pub struct StoredCopy {
     pub head: Head,
-    pub edition: Edition,
+    pub generation: ConfigGeneration,
     body: OnceLock<StoredBody>,
     declared_length: Option<u32>,
     pub vary: Vary,
@@ -121,7 +121,7 @@ impl StoredCopy {
         let refreshable = from.impersonal && usable >= SHORTEST_TO_REFRESH;
         Self {
             head,
-            edition: from.edition,
+            generation: from.generation,
             body: OnceLock::new(),
             declared_length: from.declared_length.and_then(|length| length.try_into().ok()),
             vary: terms.vary,

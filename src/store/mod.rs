@@ -7,10 +7,10 @@
 //! from evicting the hot set. moka's TinyLFU is not used for that: it sizes its sketch once, for a
 //! quarter of the entries, and never admits a large object in place of many small ones.
 
-mod ballast;
 mod body;
 mod copy;
 mod front;
+mod memory_pressure;
 mod object;
 mod refusals;
 mod transit;
@@ -23,17 +23,17 @@ use moka::policy::EvictionPolicy;
 use parking_lot::Mutex;
 use prometheus::IntCounter;
 
-pub use ballast::Stall;
 pub use body::{BodyFiles, StoredBody};
-pub use copy::{Edition, Provenance, StoredCopy};
-pub use object::{Held, Object, State};
+pub use copy::{ConfigGeneration, Provenance, StoredCopy};
+pub use memory_pressure::Stall;
+pub use object::{CopyGuard, Object, State};
 pub use transit::{Charge, Transit};
 
 use crate::changes::Position;
 use crate::clock::Moment;
 use crate::semantics::key::Key;
-use ballast::Ballast;
 use front::Front;
+use memory_pressure::MemoryPressure;
 use refusals::Refusals;
 
 /// `None` is ballast.
@@ -55,7 +55,7 @@ pub struct Store {
     /// One object's variants may not fill the store between them.
     max_per_object: usize,
     capacity: u64,
-    ballast: Ballast,
+    memory_pressure: MemoryPressure,
     refusals: Refusals,
     /// The bytes that were stored since the last eviction.
     unsettled: AtomicUsize,
@@ -78,8 +78,8 @@ impl Store {
     pub fn new(memory: u64, largest_copy: u64, files: BodyFiles, evictions: IntCounter) -> Self {
         let transit = Arc::new(Transit::new(memory, largest_copy));
         let capacity = memory - memory / STATISTICS_SHARE;
-        let ballast = Ballast::new(memory, capacity);
-        let step = ballast.step;
+        let memory_pressure = MemoryPressure::new(memory, capacity);
+        let step = memory_pressure.step;
         let weigh = move |_: &Key, object: &Option<Arc<Object>>| {
             object.as_ref().map_or(step, |object| object.size().try_into().unwrap_or(u32::MAX))
         };
@@ -105,7 +105,7 @@ impl Store {
             front: Front::default(),
             max_per_object: usize::try_from(memory / 4).unwrap_or(usize::MAX).min(1 << 31),
             capacity,
-            ballast,
+            memory_pressure,
             refusals: Refusals::new(capacity),
             unsettled: AtomicUsize::new(0),
             settling: Mutex::default(),
@@ -218,7 +218,7 @@ impl Store {
     fn evict(&self, now: Moment) {
         self.unsettled.store(0, Relaxed);
         if self.stored.weighted_size() <= self.capacity {
-            self.ballast.adjust(&self.stored, now);
+            self.memory_pressure.adjust(&self.stored, now);
         }
         self.stored.run_pending_tasks();
         self.bare.run_pending_tasks();
@@ -226,15 +226,15 @@ impl Store {
 
     /// Notes a reader who holds up a body that is not stored, for as long as the result lives.
     pub fn stall(&self) -> Stall<'_> {
-        self.ballast.stall()
+        self.memory_pressure.stall()
     }
 
     pub fn object_count(&self) -> u64 {
-        self.stored.entry_count().saturating_sub(self.ballast.entries())
+        self.stored.entry_count().saturating_sub(self.memory_pressure.entries())
     }
 
     pub fn memory(&self) -> Memory {
-        let yielded = self.ballast.entries() * u64::from(self.ballast.step);
+        let yielded = self.memory_pressure.entries() * u64::from(self.memory_pressure.step);
         let copies = self.stored.weighted_size().saturating_sub(yielded);
         Memory { copies, statistics: self.bare.weighted_size(), yielded }
     }

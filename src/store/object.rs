@@ -67,7 +67,7 @@ pub struct Extras {
     changed_at: Option<Moment>,
     /// Until then its answers are expected to suit nobody else, so readers do not wait for each
     /// other: anonymous readers first, then those with credentials.
-    pub unshared_until: [Moment; 2],
+    pub hit_for_miss_until: [Moment; 2],
 }
 
 impl State {
@@ -287,12 +287,12 @@ impl Object {
 }
 
 /// One of an object's copies, held without touching a reference count that threads share.
-pub struct Held {
+pub struct CopyGuard {
     copies: Guard<Arc<Copies>>,
     index: usize,
 }
 
-impl Held {
+impl CopyGuard {
     /// The first of `copies` that is `wanted`.
     pub fn find(
         copies: Guard<Arc<Copies>>,
@@ -302,7 +302,7 @@ impl Held {
     }
 }
 
-impl Deref for Held {
+impl Deref for CopyGuard {
     type Target = Arc<StoredCopy>;
 
     fn deref(&self) -> &Arc<StoredCopy> {

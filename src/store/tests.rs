@@ -19,7 +19,7 @@ fn store() -> Store {
     let evictions = IntCounter::new("evictions", "-").unwrap();
     let mut store = Store::new(MEMORY, 1 << 20, BodyFiles::new(8), evictions);
     // Other tests share this process.
-    store.ballast.resident = || None;
+    store.memory_pressure.resident = || None;
     store
 }
 
@@ -32,7 +32,7 @@ fn fetch(store: &Store, object: &Arc<Object>, length: usize) {
         panic!("it is storable")
     };
     let from = Provenance {
-        edition: Edition::default(),
+        generation: ConfigGeneration::default(),
         position: Position::default(),
         sent: Moment::ZERO,
         received: Moment::ZERO,
@@ -124,8 +124,8 @@ fn small_pages_that_are_read_in_a_cycle_get_into_a_full_store() {
 #[test]
 fn a_brief_excess_costs_one_step_however_much_is_stored_meanwhile() {
     let mut store = full_store();
-    store.ballast.resident = || Some(MEMORY / 4 * 5 + (24 << 20) + 1);
-    (0..100).for_each(|_| store.settle(Moment::ZERO + ballast::PERIOD));
+    store.memory_pressure.resident = || Some(MEMORY / 4 * 5 + (24 << 20) + 1);
+    (0..100).for_each(|_| store.settle(Moment::ZERO + memory_pressure::PERIOD));
     assert_eq!(store.memory().yielded, store.capacity / 64);
 }
 
@@ -144,16 +144,16 @@ fn large_bodies_are_evicted_as_others_come() {
 fn while_the_process_has_too_much_the_store_gives_up_its_coldest_half_and_no_more() {
     let mut store = full_store();
     (0..100).for_each(|page| assert!(read(&store, page, PAGE)));
-    store.ballast.resident = || Some(1 << 30);
-    (1..100).for_each(|tick| store.settle(Moment::ZERO + ballast::PERIOD * tick));
+    store.memory_pressure.resident = || Some(1 << 30);
+    (1..100).for_each(|tick| store.settle(Moment::ZERO + memory_pressure::PERIOD * tick));
     let Memory { copies, yielded, .. } = store.memory();
     assert_eq!(yielded, store.capacity / 2);
     assert!((yielded - 2 * PAGE as u64..=yielded).contains(&copies), "{copies}");
     assert_eq!(store.object_count(), store.objects().count() as u64);
     assert!((0..100).all(|page| read(&store, page, PAGE)));
 
-    store.ballast.resident = || Some(MEMORY);
-    (100..200).for_each(|tick| store.settle(Moment::ZERO + ballast::PERIOD * tick));
+    store.memory_pressure.resident = || Some(MEMORY);
+    (100..200).for_each(|tick| store.settle(Moment::ZERO + memory_pressure::PERIOD * tick));
     assert_eq!((store.memory().yielded, store.memory().copies), (0, copies));
     assert_eq!([(); 2].map(|()| read(&store, "new", PAGE)), [false, true]);
 }

@@ -8,7 +8,7 @@ use futures_util::FutureExt;
 use tokio::sync::futures::OwnedNotified;
 use tokio::time::{Sleep, sleep};
 
-use super::Census;
+use super::ConnectionTracker;
 use crate::clock::{self, Moment};
 
 /// Set for the earliest time at which a wait could end, and moved only when it rings, so that a
@@ -16,7 +16,7 @@ use crate::clock::{self, Moment};
 pub struct Alarm {
     sleep: Pin<Box<Sleep>>,
     rings_at: Moment,
-    /// Polled once, to register the task; after that the census's flag is enough.
+    /// Polled once, to register the task; after that the tracker's flag is enough.
     drain: Option<Pin<Box<OwnedNotified>>>,
 }
 
@@ -26,11 +26,15 @@ impl Alarm {
     }
 
     /// When idle connections close. The task is woken when a drain sets that.
-    pub fn idle_closes_at(&mut self, census: &Census, context: &mut Context<'_>) -> Moment {
+    pub fn idle_closes_at(
+        &mut self,
+        tracker: &ConnectionTracker,
+        context: &mut Context<'_>,
+    ) -> Moment {
         if self.drain.is_none() {
-            _ = self.drain.insert(Box::pin(census.drain_begins())).poll_unpin(context);
+            _ = self.drain.insert(Box::pin(tracker.drain_begins())).poll_unpin(context);
         }
-        census.idle_closes_at()
+        tracker.idle_closes_at()
     }
 
     /// If it has not, the task is woken no later than when it has.

@@ -13,14 +13,14 @@ use tokio::io::AsyncReadExt;
 use tokio::time::timeout;
 
 use super::alarm::Alarm;
-use super::census::Seat;
+use super::buffer_pool::{self, BUFFER};
 use super::http1;
 use super::parse::{self, MAX_HEAD, Refusal};
 use super::response::{end_head, refusal, start_head};
 use super::socket::Socket;
-use super::spare::{self, BUFFER};
+use super::tracker::Seat;
 use super::unsent::Unsent;
-use super::{Census, Ends, Handler, Payload};
+use super::{ConnectionTracker, Ends, Handler, Payload};
 use crate::clock::{self, Moment};
 use crate::config::ClientLimits;
 use crate::semantics::request::Framing;
@@ -38,7 +38,7 @@ pub struct Connection {
     pub(super) output: Vec<u8>,
     pub(super) ends: Ends,
     pub(super) limits: ClientLimits,
-    pub(super) census: Arc<Census>,
+    pub(super) tracker: Arc<ConnectionTracker>,
     alarm: Alarm,
     /// The socket's, to be reached while a write has borrowed that.
     seat: Arc<Seat>,
@@ -60,7 +60,12 @@ enum Woken {
 }
 
 impl Connection {
-    pub fn new(socket: Socket, ends: Ends, limits: ClientLimits, census: Arc<Census>) -> Self {
+    pub fn new(
+        socket: Socket,
+        ends: Ends,
+        limits: ClientLimits,
+        tracker: Arc<ConnectionTracker>,
+    ) -> Self {
         Self {
             seat: socket.seat.clone(),
             socket,
@@ -68,7 +73,7 @@ impl Connection {
             output: Vec::new(),
             ends,
             limits,
-            census,
+            tracker,
             alarm: Alarm::new(),
         }
     }
@@ -85,7 +90,7 @@ impl Connection {
             self.seat.busy();
             // A request may have come just as its connection was told to make way.
             let has_seat = !self.seat.was_evicted();
-            let may_keep_alive = has_seat && !self.census.is_draining();
+            let may_keep_alive = has_seat && !self.tracker.is_draining();
             let input = &self.input[..length.min(MAX_HEAD)];
             let keep_alive =
                 match handler.shortcut(input, &self.ends, may_keep_alive, &mut self.output) {
@@ -161,17 +166,17 @@ impl Connection {
 
     fn poll_input(&mut self, context: &mut Context<'_>, wait: Wait) -> Poll<Woken> {
         if self.output.capacity() == 0 {
-            (self.input, self.output) = spare::take();
+            (self.input, self.output) = buffer_pool::take();
         }
         self.input.reserve(self.input.len().max(BUFFER));
         if let Poll::Ready(read) = pin!(self.socket.read_buf(&mut self.input)).poll(context) {
             return Poll::Ready(if matches!(read, Ok(1..)) { Woken::Read } else { Woken::Closed });
         }
         if self.input.is_empty() {
-            spare::leave(std::mem::take(&mut self.input), std::mem::take(&mut self.output));
+            buffer_pool::leave(std::mem::take(&mut self.input), std::mem::take(&mut self.output));
         }
         self.seat.idle(wait.since);
-        let closes_at = self.alarm.idle_closes_at(&self.census, context) + wait.grace;
+        let closes_at = self.alarm.idle_closes_at(&self.tracker, context) + wait.grace;
         let deadline = if self.input.is_empty() { wait.until.min(closes_at) } else { wait.until };
         if self.alarm.has_passed(deadline, context) {
             Poll::Ready(Woken::TimedOut)

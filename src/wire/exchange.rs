@@ -8,10 +8,10 @@ use http::{Method, StatusCode};
 use pingora_core::protocols::Stream;
 use tokio::time::timeout;
 
-use super::census::Seat;
 use super::connection::SLOW_WRITE;
 use super::parse::Refusal;
 use super::response::{PLAIN_TEXT, explanation, has_no_body, own_fields};
+use super::tracker::Seat;
 use super::{Ends, Handler, Payload, http1, http2};
 use crate::clock;
 use crate::semantics::fields::{Fields, Lines, is};

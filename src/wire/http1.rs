@@ -118,7 +118,7 @@ impl<'a> Turn<'a> {
         self.is_chunked = is_open_ended && !self.is_old;
         let ends_by_closing = is_open_ended && self.is_old;
         self.keep_alive &=
-            !(ends_by_closing || self.has_more_body() || self.connection.census.is_draining());
+            !(ends_by_closing || self.has_more_body() || self.connection.tracker.is_draining());
         let output = &mut self.connection.output;
         start_head(output, status);
         fields(output);

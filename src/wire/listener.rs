@@ -13,10 +13,10 @@ use tokio::net::TcpStream;
 use tokio::sync::watch;
 use tokio::time::sleep;
 
-use super::census::Seat;
 use super::connection::{Connection, FIRST_REQUEST_GRACE};
 use super::socket::{Socket, Transport};
-use super::{Census, Ends, Handler, Refusal, Tls, http2};
+use super::tracker::Seat;
+use super::{ConnectionTracker, Ends, Handler, Refusal, Tls, http2};
 use crate::clock;
 
 /// Without descriptors or memory, `accept` fails again at once until some are freed.
@@ -53,17 +53,17 @@ pub async fn accept(listener: &tokio::net::TcpListener) -> (TcpStream, SocketAdd
 /// accepting thread's poller, and hides the socket from `sendfile`.
 pub struct Listener<H> {
     pub handler: Arc<H>,
-    pub census: Arc<Census>,
+    pub tracker: Arc<ConnectionTracker>,
 }
 
 impl<H: Handler> Listener<H> {
-    /// Accepts until the census drains.
+    /// Accepts until the tracker drains.
     pub async fn serve(self, sockets: Vec<TcpListener>) {
         self.serve_over(None, sockets).await;
     }
 
     pub async fn serve_over(self, tls: Option<Tls>, sockets: Vec<TcpListener>) {
-        let stop = self.census.stop_accepting.subscribe();
+        let stop = self.tracker.stop_accepting.subscribe();
         let door = Arc::new(Door { listener: self, tls, stop });
         join_all(sockets.into_iter().map(|socket| door.accept_from(socket))).await;
     }
@@ -103,11 +103,11 @@ impl<H: Handler> Door<H> {
     }
 
     async fn serve(self: Arc<Self>, stream: std::net::TcpStream, remote: SocketAddr) -> Option<()> {
-        let Listener { handler, census } = &self.listener;
+        let Listener { handler, tracker } = &self.listener;
         let remote = SocketAddr::new(remote.ip().to_canonical(), remote.port());
         let ends = Ends { remote, local: stream.local_addr().ok()?, secure: self.tls.is_some() };
         let stream = stream.set_nodelay(true).and_then(|()| TcpStream::from_std(stream)).ok()?;
-        let ticket = census.admit(handler.limits().max_connections);
+        let ticket = tracker.admit(handler.limits().max_connections);
         if ticket.is_refused() {
             handler.refused(StatusCode::SERVICE_UNAVAILABLE);
         }
@@ -119,10 +119,10 @@ impl<H: Handler> Door<H> {
         };
         let socket = Socket::new(transport, ticket.seat.clone());
         if is_http2 {
-            Box::pin(http2::serve(socket, ends, census, &**handler)).await;
+            Box::pin(http2::serve(socket, ends, tracker, &**handler)).await;
             return Some(());
         }
-        let mut connection = Connection::new(socket, ends, handler.limits(), census.clone());
+        let mut connection = Connection::new(socket, ends, handler.limits(), tracker.clone());
         if ticket.is_refused() {
             Box::pin(connection.refuse(Refusal::no_room(), || ticket.linger())).await;
         } else {
@@ -138,11 +138,11 @@ impl<H: Handler> Door<H> {
         stream: TcpStream,
         seat: &Seat,
     ) -> Option<(Transport, bool)> {
-        let Listener { handler, census } = &self.listener;
+        let Listener { handler, tracker } = &self.listener;
         seat.idle(clock::now());
         let drained = async {
             self.stopped().await;
-            sleep((census.idle_closes_at() + FIRST_REQUEST_GRACE).since(clock::now())).await;
+            sleep((tracker.idle_closes_at() + FIRST_REQUEST_GRACE).since(clock::now())).await;
         };
         tokio::select! {
             secured = tls.handshake(stream) => secured,

@@ -5,7 +5,7 @@
 //! head that was serialised when it was stored.
 
 mod alarm;
-mod census;
+mod buffer_pool;
 mod connection;
 mod exchange;
 mod http1;
@@ -14,8 +14,8 @@ mod listener;
 mod parse;
 mod response;
 mod socket;
-mod spare;
 mod tls;
+mod tracker;
 mod unsent;
 
 use std::fs::File;
@@ -25,12 +25,12 @@ use std::net::SocketAddr;
 use bytes::Bytes;
 use http::StatusCode;
 
-pub use census::Census;
 pub use exchange::Exchange;
 pub use listener::{Listener, accept, bind};
 pub use parse::{Refusal, is_plain_target};
 pub use response::{end_head, has_no_body, start_head};
 pub use tls::Tls;
+pub use tracker::ConnectionTracker;
 
 use crate::config::ClientLimits;
 use crate::semantics::fields::Fields;

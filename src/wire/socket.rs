@@ -19,7 +19,7 @@ use tokio::net::TcpStream;
 use tokio_rustls::server::TlsStream;
 use tokio_util::either::Either;
 
-use super::census::Seat;
+use super::tracker::Seat;
 use crate::clock;
 
 /// How long unread input is swallowed before closing, so that a reset does not wipe out the answer.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
 use super::super::Cache;
-use super::super::flights::Boarding;
+use super::super::coalesce::Coalesced;
 use super::queue::Purposes;
 use crate::clock;
 use crate::metrics::Purpose;
@@ -24,7 +24,7 @@ impl Cache {
     pub(in super::super) async fn background_slot(self: &Arc<Self>) -> Slot {
         loop {
             let freed = self.background.slot_freed.notified();
-            let limit = self.site.load().settings.background.max_concurrent;
+            let limit = self.config.load().settings.background.max_concurrent;
             if self
                 .background
                 .running
@@ -39,7 +39,7 @@ impl Cache {
 
     /// Waits until the rate limit allows one more fetch.
     pub(in super::super) async fn pace(&self) {
-        let limits = self.site.load().settings.background;
+        let limits = self.config.load().settings.background;
         let wait = self.background.pace.lock().book(
             limits.max_per_second,
             limits.max_concurrent,
@@ -102,10 +102,10 @@ impl Cache {
         if matches!(purpose, Purpose::Rebound | Purpose::Watch) {
             return self.check(object, copy, purpose).await;
         }
-        let errand = Arc::new(self.background_errand(object, copy, purpose));
+        let context = Arc::new(self.background_context(object, copy, purpose));
         // If a reader's fill will bring the new version, there is nothing to do.
-        if let Boarding::Lead(fill) = self.board(&errand, self.arrival()) {
-            self.clone().run_fill(errand, fill, None).await;
+        if let Coalesced::Lead(fill) = self.coalesce(&context, self.arrival()) {
+            self.clone().run_fill(context, fill, None).await;
         }
     }
 }

@@ -4,9 +4,9 @@
 //! another takes the hottest job from it as the limits allow.
 
 mod dispatch;
-mod heed;
 mod hot;
 mod queue;
+mod schedule;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};

@@ -2,7 +2,7 @@
 
 use super::Sourcing;
 use super::run::Run;
-use crate::consistency::source::{Link, SourceTuning};
+use crate::consistency::source::{PathCost, SourceTuning};
 use crate::simulate::topology::{OBJECT_KB, measured};
 
 impl Run<'_> {
@@ -48,7 +48,7 @@ impl Run<'_> {
             .filter(|&peer| wanted.replicas[peer].version == Some(wanted.version));
         let candidates = holders.map(|peer| {
             let (free, quality) = self.fitness(peer);
-            (peer, Link { free, quality, ..measured(topology.to_peer(node, peer)) })
+            (peer, PathCost { free, quality, ..measured(topology.to_peer(node, peer)) })
         });
         let origin = measured(topology.to_origin(node, object));
         tuning.rank(self.world.load[node], &origin, candidates).first().map(|(peer, _)| *peer)

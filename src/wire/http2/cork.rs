@@ -20,16 +20,16 @@ const GATHERED: usize = 16 << 10;
 #[derive(Clone)]
 pub struct Cork {
     socket: Socket,
-    held: Arc<Mutex<Held>>,
+    held: Arc<Mutex<Corked>>,
 }
 
 #[derive(Default)]
-struct Held {
+struct Corked {
     bytes: Vec<u8>,
     blocked_since: Option<Moment>,
 }
 
-impl Held {
+impl Corked {
     fn note<T>(&mut self, written: Poll<T>) -> Poll<T> {
         self.blocked_since =
             written.is_pending().then(|| self.blocked_since.unwrap_or_else(clock::now));

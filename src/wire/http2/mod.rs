@@ -23,12 +23,12 @@ use tokio::time::timeout;
 pub use turn::Turn;
 
 use super::alarm::Alarm;
-use super::census::Seat;
 use super::connection::SLOW_WRITE;
 use super::exchange::Carrier;
 use super::parse::MAX_HEAD;
 use super::socket::Socket;
-use super::{Census, Ends, Exchange, Handler, Ready, Refusal};
+use super::tracker::Seat;
+use super::{ConnectionTracker, Ends, Exchange, Handler, Ready, Refusal};
 use crate::clock::{self, Moment};
 use crate::config::ClientLimits;
 use cork::Cork;
@@ -47,7 +47,12 @@ const CONNECTION_WINDOW: u32 = 1 << 20;
 /// How long an idle client has to answer a GOAWAY, or to send what crossed it.
 const FAREWELL: Duration = Duration::from_secs(1);
 
-pub async fn serve(socket: Socket, ends: Ends, census: &Census, handler: &impl Handler) {
+pub async fn serve(
+    socket: Socket,
+    ends: Ends,
+    tracker: &ConnectionTracker,
+    handler: &impl Handler,
+) {
     let (cork, limits) = (Cork::new(socket.clone()), handler.limits());
     let handshake = Builder::new()
         .max_concurrent_streams(MAX_STREAMS)
@@ -61,7 +66,7 @@ pub async fn serve(socket: Socket, ends: Ends, census: &Census, handler: &impl H
     let mut alarm = Alarm::new();
     let mut handshake = std::pin::pin!(timeout(limits.head_timeout, handshake));
     let greeted = poll_fn(|context| {
-        let closes_at = alarm.idle_closes_at(census, context) + FAREWELL;
+        let closes_at = alarm.idle_closes_at(tracker, context) + FAREWELL;
         match (handshake.poll_unpin(context), cork.poll_uncork(context)) {
             (Poll::Ready(greeted), _) => Poll::Ready(greeted.ok().and_then(Result::ok)),
             _ if alarm.has_passed(closes_at, context) => Poll::Ready(None),
@@ -74,7 +79,7 @@ pub async fn serve(socket: Socket, ends: Ends, census: &Census, handler: &impl H
         connection,
         cork,
         ends,
-        census,
+        tracker,
         handler,
         seat: &socket.seat,
         running: FuturesUnordered::new(),
@@ -100,7 +105,7 @@ struct Driver<'a, H> {
     connection: Connection<Cork, Bytes>,
     cork: Cork,
     ends: Ends,
-    census: &'a Census,
+    tracker: &'a ConnectionTracker,
     handler: &'a H,
     seat: &'a Seat,
     running: FuturesUnordered<BoxFuture<'a, ()>>,
@@ -131,7 +136,7 @@ impl<'a, H: Handler> Driver<'a, H> {
     }
 
     fn poll_timeouts(&mut self, context: &mut Context<'_>) -> Poll<bool> {
-        if self.alarm.idle_closes_at(self.census, context) != Moment::NEVER {
+        if self.alarm.idle_closes_at(self.tracker, context) != Moment::NEVER {
             self.leave(context);
         }
         if let Some(since) = self.cork.blocked_since() {
@@ -159,7 +164,7 @@ impl<'a, H: Handler> Driver<'a, H> {
         }
         self.connection.graceful_shutdown();
         let grace =
-            self.census.is_draining().then(|| self.census.idle_closes_at().since(clock::now()));
+            self.tracker.is_draining().then(|| self.tracker.idle_closes_at().since(clock::now()));
         (self.idle_since, self.patience) = (None, FAREWELL + grace.unwrap_or_default());
         context.waker().wake_by_ref();
         true

@@ -29,7 +29,7 @@ impl Traffic {
 }
 
 impl Cache {
-    pub(super) async fn keep_up(self: Arc<Self>) {
+    pub(super) async fn run_housekeeping(self: Arc<Self>) {
         let (mut counted, mut last, mut reads, mut seconds) = (0, clock::now(), 0.0, 0.0);
         let (mut sweep, mut swept) = (None::<tokio::task::JoinHandle<()>>, Position::default());
         loop {
@@ -59,25 +59,26 @@ impl Cache {
     /// the sweep waits for those in flight for as long as the log has room.
     fn sweep_due(&self, swept: Position) -> Option<Position> {
         let head = self.log.wants_sweep().then(|| self.log.head())?;
-        let spared = self.flights.oldest().filter(|_| !self.log.is_nearly_full());
+        let spared = self.coalescer.oldest().filter(|_| !self.log.is_nearly_full());
         Some(spared.unwrap_or(head).min(head)).filter(|&through| through > swept)
     }
 
     fn count_reads(&self) -> u64 {
-        let of_lane = |counts: [u64; Outcome::ALL.len()]| {
+        let of_route = |counts: [u64; Outcome::ALL.len()]| {
             counts.iter().sum::<u64>() - counts[Outcome::Pass as usize]
         };
-        self.site.load().lanes().map(|lane| of_lane(lane.metrics.flush())).sum()
+        self.config.load().routes().map(|route| of_route(route.metrics.flush())).sum()
     }
 
     /// Checks every copy against the log, which can then forget what they have all been checked for.
     fn sweep(&self, through: Position, now: Moment) {
         let head = self.log.head();
-        let site = self.site.load_full();
+        let config = self.config.load_full();
         for object in self.store.objects() {
             let is_hot = object.caught_up(&self.log).applies_at == u32::MAX;
-            let lane = site.lane_of(&object.key);
-            let is_dead = |missed| self.excuse(lane, &object, &missed, true, now).is_none();
+            let route = config.route_of(&object.key);
+            let is_dead =
+                |missed| self.stale_allowance(route, &object, &missed, true, now).is_none();
             let copies = object.copies();
             let dead: Vec<_> = copies
                 .iter()
@@ -94,14 +95,14 @@ impl Cache {
 
     /// Brings the gauges and the threads' counts up to date, and returns the Prometheus text.
     pub fn render_metrics(&self) -> String {
-        let (site, metrics, now) = (self.site.load_full(), &self.metrics, clock::now());
+        let (config, metrics, now) = (self.config.load_full(), &self.metrics, clock::now());
         self.count_reads();
         self.store.settle(now);
 
         let (mut modes, mut sampled) = ([0_u64; Mode::ALL.len()], 0);
         for object in self.store.objects().take(SAMPLE) {
             let mode = self.consider(
-                site.lane_of(&object.key),
+                config.route_of(&object.key),
                 &object.caught_up(&self.log),
                 now,
                 |object| object.decide().mode,
@@ -123,8 +124,8 @@ impl Cache {
         ] {
             metrics.memory_bytes.with_label_values(&[kind]).set(bytes as i64);
         }
-        self.measure_origins(&site);
-        metrics.memory_limit_bytes.set(site.settings.memory as i64);
+        self.measure_origins(&config);
+        metrics.memory_limit_bytes.set(config.settings.memory as i64);
         metrics.background_queue.set(self.background.queued() as i64);
         let (stamped, broad) = self.log.size();
         metrics.change_log_entries.set((stamped + broad) as i64);

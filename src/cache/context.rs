@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use http::Method;
 
-use super::{Cache, Lane, Visit};
+use super::{Cache, RouteState, Visit};
 use crate::metrics::Purpose;
 use crate::semantics::cookies::cookie_line;
 use crate::semantics::fields::{Fields, Lines, is, is_any};
@@ -14,8 +14,8 @@ use crate::semantics::request::{Framing, Request, is_reader_condition};
 use crate::semantics::vary::{Vary, spelled_languages};
 use crate::store::{Object, StoredCopy};
 
-pub(super) struct Errand {
-    pub lane: Arc<Lane>,
+pub(super) struct FetchContext {
+    pub route: Arc<RouteState>,
     pub object: Arc<Object>,
     pub read: Read,
     /// For the origin, without our conditions.
@@ -31,14 +31,14 @@ pub(super) struct Errand {
 }
 
 impl Cache {
-    pub(super) fn errand_for(
+    pub(super) fn context_for(
         &self,
         visit: &Visit,
         object: &Arc<Object>,
         old: Option<Arc<StoredCopy>>,
         as_asked: bool,
-    ) -> Errand {
-        let cookies = &visit.lane.route.cache.cookies;
+    ) -> FetchContext {
+        let cookies = &visit.route.config.cache.cookies;
         let mut request = visit.request.onward(visit.sender, &self.pseudonym);
         // The origin sees what the key and the variant cover, and nothing more.
         request.target = object.key.target().into();
@@ -56,9 +56,9 @@ impl Cache {
         if !as_asked {
             request.method = Method::GET;
         }
-        let (lane, object, read) = (visit.lane.clone(), object.clone(), visit.read.clone());
-        Errand {
-            lane,
+        let (route, object, read) = (visit.route.clone(), object.clone(), visit.read.clone());
+        FetchContext {
+            route,
             object,
             read,
             request,
@@ -70,27 +70,27 @@ impl Cache {
     }
 
     /// A fetch of `copy`'s variant that carries nothing else of any visitor's.
-    pub(super) fn background_errand(
+    pub(super) fn background_context(
         &self,
         object: &Arc<Object>,
         copy: &Arc<StoredCopy>,
         purpose: Purpose,
-    ) -> Errand {
-        Errand {
+    ) -> FetchContext {
+        FetchContext {
             old: Some(copy.clone()),
-            ..self.anonymous_errand(object, &copy.variant, &copy.vary, purpose)
+            ..self.anonymous_context(object, &copy.variant, &copy.vary, purpose)
         }
     }
 
     /// `variant` is header lines, and a name in `vary` that they lack is left out on purpose.
-    pub(super) fn anonymous_errand(
+    pub(super) fn anonymous_context(
         &self,
         object: &Arc<Object>,
         variant: &[u8],
         vary: &Vary,
         purpose: Purpose,
-    ) -> Errand {
-        let lane = self.site.load().lane_of(&object.key).clone();
+    ) -> FetchContext {
+        let route = self.config.load().route_of(&object.key).clone();
         let variant = Lines::over(variant);
         let mut fields: Lines = variant.pairs().collect();
         let usual =
@@ -101,7 +101,7 @@ impl Cache {
             }),
         );
         let (host, target) = (object.key.host(), object.key.target());
-        let read = Read::new(host, target, fields.clone(), Sender::SELF, &lane.route.cache);
+        let read = Read::new(host, target, fields.clone(), Sender::SELF, &route.config.cache);
         let request = Request {
             method: Method::GET,
             host: host.into(),
@@ -112,8 +112,8 @@ impl Cache {
             version: "1.1",
         };
         let request = request.onward(Sender::SELF, &self.pseudonym);
-        Errand {
-            lane,
+        FetchContext {
+            route,
             object: object.clone(),
             read,
             request,

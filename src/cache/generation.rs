@@ -9,7 +9,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use crate::config::{OriginUrl, Route};
 use crate::semantics::rules::{Bypass, CacheRules};
-use crate::store::Edition;
+use crate::store::ConfigGeneration;
 
 const MAX_REMEMBERED: usize = 4096;
 
@@ -55,51 +55,58 @@ impl Recipe {
 }
 
 #[derive(Default)]
-pub(super) struct Editions {
-    in_use: Vec<(Recipe, Edition)>,
+pub(super) struct ConfigGenerations {
+    in_use: Vec<(Recipe, ConfigGeneration)>,
     /// The digest of each recipe that is or was in use, the latest last.
-    history: Vec<(u64, Edition)>,
+    history: Vec<(u64, ConfigGeneration)>,
     /// No number is used twice: purges in between may have been spelt by other rules.
-    last: Edition,
+    last: ConfigGeneration,
 }
 
-impl Editions {
-    /// The editions after a reload, and that of each of `routes`.
-    pub fn next<'a>(&self, routes: impl Iterator<Item = &'a Route>) -> (Self, Vec<Edition>) {
+impl ConfigGenerations {
+    /// The generations after a reload, and that of each of `routes`.
+    pub fn next<'a>(
+        &self,
+        routes: impl Iterator<Item = &'a Route>,
+    ) -> (Self, Vec<ConfigGeneration>) {
         let recipes: Vec<_> = routes.map(Recipe::of).collect();
         let (kept, mut given_up): (Vec<_>, Vec<_>) =
             self.in_use.iter().cloned().partition(|(recipe, _)| recipes.contains(recipe));
         let mut next = Self { in_use: kept, history: self.history.clone(), last: self.last };
         let number = |recipe: Recipe| {
-            if let Some((_, edition)) = next.in_use.iter().find(|(known, _)| *known == recipe) {
-                return *edition;
+            if let Some((_, generation)) = next.in_use.iter().find(|(known, _)| *known == recipe) {
+                return *generation;
             }
-            let edition = match given_up.iter().position(|(earlier, _)| recipe.continues(earlier)) {
-                Some(index) => given_up.swap_remove(index).1,
-                None => {
-                    next.last = Edition(next.last.0.wrapping_add(1));
-                    next.last
-                }
-            };
-            next.history.push((recipe.digest(), edition));
-            next.in_use.push((recipe, edition));
-            edition
+            let generation =
+                match given_up.iter().position(|(earlier, _)| recipe.continues(earlier)) {
+                    Some(index) => given_up.swap_remove(index).1,
+                    None => {
+                        next.last = ConfigGeneration(next.last.0.wrapping_add(1));
+                        next.last
+                    }
+                };
+            next.history.push((recipe.digest(), generation));
+            next.in_use.push((recipe, generation));
+            generation
         };
-        let editions = recipes.into_iter().map(number).collect();
+        let generations = recipes.into_iter().map(number).collect();
         next.history.drain(..next.history.len().saturating_sub(MAX_REMEMBERED));
-        (next, editions)
+        (next, generations)
     }
 
-    /// What an edition is called among peers, whose numbers differ.
-    pub fn digest(&self, edition: Edition) -> u64 {
-        self.history.iter().rfind(|(_, known)| *known == edition).map_or(0, |(digest, _)| *digest)
+    /// What a generation is called among peers, whose numbers differ.
+    pub fn digest(&self, generation: ConfigGeneration) -> u64 {
+        self.history
+            .iter()
+            .rfind(|(_, known)| *known == generation)
+            .map_or(0, |(digest, _)| *digest)
     }
 
-    /// Whether a peer's copy may stand for one of `edition`. Nodes reload one by one, so it may come
+    /// Whether a peer's copy may stand for one of `generation`. Nodes reload one by one, so it may come
     /// from settings that this one has left. Settings that it never had may well be the peer's own
     /// way to the same origin.
-    pub fn admits(&self, digest: u64, edition: Edition) -> bool {
-        self.history.contains(&(digest, edition))
+    pub fn admits(&self, digest: u64, generation: ConfigGeneration) -> bool {
+        self.history.contains(&(digest, generation))
             || self.history.iter().all(|(known, _)| *known != digest)
     }
 }

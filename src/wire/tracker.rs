@@ -20,7 +20,7 @@ const SEARCHED: usize = 256;
 /// Only the latest of the refused connections may stay open until their clients have the answer.
 const MAX_REFUSED: usize = 16;
 
-pub struct Census {
+pub struct ConnectionTracker {
     open: AtomicUsize,
     /// What the file descriptors allow, whatever the settings say.
     ceiling: AtomicUsize,
@@ -41,7 +41,7 @@ struct Seats {
     search_from: usize,
 }
 
-impl Default for Census {
+impl Default for ConnectionTracker {
     fn default() -> Self {
         Self {
             open: AtomicUsize::default(),
@@ -54,7 +54,7 @@ impl Default for Census {
     }
 }
 
-impl Census {
+impl ConnectionTracker {
     pub fn open(&self) -> usize {
         self.open.load(SeqCst)
     }
@@ -96,7 +96,7 @@ impl Census {
         self.open.fetch_add(1, SeqCst);
         let seat = Arc::new(Seat::default());
         let index = self.seats.lock().place(&seat, limit.min(self.ceiling.load(SeqCst)));
-        Ticket { census: self, index, seat }
+        Ticket { tracker: self, index, seat }
     }
 }
 
@@ -132,7 +132,7 @@ impl Seats {
 
 /// Holds a connection's seat until it is dropped, or evicted.
 pub(super) struct Ticket<'a> {
-    census: &'a Census,
+    tracker: &'a ConnectionTracker,
     /// `None` if it was refused.
     index: Option<usize>,
     pub seat: Arc<Seat>,
@@ -145,7 +145,7 @@ impl Ticket<'_> {
 
     /// For a refused connection that has had its answer. The oldest of them is cut off.
     pub fn linger(&self) {
-        let refused = &mut self.census.seats.lock().refused;
+        let refused = &mut self.tracker.seats.lock().refused;
         if refused.len() == MAX_REFUSED
             && let Some(oldest) = refused.pop_front().and_then(|oldest| oldest.upgrade())
         {
@@ -157,17 +157,17 @@ impl Ticket<'_> {
 
 impl Drop for Ticket<'_> {
     fn drop(&mut self) {
-        let mut seats = self.census.seats.lock();
+        let mut seats = self.tracker.seats.lock();
         // Evictions are made under the lock, and hand the place to a newcomer.
         if let Some(index) = self.index.filter(|_| !self.seat.was_evicted()) {
             seats.all[index] = None;
             seats.free.push(index);
         }
-        self.census.open.fetch_sub(1, SeqCst);
+        self.tracker.open.fetch_sub(1, SeqCst);
     }
 }
 
-/// What the census knows of one connection. An eviction fails its socket and cancels nothing, so
+/// What the tracker knows of one connection. An eviction fails its socket and cancels nothing, so
 /// a change that one of its requests has caused is still announced.
 #[derive(Debug)]
 pub(super) struct Seat {
@@ -229,15 +229,15 @@ mod tests {
 
     #[test]
     fn one_that_is_making_way_neither_holds_a_place_nor_frees_one() {
-        let census = Census::default();
-        let (idle, busy) = (census.admit(2), census.admit(2));
+        let tracker = ConnectionTracker::default();
+        let (idle, busy) = (tracker.admit(2), tracker.admit(2));
         idle.seat.idle(clock::now());
-        let successor = census.admit(2);
+        let successor = tracker.admit(2);
         assert!(!successor.is_refused() && idle.seat.was_evicted());
         drop(busy);
-        let next = census.admit(2);
+        let next = tracker.admit(2);
         assert!(!next.is_refused());
         drop(idle);
-        assert!(census.admit(2).is_refused());
+        assert!(tracker.admit(2).is_refused());
     }
 }

@@ -22,7 +22,7 @@ const SPARED_STALLS: usize = 64;
 /// The allocator gives freed memory back within two of these, so each makes up half of an excess.
 pub const PERIOD: Duration = Duration::from_millis(50);
 
-pub struct Ballast {
+pub struct MemoryPressure {
     /// The weight of each entry.
     pub step: u32,
     ceiling: u64,
@@ -34,7 +34,7 @@ pub struct Ballast {
     stalls: AtomicUsize,
 }
 
-impl Ballast {
+impl MemoryPressure {
     pub fn new(memory: u64, capacity: u64) -> Self {
         let step = u32::try_from(capacity / STEPS_IN_CAPACITY).unwrap_or(u32::MAX);
         let ceiling = memory + memory / 4 + MARGIN;
@@ -74,7 +74,7 @@ impl Ballast {
 }
 
 /// A reader who holds up a body that is not stored, and with it the buffers of a fetch.
-pub struct Stall<'a>(&'a Ballast);
+pub struct Stall<'a>(&'a MemoryPressure);
 
 impl Stall<'_> {
     pub fn must_end(&self) -> bool {

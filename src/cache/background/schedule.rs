@@ -52,7 +52,10 @@ impl Timers {
 }
 
 impl Cache {
-    pub(in super::super) async fn heed(self: Arc<Self>, mut notices: mpsc::Receiver<Notice>) {
+    pub(in super::super) async fn run_scheduler(
+        self: Arc<Self>,
+        mut notices: mpsc::Receiver<Notice>,
+    ) {
         let mut timers = Timers::default();
         loop {
             let notice =
@@ -123,7 +126,7 @@ impl Cache {
         let outdated: Vec<_> = worth_pushing(object).into_iter().filter(is_outdated).collect();
         let mut state = object.caught_up(&self.log);
         let decision =
-            self.consider(self.site.load().lane_of(&object.key), &state, now, |object| {
+            self.consider(self.config.load().route_of(&object.key), &state, now, |object| {
                 object.decide()
             });
         if !outdated.is_empty() {
@@ -165,12 +168,13 @@ impl Cache {
 
     /// Drops the objects that have gone cold, and if room is short, the coolest of the rest.
     async fn prune(&self, timers: &mut Timers) {
-        let (site, members) = (self.site.load_full(), self.background.hot.lock().matching(None));
+        let (config, members) =
+            (self.config.load_full(), self.background.hot.lock().matching(None));
         let mut warm = Vec::new();
         for object in members {
             let now = clock::now();
             let decision = self.consider(
-                site.lane_of(&object.key),
+                config.route_of(&object.key),
                 &object.caught_up(&self.log),
                 now,
                 |object| object.decide(),
@@ -194,11 +198,13 @@ impl Cache {
     /// Refresh ahead.
     fn on_late(&self, object: &Arc<Object>, copy: &StoredCopy, now: Moment) {
         let (lifetime, fetch_time) = (copy.usable_lifetime(), copy.received.since(copy.sent.get()));
-        let site = self.site.load();
-        let lead =
-            self.consider(site.lane_of(&object.key), &object.caught_up(&self.log), now, |object| {
-                object.refresh_lead(lifetime, fetch_time)
-            });
+        let config = self.config.load();
+        let lead = self.consider(
+            config.route_of(&object.key),
+            &object.caught_up(&self.log),
+            now,
+            |object| object.refresh_lead(lifetime, fetch_time),
+        );
         match lead.map(|lead| copy.expires() - lead) {
             Some(from) if from <= now => self.enqueue(object, &copy.variant, Purpose::Refresh, now),
             Some(from) => copy.late_from.set(from),
@@ -217,7 +223,7 @@ impl Cache {
         if timers.pending_rebounds >= MAX_PENDING_REBOUNDS {
             return self.metrics.background_dropped.inc();
         }
-        let due = purge.at + self.site.load().lane_of(&object.key).route.tuning.rebound;
+        let due = purge.at + self.config.load().route_of(&object.key).config.tuning.rebound;
         let heat = object.state().activity.read_rate(now);
         let rebounds = timers.rebounds.entry((due, purge.position)).or_default();
         rebounds.push((heat, object, variant));
@@ -230,7 +236,7 @@ impl Cache {
     }
 
     fn plan_poll(&self, object: &Arc<Object>, timers: &mut Timers, now: Moment) {
-        let Some(interval) = self.site.load().lane_of(&object.key).route.tuning.watch else {
+        let Some(interval) = self.config.load().route_of(&object.key).config.tuning.watch else {
             return;
         };
         if let Some(next @ None) = self.background.hot.lock().next_poll(object) {
@@ -252,14 +258,14 @@ impl Cache {
         {
             return;
         }
-        let site = self.site.load();
-        let lane = site.lane_of(&object.key);
+        let config = self.config.load();
+        let route = config.route_of(&object.key);
         let is_hot = |interval| {
-            self.consider(lane, &object.caught_up(&self.log), now, |object| {
+            self.consider(route, &object.caught_up(&self.log), now, |object| {
                 object.is_worth_fetching_every(interval)
             })
         };
-        if lane.route.tuning.watch.is_some_and(is_hot) {
+        if route.config.tuning.watch.is_some_and(is_hot) {
             worth_pushing(object)
                 .iter()
                 .for_each(|copy| self.enqueue(object, &copy.variant, Purpose::Watch, now));

@@ -4,21 +4,21 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use super::edition::Editions;
+use super::generation::ConfigGenerations;
 use crate::config::{Route, Settings};
 use crate::consistency::pace::AuditDraw;
 use crate::metrics::{Metrics, RouteMetrics};
 use crate::origin::{Origin, Pool};
 use crate::semantics::forwarding::Sender;
 use crate::semantics::key::{Key, KeyBuf, Url, canonical_host, resolved_path};
-use crate::store::Edition;
+use crate::store::ConfigGeneration;
 
 /// A route at run time.
-pub struct Lane {
-    pub route: Route,
+pub struct RouteState {
+    pub config: Route,
     pub origin: Arc<Origin>,
     pub metrics: Arc<RouteMetrics>,
-    pub(super) edition: Edition,
+    pub(super) generation: ConfigGeneration,
     /// How many came before it.
     pub(super) reloads: u64,
     pub(super) audit: AuditDraw,
@@ -26,7 +26,7 @@ pub struct Lane {
     origin_cost: AtomicU64,
 }
 
-impl Lane {
+impl RouteState {
     /// What a fetch from the origin has taken lately. One that has not been measured counts as slow.
     pub(super) fn origin_cost(&self) -> Duration {
         Some(self.origin_cost.load(Relaxed))
@@ -41,76 +41,83 @@ impl Lane {
     }
 }
 
-pub struct Site {
+pub struct ActiveConfig {
     pub settings: Settings,
-    routed: Vec<Arc<Lane>>,
-    default: Arc<Lane>,
-    pub(super) editions: Editions,
+    routed: Vec<Arc<RouteState>>,
+    default: Arc<RouteState>,
+    pub(super) generations: ConfigGenerations,
 }
 
-impl Site {
-    /// Takes over from `before` what is unchanged: connections, health, counts and editions.
+impl ActiveConfig {
+    /// Takes over from `before` what is unchanged: connections, health, counts and generations.
     pub(super) fn new(
         settings: Settings,
         metrics: &Metrics,
         before: Option<&Self>,
     ) -> Result<Self, String> {
-        let routes = || settings.routes.iter().chain([&settings.default_route]);
-        let earlier = || before.into_iter().flat_map(Self::lanes);
-        let (editions, of_routes) =
-            before.map_or(&Editions::default(), |site| &site.editions).next(routes());
-        let mut lanes: Vec<Arc<Lane>> = Vec::new();
-        for (route, edition) in routes().zip(of_routes) {
-            let pool_of = |lane: &Arc<Lane>| {
-                (lane.route.origin == route.origin).then(|| lane.origin.pool.clone())
+        let configs = || settings.routes.iter().chain([&settings.default_route]);
+        let earlier = || before.into_iter().flat_map(Self::routes);
+        let (generations, of_routes) = before
+            .map_or(&ConfigGenerations::default(), |before| &before.generations)
+            .next(configs());
+        let mut routes: Vec<Arc<RouteState>> = Vec::new();
+        for (config, generation) in configs().zip(of_routes) {
+            let pool_of = |route: &Arc<RouteState>| {
+                (route.config.origin == config.origin).then(|| route.origin.pool.clone())
             };
-            let pool = match lanes.iter().find_map(pool_of).or_else(|| earlier().find_map(pool_of))
+            let pool = match routes.iter().find_map(pool_of).or_else(|| earlier().find_map(pool_of))
             {
                 Some(pool) => pool,
-                None => Pool::start(route.origin.clone())?,
+                None => Pool::start(config.origin.clone())?,
             };
-            let metrics = match earlier().find(|lane| lane.route.name == route.name) {
-                Some(lane) => lane.metrics.clone(),
-                None => Arc::new(RouteMetrics::new(metrics, &route.name)),
+            let metrics = match earlier().find(|route| route.config.name == config.name) {
+                Some(route) => route.metrics.clone(),
+                None => Arc::new(RouteMetrics::new(metrics, &config.name)),
             };
-            let origin =
-                Arc::new(Origin { pool, settings: route.origin.clone(), metrics: metrics.clone() });
-            let before_reload = earlier().find(|lane| {
-                Arc::ptr_eq(&lane.metrics, &origin.metrics) && lane.edition == edition
+            let origin = Arc::new(Origin {
+                pool,
+                settings: config.origin.clone(),
+                metrics: metrics.clone(),
             });
-            let origin_cost = before_reload.map(|lane| lane.origin_cost.load(Relaxed));
-            lanes.push(Arc::new(Lane {
-                route: route.clone(),
+            let before_reload = earlier().find(|route| {
+                Arc::ptr_eq(&route.metrics, &origin.metrics) && route.generation == generation
+            });
+            let origin_cost = before_reload.map(|route| route.origin_cost.load(Relaxed));
+            routes.push(Arc::new(RouteState {
+                config: config.clone(),
                 origin,
                 metrics,
-                edition,
-                reloads: before.map_or(0, |site| site.default.reloads + 1),
+                generation,
+                reloads: before.map_or(0, |before| before.default.reloads + 1),
                 audit: AuditDraw::default(),
                 origin_cost: AtomicU64::new(origin_cost.unwrap_or(0)),
             }));
         }
-        let default = lanes.pop().ok_or("there is no route")?;
-        Ok(Self { settings, routed: lanes, default, editions })
+        let default = routes.pop().ok_or("there is no route")?;
+        Ok(Self { settings, routed: routes, default, generations })
     }
 
     pub(super) fn largest_copy(&self) -> u64 {
-        self.lanes().map(|lane| lane.route.cache.max_object).max().unwrap_or_default()
+        self.routes().map(|route| route.config.cache.max_object).max().unwrap_or_default()
     }
 
     /// `host` is canonical.
-    pub fn lane(&self, host: &[u8], target: &[u8]) -> &Arc<Lane> {
+    pub fn route(&self, host: &[u8], target: &[u8]) -> &Arc<RouteState> {
         if self.routed.is_empty() {
             return &self.default;
         }
         let path = resolved_path(target);
-        self.routed.iter().find(|lane| lane.route.scope.takes(host, &path)).unwrap_or(&self.default)
+        self.routed
+            .iter()
+            .find(|route| route.config.scope.takes(host, &path))
+            .unwrap_or(&self.default)
     }
 
-    pub fn lane_of(&self, key: &Key) -> &Arc<Lane> {
-        self.lane(key.host(), key.target())
+    pub fn route_of(&self, key: &Key) -> &Arc<RouteState> {
+        self.route(key.host(), key.target())
     }
 
-    pub fn lanes(&self) -> impl Iterator<Item = &Arc<Lane>> {
+    pub fn routes(&self) -> impl Iterator<Item = &Arc<RouteState>> {
         self.routed.iter().chain([&self.default])
     }
 
@@ -126,8 +133,8 @@ impl Site {
     /// stands for any.
     pub fn visitors_host(&self, url: &Url) -> Option<Vec<u8>> {
         let mut aliases = self
-            .lanes()
-            .filter_map(|lane| canonical_host(lane.route.origin.host.as_ref()?.as_bytes()));
+            .routes()
+            .filter_map(|route| canonical_host(route.config.origin.host.as_ref()?.as_bytes()));
         url.host.clone().filter(|host| aliases.all(|alias| *alias != **host))
     }
 
@@ -135,14 +142,14 @@ impl Site {
     pub fn spellings(&self, url: &Url) -> Vec<Url> {
         let host = self.visitors_host(url);
         let path = resolved_path(&url.target);
-        let lanes: Vec<_> = match &host {
-            Some(host) => vec![self.lane(host, &url.target)],
-            None => self.lanes().filter(|lane| lane.route.scope.takes_path(&path)).collect(),
+        let routes: Vec<_> = match &host {
+            Some(host) => vec![self.route(host, &url.target)],
+            None => self.routes().filter(|route| route.config.scope.takes_path(&path)).collect(),
         };
         let mut spellings = Vec::new();
-        for lane in lanes {
+        for route in routes {
             let mut target = KeyBuf::new();
-            lane.route.cache.query.write_target(&url.target, &mut target);
+            route.config.cache.query.write_target(&url.target, &mut target);
             let spelling = Url { host: host.clone(), target: target.into_vec() };
             if !spellings.contains(&spelling) {
                 spellings.push(spelling);
