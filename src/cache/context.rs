@@ -10,7 +10,7 @@ use crate::semantics::cookies::cookie_line;
 use crate::semantics::fields::{Fields, Lines, is, is_any};
 use crate::semantics::forwarding::Sender;
 use crate::semantics::read::Read;
-use crate::semantics::request::{Framing, Request, is_reader_condition};
+use crate::semantics::request::{Request, is_reader_condition};
 use crate::semantics::vary::{Vary, spelled_languages};
 use crate::store::{Object, StoredCopy};
 
@@ -41,7 +41,7 @@ impl Cache {
         let cookies = &visit.route.config.cache.cookies;
         let mut request = visit.request.onward(visit.sender, &self.pseudonym);
         // The origin sees what the key and the variant cover, and nothing more.
-        request.target = object.key.target().into();
+        request.respell_as_key(object.key.target());
         let dates_prove_nothing = visit.arrival.doubted_until(object) > 0;
         request.fields = Lines::select(&request.fields, |name| match is_reader_condition(name) {
             true => as_asked && !(dates_prove_nothing && is(name, "if-modified-since")),
@@ -102,15 +102,7 @@ impl Cache {
         );
         let (host, target) = (object.key.host(), object.key.target());
         let read = Read::new(host, target, fields.clone(), Sender::SELF, &route.config.cache);
-        let request = Request {
-            method: Method::GET,
-            host: host.into(),
-            target: target.into(),
-            fields,
-            body: Framing::None,
-            upgrade: None,
-            version: "1.1",
-        };
+        let request = Request::new(Method::GET, host, target, fields);
         let request = request.onward(Sender::SELF, &self.pseudonym);
         FetchContext {
             route,

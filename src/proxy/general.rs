@@ -5,14 +5,13 @@ use std::ops::Range;
 use std::pin::pin;
 
 use http::{Method, StatusCode};
-use tokio::sync::mpsc;
 
+use super::forward::{interim_channel, next_part_while_uploading, relay_interims};
 use super::record::Served;
 use super::reply::{CopyPart, Relay, Shape};
 use super::{Proxy, dialect, redirect};
 use crate::cache::{Answer, Body, Content, Passed, RouteState, Visit};
 use crate::clock::{self, Moment};
-use crate::origin::ResponseHead;
 use crate::semantics::cache_status::CacheStatus;
 use crate::semantics::fields::Fields;
 use crate::semantics::forwarding::has_looped;
@@ -21,9 +20,6 @@ use crate::semantics::read::{Read, bypass};
 use crate::semantics::request::Request;
 use crate::semantics::storability::{PassReason, is_event_stream};
 use crate::wire::{Exchange, Handler};
-
-/// 1xx responses that wait for a slow reader; more are dropped.
-const MAX_QUEUED_INTERIM: usize = 8;
 
 impl Proxy {
     pub(super) async fn general_path(&self, exchange: &mut Exchange<'_>) -> io::Result<()> {
@@ -167,31 +163,6 @@ fn pass_reason(request: &Request, route: &RouteState) -> Option<PassReason> {
     }
 }
 
-pub(super) fn interim_channel() -> (mpsc::Sender<ResponseHead>, mpsc::Receiver<ResponseHead>) {
-    mpsc::channel(MAX_QUEUED_INTERIM)
-}
-
-/// Waits for `answer`, and passes on the 1xx responses that come before it.
-pub(super) async fn relay_interims<T>(
-    exchange: &mut Exchange<'_>,
-    mut interims: mpsc::Receiver<ResponseHead>,
-    answer: impl Future<Output = T>,
-) -> T {
-    let mut answer = pin!(answer);
-    loop {
-        tokio::select! {
-            biased;
-            Some(head) = interims.recv() => drop(exchange.send_interim(head.status, &relayed(&head.fields)).await),
-            answer = &mut answer => {
-                while let Ok(head) = interims.try_recv() {
-                    _ = exchange.send_interim(head.status, &relayed(&head.fields)).await;
-                }
-                return answer;
-            }
-        }
-    }
-}
-
 /// Sends `window` of a body as it comes. An error closes the connection, which shows the reader
 /// that the body was cut short.
 async fn stream(
@@ -204,7 +175,7 @@ async fn stream(
     while exchange.wants_body() {
         let part = match &mut body {
             Body::Origin(call) if exchange.has_more_body() => {
-                super::pass::next_part_while_uploading(exchange, call).await?
+                next_part_while_uploading(exchange, call).await?
             }
             body => {
                 let mut next = pin!(body.next());

@@ -1,6 +1,7 @@
 //! The public listener: the hit path, the general path, and the purges that applications send to it.
 
 mod dialect;
+mod forward;
 mod general;
 mod hit;
 mod pass;

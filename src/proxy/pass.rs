@@ -2,16 +2,13 @@
 
 use std::io;
 
-use bytes::Bytes;
-use tokio::time::sleep;
-
 use super::Proxy;
-use super::general::{interim_channel, relay_interims, served};
+use super::forward::{Failure, forward};
+use super::general::served;
 use crate::cache::{Answer, Body, Content, Passed, RouteState};
 use crate::changes::{Cause, Change};
 use crate::clock::Moment;
-use crate::metrics::Purpose;
-use crate::origin::{Call, FetchError, ResponseHead};
+use crate::origin::{Call, ResponseHead};
 use crate::semantics::cache_status::{CacheStatus, Need};
 use crate::semantics::forwarding::Sender;
 use crate::semantics::head::relayed;
@@ -20,11 +17,6 @@ use crate::semantics::key::Url;
 use crate::semantics::request::Request;
 use crate::semantics::storability::PassReason;
 use crate::wire::{Exchange, Refusal};
-
-enum Failure {
-    Origin(FetchError),
-    Client(Refusal),
-}
 
 impl Proxy {
     pub(super) async fn pass(
@@ -36,14 +28,7 @@ impl Proxy {
         arrived: Moment,
     ) -> io::Result<()> {
         let onward = exchange.request.onward(sender, &self.cache.pseudonym);
-        let fetched = if onward.body.has_body() {
-            upload(exchange, route, &onward).await
-        } else {
-            let (interim, interims) = interim_channel();
-            let fetch =
-                route.origin.fetch(&onward, Purpose::Pass, move |head| _ = interim.try_send(head));
-            relay_interims(exchange, interims, fetch).await.map_err(Failure::Origin)
-        };
+        let fetched = forward(exchange, &route.origin, &onward).await;
         let mut status = CacheStatus::needing(Need::Bypass(reason));
         let content = match fetched {
             Ok((head, call)) => {
@@ -109,62 +94,4 @@ async fn switch_protocols(
     let mut fields = fields.as_bytes().to_vec();
     status.write(None, &mut fields);
     exchange.tunnel(&fields, origin, &early, route.config.origin.timeouts.stream_idle).await
-}
-
-/// Sends the request's body as it comes, until the origin's final head does. That may be early.
-async fn upload(
-    exchange: &mut Exchange<'_>,
-    route: &RouteState,
-    request: &Request,
-) -> Result<(ResponseHead, Call), Failure> {
-    let failed = |error| Failure::Origin(route.origin.failed(error));
-    let mut call = route.origin.call(request, Purpose::Pass).await.map_err(Failure::Origin)?;
-    loop {
-        let is_uploading = call.is_uploading();
-        tokio::select! {
-            biased;
-            head = call.next_head() => match head.map_err(failed)? {
-                head if head.is_interim() => drop(exchange.send_interim(head.status, &relayed(&head.fields)).await),
-                head => return Ok((head, call)),
-            },
-            part = exchange.read_body(), if is_uploading => {
-                forward(exchange, &mut call, part.map_err(Failure::Client)?).await.map_err(failed)?;
-            }
-            () = sleep(route.config.origin.timeouts.response), if !is_uploading => {
-                return Err(failed(FetchError::Timeout("a response")));
-            }
-        }
-    }
-}
-
-async fn forward(
-    exchange: &Exchange<'_>,
-    call: &mut Call,
-    part: Option<Bytes>,
-) -> Result<(), FetchError> {
-    let mut sent = call.send_body(Some(&part.unwrap_or_default())).await;
-    if sent.is_ok() && !exchange.has_more_body() {
-        sent = call.send_body(None).await;
-    }
-    // An origin that refuses an upload may close at once. Its answer is still there to read.
-    sent.or_else(|error| if error == FetchError::Closed { Ok(()) } else { Err(error) })
-}
-
-/// The next part of a response that began before the request's body ended.
-pub(super) async fn next_part_while_uploading(
-    exchange: &mut Exchange<'_>,
-    call: &mut Call,
-) -> io::Result<Result<Option<Bytes>, FetchError>> {
-    exchange.flush().await?;
-    loop {
-        let is_uploading = call.is_uploading();
-        tokio::select! {
-            biased;
-            part = call.next_part() => return Ok(part),
-            part = exchange.read_body(), if is_uploading => {
-                let part = part.map_err(|Refusal(_, cause)| io::Error::other(cause))?;
-                forward(exchange, call, part).await.map_err(io::Error::other)?;
-            }
-        }
-    }
 }

@@ -18,7 +18,7 @@ use super::invalidation::invalidated;
 use super::key::{KeyBuf, Url, canonical_host, resolved_path};
 use super::range::{self, Ranged};
 use super::read::{Credentials, Read, bypass};
-use super::request::{Framing, Request};
+use super::request::Request;
 use super::rules::{CacheRules, Names, QueryRules, wildcard_match};
 use super::storability::{Storability, storability};
 use super::tags::{groups, tags};
@@ -135,7 +135,7 @@ proptest! {
         if let Selection::Part(part) = representation.select(&request) {
             prop_assert!(part.start < part.end && part.end <= length);
         }
-        let post = Request { method: http::Method::POST, host: "a".into(), target: "/b/c".into(), fields: request, body: Framing::None, upgrade: None, version: "1.1" };
+        let post = Request::new(http::Method::POST, b"a", b"/b/c", request);
         prop_assert!(invalidated(&post, None, StatusCode::OK, &response).targets.iter().all(|target| target.starts_with(b"/")));
         named_clients(&post.fields).for_each(drop);
     }

@@ -44,6 +44,17 @@ pub fn is_reader_condition(name: &[u8]) -> bool {
 }
 
 impl Request {
+    /// A request of Freshet's own, with no body. `host` is canonical.
+    pub fn new(method: Method, host: &[u8], target: &[u8], fields: Lines) -> Self {
+        let (host, target) = (host.into(), target.into());
+        Self { method, host, target, fields, body: Framing::None, upgrade: None, version: "1.1" }
+    }
+
+    /// Names the object as its key does, so that the origin sees nothing that the key leaves out.
+    pub fn respell_as_key(&mut self, target: &[u8]) {
+        self.target = target.into();
+    }
+
     /// How many more proxies an OPTIONS or TRACE may pass (RFC 9110 §7.6.2).
     pub fn max_forwards(&self) -> Option<u64> {
         let applies = matches!(self.method, Method::OPTIONS | Method::TRACE);

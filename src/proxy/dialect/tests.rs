@@ -3,18 +3,10 @@ use proptest::prelude::*;
 use super::*;
 use crate::semantics::fields::lines;
 use crate::semantics::properties::seeded;
-use crate::semantics::request::Framing;
 
 fn translated(method: &str, target: &str, fields: &str) -> Result<Vec<Change>, String> {
-    let request = Request {
-        method: method.parse().unwrap(),
-        host: "site.test".into(),
-        target: target.into(),
-        fields: lines(fields),
-        body: Framing::None,
-        upgrade: None,
-        version: "1.1",
-    };
+    let request =
+        Request::new(method.parse().unwrap(), b"site.test", target.as_bytes(), lines(fields));
     translate(&request, &PurgeSettings::default())
 }
 
