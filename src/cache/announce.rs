@@ -120,7 +120,11 @@ impl Cache {
         self.metrics.changes.with_label_values(&[change.cause.label()]).inc();
         let Some(cluster) = &self.cluster else { return Ok(self.put_in_force(&change, prepared)) };
         let (cache, own, swapped) = (self.clone(), change.clone(), !prepared.is_empty());
-        cluster.submit(&change, swapped, Box::new(move || cache.put_in_force(&own, prepared))).await
+        let apply = Box::new(move || cache.put_in_force(&own, prepared));
+        match cluster.submit(&change, swapped, apply).await {
+            Err(Unlogged::NoRoom) => Ok(self.put_in_force(&change, Vec::new())),
+            logged => logged,
+        }
     }
 
     /// Logs a change on this node. Each prepared copy is exempt from this change, and from no other.

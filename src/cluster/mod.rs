@@ -122,6 +122,9 @@ pub enum Unlogged {
     Etcd(String),
     #[error("a new process has taken over from this one, and does not answer; try again")]
     Replaced,
+    /// Never for a purge. The change has not been applied either.
+    #[error("visitors' changes have used up their share of etcd")]
+    NoRoom,
 }
 
 impl Unlogged {

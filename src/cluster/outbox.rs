@@ -202,7 +202,7 @@ impl Cluster {
         let take = || unapplied.lock().take();
         if !queued {
             self.metrics.local_changes.inc();
-            return Ok(take().map(|apply| apply()).unwrap_or_default());
+            return Err(Unlogged::NoRoom);
         }
         // One lease rides out the loss of etcd's leader. With etcd known to be away, nobody waits.
         let lease = self.settings.lease;
