@@ -11,8 +11,8 @@ use crate::cluster::{Candidate, Role};
 use crate::consistency::source::SourceRule;
 use crate::semantics::fields::{Fields, Lines};
 use crate::semantics::key::{Key, KeyBuf};
-use crate::semantics::read::is_impersonal;
 use crate::semantics::tags::tags;
+use crate::semantics::variant::is_impersonal;
 use crate::store::{Object, StoredCopy};
 
 /// Rates are for each second, and times are in seconds.

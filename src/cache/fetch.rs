@@ -26,7 +26,7 @@ use crate::origin::{FetchError, ResponseHead};
 use crate::semantics::conditional::Trust;
 use crate::semantics::fields::Lines;
 use crate::semantics::freshness::time_unmodified;
-use crate::semantics::storability::PassReason;
+use crate::semantics::pass_reason::PassReason;
 use crate::store::{Object, StoredCopy};
 
 /// For how long readers expect an object's answers not to be shareable, unless one is.

@@ -12,7 +12,8 @@ use super::context::FetchContext;
 use crate::changes::Position;
 use crate::metrics::Purpose;
 use crate::origin::{Call, FetchError};
-use crate::semantics::vary::{Variant, Vary};
+use crate::semantics::variant::Variant;
+use crate::semantics::vary::Vary;
 use crate::store::{Charge, StoredCopy};
 
 /// A reader copies at most this much out of the fill at a time.

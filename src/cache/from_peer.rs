@@ -16,8 +16,9 @@ use crate::cluster::{Ask, Candidate, HotVariant, Offer, Peer, Role, Wanted, obje
 use crate::metrics::{Purpose, Source};
 use crate::origin::ResponseHead;
 use crate::semantics::fields::{Fields, Lines, end_to_end};
-use crate::semantics::read::is_impersonal;
-use crate::semantics::vary::{Variant, Vary};
+use crate::semantics::variant::Variant;
+use crate::semantics::variant::is_impersonal;
+use crate::semantics::vary::Vary;
 use crate::store::Object;
 
 /// After this many peers, the origin.

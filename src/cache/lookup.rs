@@ -10,7 +10,8 @@ use crate::semantics::cache_status::{CacheStatus, Need, Permission};
 use crate::semantics::fields::Fields;
 use crate::semantics::freshness::Freshness;
 use crate::semantics::read::Read;
-use crate::semantics::vary::{Variant, Vary};
+use crate::semantics::variant::Variant;
+use crate::semantics::vary::Vary;
 use crate::store::{CopyGuard, Object, StoredCopy};
 
 /// How soon a copy may ask again for a refresh that has not happened.

@@ -18,7 +18,7 @@ use crate::cluster::{Ask, HotVariant, Offer, OfferHead, Peer, Replica, object_id
 use crate::consistency::Rate;
 use crate::metrics::Purpose;
 use crate::semantics::key::{canonical_host, split_key};
-use crate::semantics::read::is_impersonal;
+use crate::semantics::variant::is_impersonal;
 use crate::store::StoredCopy;
 
 /// A new node is told of at most this many variants, in at most this many bytes.

@@ -18,9 +18,10 @@ use crate::semantics::conditional::{Trust, same_entity_tag, validators};
 use crate::semantics::fields::{Fields, Lines};
 use crate::semantics::freshness::{initial_age, is_origin_error};
 use crate::semantics::head::Head;
-use crate::semantics::read::is_impersonal;
-use crate::semantics::storability::{PassReason, Storability, Terms, storability};
+use crate::semantics::pass_reason::PassReason;
+use crate::semantics::storability::{Storability, Terms, storability};
 use crate::semantics::tags::{MAX_TAGS, is_tag_field};
+use crate::semantics::variant::is_impersonal;
 use crate::store::{Charge, Provenance, StoredCopy};
 
 /// Memory set aside at first for a body of unknown length.

@@ -2,7 +2,8 @@
 
 use std::collections::HashSet;
 
-use super::{About, Pattern, Subject};
+use super::pattern::Pattern;
+use super::subject::{About, Subject};
 use crate::semantics::key::{Url, decoded};
 
 /// How Freshet came to know of a change.

@@ -9,7 +9,8 @@ use dashmap::DashMap;
 use parking_lot::Mutex;
 use smallvec::SmallVec;
 
-use super::{About, Change, Subject};
+use super::change::Change;
+use super::subject::{About, Subject};
 use crate::clock::{Moment, SharedMoment};
 
 /// A change's place in the log. The first is 1.

@@ -2,7 +2,7 @@
 
 use regex::bytes::{Regex, RegexBuilder};
 
-use super::About;
+use super::subject::About;
 use crate::semantics::fields::Fields;
 use crate::semantics::key::{decoded, split_port};
 use crate::semantics::tags::{split_tags, tag_lines};

@@ -16,9 +16,10 @@ use crate::semantics::cache_status::CacheStatus;
 use crate::semantics::fields::Fields;
 use crate::semantics::forwarding::has_looped;
 use crate::semantics::head::relayed;
+use crate::semantics::pass_reason::PassReason;
 use crate::semantics::read::{Read, bypass};
 use crate::semantics::request::Request;
-use crate::semantics::storability::{PassReason, is_event_stream};
+use crate::semantics::storability::is_event_stream;
 use crate::wire::{Exchange, Handler};
 
 impl Proxy {

@@ -14,8 +14,8 @@ use crate::semantics::forwarding::Sender;
 use crate::semantics::head::relayed;
 use crate::semantics::invalidation::invalidated;
 use crate::semantics::key::Url;
+use crate::semantics::pass_reason::PassReason;
 use crate::semantics::request::Request;
-use crate::semantics::storability::PassReason;
 use crate::wire::{Exchange, Refusal};
 
 impl Proxy {

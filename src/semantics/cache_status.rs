@@ -2,7 +2,7 @@
 
 use http::StatusCode;
 
-use super::storability::PassReason;
+use super::pass_reason::PassReason;
 
 /// The `result` label of `freshet_requests_total`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,7 +1,6 @@
-//! A request's cookies (RFC 6265 §5.4), and a route's rules for them.
+//! A request's cookies (RFC 6265 §5.4).
 
 use super::fields::{Fields, before};
-use super::rules::CookieRules;
 
 /// Each cookie as its name and its whole `name=value` text.
 pub fn cookies(fields: &impl Fields) -> impl Iterator<Item = (&[u8], &[u8])> {
@@ -18,13 +17,4 @@ pub fn cookie_line(fields: &impl Fields, keep: impl Fn(&[u8]) -> bool) -> Option
     let kept: Vec<_> =
         cookies(fields).filter(|(name, _)| keep(name)).map(|(_, text)| text).collect();
     (!kept.is_empty()).then(|| kept.join(&b"; "[..]))
-}
-
-impl CookieRules {
-    /// Whether the origin sees this cookie.
-    pub fn forwards(&self, name: &[u8]) -> bool {
-        self.key.matches(name)
-            || (!self.drop.matches(name)
-                && self.keep.as_ref().is_none_or(|keep| keep.matches(name)))
-    }
 }

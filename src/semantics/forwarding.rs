@@ -3,7 +3,7 @@
 use std::net::{IpAddr, SocketAddr};
 
 use super::fields::{Fields, Lines, dashed, is, is_any, parameter, split_unquoted, starts_with};
-use super::vary::Variant;
+use super::variant::Variant;
 
 /// The other end of a connection.
 #[derive(Clone, Copy, Debug)]

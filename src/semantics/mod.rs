@@ -3,6 +3,7 @@
 pub mod cache_status;
 pub mod conditional;
 pub mod cookies;
+pub mod credentials;
 pub mod date;
 pub mod directives;
 pub mod fields;
@@ -11,12 +12,14 @@ pub mod freshness;
 pub mod head;
 pub mod invalidation;
 pub mod key;
+pub mod pass_reason;
 pub mod range;
 pub mod read;
 pub mod request;
 pub mod rules;
 pub mod storability;
 pub mod tags;
+pub mod variant;
 pub mod vary;
 
 #[cfg(test)]

@@ -10,6 +10,7 @@ use proptest::test_runner::RngSeed;
 
 use super::conditional::{Representation, Selection};
 use super::cookies::{cookie_line, cookies};
+use super::credentials::Credentials;
 use super::directives::Directives;
 use super::fields::{Fields, Lines, end_to_end, split_unquoted};
 use super::forwarding::{Sender, named_clients};
@@ -17,12 +18,13 @@ use super::head::Head;
 use super::invalidation::invalidated;
 use super::key::{KeyBuf, Url, canonical_host, resolved_path};
 use super::range::{self, Ranged};
-use super::read::{Credentials, Read, bypass};
+use super::read::{Read, bypass};
 use super::request::Request;
 use super::rules::{CacheRules, Names, QueryRules, wildcard_match};
 use super::storability::{Storability, storability};
 use super::tags::{groups, tags};
-use super::vary::{Variant, Vary, write_selecting_field};
+use super::variant::Variant;
+use super::vary::{Vary, write_selecting_field};
 use super::{date, freshness};
 
 pub fn seeded() -> ProptestConfig {

@@ -1,27 +1,15 @@
 //! A GET or HEAD as the cache sees it under a route's rules: its key, its variant and its wishes.
 
 use super::cookies::{cookie_line, cookies};
+use super::credentials::Credentials;
 use super::directives::Wishes;
-use super::fields::{Fields, Lines, contains_any, dashed, is, is_any, starts_with};
+use super::fields::{Fields, Lines, dashed, is, is_any, starts_with};
 use super::forwarding::{Sender, write_context};
 use super::key::{KeyBuf, has_dot_segments, resolved_path};
+use super::pass_reason::PassReason;
 use super::rules::CacheRules;
-use super::storability::PassReason;
-use super::vary::{Variant, Vary, write_selecting_field};
-
-/// What in a request may identify its sender to the origin.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Credentials {
-    /// A cookie that the origin sees and that the route does not key on.
-    pub cookie: bool,
-    pub authorization: bool,
-}
-
-impl Credentials {
-    pub fn is_anonymous(self) -> bool {
-        self == Self::default()
-    }
-}
+use super::variant::Variant;
+use super::vary::{Vary, write_selecting_field};
 
 #[derive(Clone, Debug)]
 pub struct Read<F = Lines> {
@@ -110,18 +98,6 @@ fn write_cookies(fields: &impl Fields, keep: impl Fn(&[u8]) -> bool, out: &mut V
     }
 }
 
-/// Whether a background request could select this variant without a visitor's credentials.
-/// Applications invent their own credential headers, so this goes by the words in a name.
-pub fn is_impersonal(variant: &[u8]) -> bool {
-    const PERSONAL: &[&str] = &[
-        "auth", "cert", "cookie", "csrf", "email", "jwt", "key", "password", "secret", "session",
-        "token", "user",
-    ];
-    Lines::over(variant)
-        .pairs()
-        .all(|(name, _)| is(name, "user-agent") || !contains_any(name, PERSONAL))
-}
-
 #[cfg(test)]
 mod tests {
     use super::super::fields::lines;
@@ -159,13 +135,5 @@ mod tests {
             assert!(!variant(claim, "", Sender::SELF, &rules).is_empty());
         }
         assert!(variant("X-Forwarded-For: 192.0.2.1", "", Sender::SELF, &rules).is_empty());
-    }
-
-    #[test]
-    fn variants_that_hold_credentials_are_personal() {
-        assert!(is_impersonal(b"accept-encoding: gzip\r\nuser-agent: x\r\n"));
-        for name in ["cookie", "authorization", "x-api-key", "x-forwarded-user"] {
-            assert!(!is_impersonal(format!("{name}: 1\r\n").as_bytes()), "{name}");
-        }
     }
 }

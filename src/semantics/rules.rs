@@ -60,6 +60,15 @@ pub struct CookieRules {
     pub key: Names,
 }
 
+impl CookieRules {
+    /// Whether the origin sees this cookie.
+    pub fn forwards(&self, name: &[u8]) -> bool {
+        self.key.matches(name)
+            || (!self.drop.matches(name)
+                && self.keep.as_ref().is_none_or(|keep| keep.matches(name)))
+    }
+}
+
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct QueryRules {
     pub ignore: Names,

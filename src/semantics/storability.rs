@@ -4,10 +4,11 @@ use std::time::Duration;
 
 use http::StatusCode;
 
+use super::credentials::Credentials;
 use super::directives::Directives;
 use super::fields::{Fields, starts_with};
 use super::freshness::{Lifetime, heuristic_lifetime, stated_lifetime};
-use super::read::Credentials;
+use super::pass_reason::PassReason;
 use super::rules::CacheRules;
 use super::tags::{MAX_TAGS, tags};
 use super::vary::Vary;
@@ -47,72 +48,6 @@ impl Audience {
             Self::Anonymous => credentials.is_anonymous(),
             Self::Unauthenticated => !credentials.authorization,
             Self::Everyone => true,
-        }
-    }
-}
-
-/// Why a request or its response goes past the cache.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum PassReason {
-    Method,
-    RequestBody,
-    Upgrade,
-    Precondition,
-    TargetOverride,
-    AmbiguousPath,
-    BypassRule,
-    RequestNoStore,
-    Status,
-    NoStore,
-    Private,
-    SetCookie,
-    Authorization,
-    Cookie,
-    NoLifetime,
-    Vary,
-    EventStream,
-    TooManyTags,
-    TooLarge,
-    MemoryBusy,
-    Retired,
-}
-
-impl PassReason {
-    /// The `detail` of `Cache-Status`, and the same in words.
-    pub fn describe(self) -> (&'static str, &'static str) {
-        match self {
-            Self::Method => ("method", "only answers to GET are stored"),
-            Self::RequestBody => ("request-body", "the request has a body"),
-            Self::Upgrade => ("upgrade", "the request asks for another protocol"),
-            Self::Precondition => ("precondition", "the request has a condition for the origin"),
-            Self::TargetOverride => {
-                ("target-override", "a header may change the method or the target")
-            }
-            Self::AmbiguousPath => ("ambiguous-path", "its path has a `.` or `..` segment"),
-            Self::BypassRule => ("bypass-rule", "a `cache.bypass` rule matches"),
-            Self::RequestNoStore => ("request-no-store", "the request says `no-store`"),
-            Self::Status => ("status", "its status cannot be stored"),
-            Self::Retired => ("retired", "a new process has taken over from this one"),
-            Self::NoStore => ("no-store", "it says `no-store`"),
-            Self::Private => ("private", "it says `private`"),
-            Self::SetCookie => ("set-cookie", "it sets a cookie"),
-            Self::Authorization => {
-                ("authorization", "it answers `Authorization` and is not marked shareable")
-            }
-            Self::Cookie => {
-                ("cookie", "it answers a request with a cookie and has no lifetime from the origin")
-            }
-            Self::NoLifetime => (
-                "no-lifetime",
-                "it has no lifetime; send `Cache-Control`, or set `cache.default_lifetime`",
-            ),
-            Self::Vary => ("vary", "its `Vary` can match no other request"),
-            Self::EventStream => ("event-stream", "it is an event stream"),
-            Self::TooManyTags => ("too-many-tags", "it has too many tags"),
-            Self::TooLarge => ("too-large", "it is larger than `cache.max_object`"),
-            Self::MemoryBusy => {
-                ("memory-busy", "fills and slow readers held all the memory set aside for them")
-            }
         }
     }
 }

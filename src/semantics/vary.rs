@@ -6,6 +6,7 @@ use smallvec::SmallVec;
 use super::fields::{Fields, is, is_any, is_hop_by_hop, parameter, split_unquoted};
 use super::forwarding::{is_forwarding, names_client};
 use super::request::is_reader_condition;
+use super::variant::Variant;
 
 /// The field names of a `Vary`: lower case, sorted, joined by commas.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -47,9 +48,6 @@ impl Vary {
         self.0.len()
     }
 }
-
-/// The request's side of a variant, as header lines that would select it again.
-pub type Variant = SmallVec<[u8; 128]>;
 
 /// Appends the request's value for `name`, if it has one, spelled one way for each meaning.
 pub fn write_selecting_field(request: &impl Fields, name: &str, out: &mut Variant) {

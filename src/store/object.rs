@@ -17,7 +17,7 @@ use crate::consistency::activity::Activity;
 use crate::consistency::mode::READS_TO_JUDGE;
 use crate::semantics::date;
 use crate::semantics::key::Key;
-use crate::semantics::storability::PassReason;
+use crate::semantics::pass_reason::PassReason;
 use crate::semantics::vary::Vary;
 
 /// Past this, the variant that has gone longest unused is dropped.

@@ -6,9 +6,9 @@ use std::time::Duration;
 use http::StatusCode;
 
 use super::*;
+use crate::semantics::credentials::Credentials;
 use crate::semantics::fields::lines;
 use crate::semantics::head::Head;
-use crate::semantics::read::Credentials;
 use crate::semantics::rules::CacheRules;
 use crate::semantics::storability::{Storability, storability};
 
