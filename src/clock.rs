@@ -91,6 +91,18 @@ pub fn wall() -> Duration {
     SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default()
 }
 
+/// One instant on both clocks, for code that reads neither.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Time {
+    pub now: Moment,
+    /// Since 1970.
+    pub wall: Duration,
+}
+
+pub fn time() -> Time {
+    Time { now: now(), wall: wall() }
+}
+
 /// A duration from a computed number of seconds: zero if negative or not a number, never a panic.
 pub fn seconds(value: f64) -> Duration {
     Duration::try_from_secs_f64(value.max(0.0)).unwrap_or(Duration::MAX)

@@ -84,7 +84,7 @@ impl Cache {
             }
             let covered = worth_pushing(&object)
                 .into_iter()
-                .filter(|copy| change.covers(&subjects, &copy.about(&object)));
+                .filter(|copy| change.covers(&subjects, &object.about_copy(&copy)));
             wanted.extend(
                 covered.map(|copy| (decision.evidence.reads.per_second(), object.clone(), copy)),
             );
@@ -96,7 +96,7 @@ impl Cache {
                 let _slot = self.background_slot().await;
                 let mut new = self.fetch_for_swap(&context).await?;
                 // Another purge of the page went through meanwhile. One more try is all it gets.
-                if new.missed(&context.object, &self.log, self.log.head()).is_some() {
+                if context.object.missed(&new, &self.log, self.log.head()).is_some() {
                     new = self.fetch_for_swap(&context).await?;
                 }
                 Some((context, new))
@@ -131,9 +131,8 @@ impl Cache {
     pub(super) fn put_in_force(&self, change: &Change, mut prepared: Vec<Prepared>) -> Position {
         let now = clock::now();
         let position = self.log.append(change, now, |position| {
-            prepared.retain(|(context, copy)| {
-                copy.exempt_from(position, &context.object, &self.log, now)
-            });
+            prepared
+                .retain(|(context, copy)| context.object.exempt(copy, position, &self.log, now));
             prepared
                 .iter()
                 .for_each(|(context, copy)| self.store.keep(&context.object, copy.clone()));

@@ -25,7 +25,7 @@ impl Cache {
         let Some(weight) = route.audit.draw(route.config.audit, fastrand::f64(), now) else {
             return;
         };
-        if !copy.impersonal {
+        if !copy.meta.impersonal {
             return route.metrics.audit(Finding::Unverifiable, weight);
         }
         // At once and past every queue: a change that came while it waited would count as stale.
@@ -41,13 +41,13 @@ impl Cache {
         let first = self.probe(&context, Trust::EntityTag).await;
         // A difference that another audit found is no reason to discard this one: that would
         // leave out stale hits only.
-        let missed = served.missed(&context.object, &self.log, self.log.head());
+        let missed = context.object.missed(&served, &self.log, self.log.head());
         if missed.is_some_and(|missed| missed.announced) {
             return context.route.metrics.discarded_audits.inc();
         }
         let (finding, new) = match first {
             Probed::Copy(current) if current.is_same_version(served) => {
-                served.confirmed.set(current.confirmed.get());
+                served.meta.confirmed.set(current.meta.confirmed.get());
                 (Finding::Current, None)
             }
             Probed::Copy(other) => match self.confirm(&context, &other).await {
@@ -78,7 +78,7 @@ impl Cache {
 /// Whether a copy that has just come holds the present second, as Unix time or as `:MM:SS`, or is
 /// compressed, so that it might.
 fn may_show_the_time(copy: &StoredCopy) -> bool {
-    let (fields, body) = (copy.head.fields(), copy.body().map_or(&[][..], |body| body));
+    let (fields, body) = (copy.meta.head.fields(), copy.body().map_or(&[][..], |body| body));
     let made = date::field(&fields, "date").unwrap_or_default();
     let spellings =
         |second: u64| [second.to_string(), format!(":{:02}:{:02}", second / 60 % 60, second % 60)];

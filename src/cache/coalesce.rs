@@ -142,11 +142,11 @@ impl Cache {
         let FetchContext { route, object, read, .. } = context;
         // A page that takes longer to render than it lives is expired on arrival. Those who waited
         // for it still share it, or a slow origin would get every one of them.
-        let waited = arrival.at <= copy.received && !copy.lifetime.fresh.is_zero();
+        let waited = arrival.at <= copy.meta.received && !copy.meta.lifetime.fresh.is_zero();
         let usable = || match self.judge(route, object, copy, read, arrival, clock::now()) {
             Ok(stale) => stale.is_none() || context.purpose == Purpose::Reader,
             Err(Need::NoLease) => false,
-            Err(_) => waited && copy.missed(object, &self.log, arrival.position).is_none(),
+            Err(_) => waited && object.missed(&copy, &self.log, arrival.position).is_none(),
         };
         suits(route, read)(copy) && usable()
     }

@@ -78,7 +78,7 @@ impl Cache {
     ) -> FetchContext {
         FetchContext {
             old: Some(copy.clone()),
-            ..self.anonymous_context(object, &copy.variant, &copy.vary, purpose)
+            ..self.anonymous_context(object, &copy.meta.variant, &copy.meta.vary, purpose)
         }
     }
 

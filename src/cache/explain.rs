@@ -200,23 +200,28 @@ impl Cache {
             true => format!("{}: {}", text(name), text(value)),
             false => format!("{}: (hidden)", text(name)),
         };
-        let state = match copy.missed(object, &self.log, self.log.head()) {
+        let state = match object.missed(&copy, &self.log, self.log.head()) {
             Some(_) => "changed",
-            None if now < copy.expires().min(copy.recheck_at()) => "fresh",
+            None if now < copy.meta.expires().min(copy.meta.recheck_at()) => "fresh",
             None => "expired",
         };
         CopyExplanation {
             state: state.into(),
-            status: copy.head.status.as_u16(),
+            status: copy.meta.head.status.as_u16(),
             bytes: copy.body().map_or(0, |body| body.len()),
-            age: copy.age(now).as_secs_f64(),
-            lifetime: copy.lifetime.fresh.min(copy.recheck_at().since(copy.received)).as_secs_f64(),
-            variant: Lines::over(&copy.variant).pairs().map(shown).collect(),
-            tags: tags(&copy.head.fields()).take(MAX_TAGS_SHOWN).map(text).collect(),
-            from: copy.peer().unwrap_or("origin").into(),
-            pushed: copy.was_pushed(),
-            pushable: copy.impersonal,
-            position: copy.checked().0,
+            age: copy.meta.age(now).as_secs_f64(),
+            lifetime: copy
+                .meta
+                .lifetime
+                .fresh
+                .min(copy.meta.recheck_at().since(copy.meta.received))
+                .as_secs_f64(),
+            variant: Lines::over(&copy.meta.variant).pairs().map(shown).collect(),
+            tags: tags(&copy.meta.head.fields()).take(MAX_TAGS_SHOWN).map(text).collect(),
+            from: copy.meta.peer().unwrap_or("origin").into(),
+            pushed: copy.meta.was_pushed(),
+            pushable: copy.meta.impersonal,
+            position: copy.meta.checked().0,
         }
     }
 }

@@ -101,7 +101,7 @@ impl Cache {
                 tell(Led::Passed(reason, passed));
             }
             Ok(Fetched::Storable { copy, origin_status, withheld, body }) => {
-                self.note_sharing(&context, copy.lifetime.allows_reuse(), None);
+                self.note_sharing(&context, copy.meta.lifetime.allows_reuse(), None);
                 let is_admitted = self.store.admits(&context.object, &copy);
                 let keep = |body| self.keep(&context, &copy, body, position, is_admitted);
                 // What has come with the head is stored before any reader hears of it.
@@ -141,8 +141,9 @@ impl Cache {
 
     /// Which of the old copy's validators the origin may be asked about.
     pub(super) fn trust(&self, context: &FetchContext, position: Position) -> Trust {
-        let old = context.old.as_ref().filter(|old| old.generation == context.route.generation);
-        match old.map(|old| old.missed(&context.object, &self.log, position)) {
+        let old =
+            context.old.as_ref().filter(|old| old.meta.generation == context.route.generation);
+        match old.map(|old| context.object.missed(&old, &self.log, position)) {
             Some(None) if self.arrival().is_leased() => Trust::EntityTagAndDate,
             Some(None) => Trust::EntityTag,
             Some(Some(missed)) if !missed.hard => Trust::EntityTag,
@@ -181,7 +182,7 @@ impl Cache {
                 self.note_pass(
                     context,
                     if received > limit { PassReason::TooLarge } else { PassReason::MemoryBusy },
-                    copy.head.status,
+                    copy.meta.head.status,
                 );
                 return fill.overflow(call);
             }
@@ -198,14 +199,14 @@ impl Cache {
     ) {
         let has_room = self.store.complete(is_admitted, &context.object, copy, body);
         if !has_room || !self.is_still_wanted(context) {
-            return copy.drop_from_store(&self.store.transit);
+            return copy.drop_from_store(&self.store.transit, clock::now());
         }
         let now = clock::now();
         self.adapt_lifetime(context, copy, position, now);
         self.store.keep_and_evict(&context.object, copy.clone(), now);
         self.after_storing(context, copy, position);
-        if copy.peer().is_some()
-            && copy.missed(&context.object, &self.log, self.log.head()).is_none()
+        if copy.meta.peer().is_some()
+            && context.object.missed(&copy, &self.log, self.log.head()).is_none()
         {
             self.announce_holding(&context.object);
         }
@@ -223,17 +224,17 @@ impl Cache {
             return;
         }
         let unannounced = |old: &Arc<StoredCopy>| {
-            !old.is_same_version(copy) && old.missed(&context.object, &self.log, position).is_none()
+            !old.is_same_version(copy) && context.object.missed(&old, &self.log, position).is_none()
         };
         let changed = context.old.as_ref().is_some_and(unannounced);
         let mut state = context.object.caught_up(&self.log);
         if changed {
             state.activity.record_change(now);
         }
-        let unmodified = time_unmodified(&copy.head.fields(), clock::wall());
-        copy.set_recheck_at(
+        let unmodified = time_unmodified(&copy.meta.head.fields(), clock::wall());
+        copy.meta.set_recheck_at(
             now + self.consider(&context.route, &state, now, |object| {
-                object.adapted_lifetime(copy.lifetime.fresh, unmodified)
+                object.adapted_lifetime(copy.meta.lifetime.fresh, unmodified)
             }),
         );
     }
@@ -249,15 +250,17 @@ impl Cache {
         let tuning = &route.config.tuning;
         // Applications often purge just before they commit, and then this is still the old version.
         let same = context.old.as_ref().filter(|old| {
-            copy.impersonal && !copy.is_rechecked.load(Relaxed) && old.is_same_version(copy)
+            copy.meta.impersonal
+                && !copy.meta.is_rechecked.load(Relaxed)
+                && old.is_same_version(copy)
         });
         let purge =
-            same.and_then(|old| old.missed(object, &self.log, position)).map(|missed| missed.last);
-        if let Some(purge) = purge
-            .filter(|purge| purge.announced && copy.confirmed.get() < purge.at + tuning.rebound)
-        {
-            copy.is_rechecked.store(
-                self.notify(Notice::Rebound(object.clone(), copy.variant.clone(), purge)),
+            same.and_then(|old| object.missed(&old, &self.log, position)).map(|missed| missed.last);
+        if let Some(purge) = purge.filter(|purge| {
+            purge.announced && copy.meta.confirmed.get() < purge.at + tuning.rebound
+        }) {
+            copy.meta.is_rechecked.store(
+                self.notify(Notice::Rebound(object.clone(), copy.meta.variant.clone(), purge)),
                 Relaxed,
             );
         }

@@ -208,7 +208,7 @@ impl FillReader {
     }
 
     fn step(&self, progress: &mut Progress) -> Option<Result<Step, FetchError>> {
-        if self.copy.must_be_released() {
+        if self.copy.must_be_released(crate::clock::now()) {
             return Some(Err(FetchError::Invalid("a slow reader held its memory too long")));
         }
         if let Some(unread @ [_, ..]) = progress.received.get(self.offset..) {
@@ -233,7 +233,7 @@ impl FillReader {
         let (head, mut call) =
             self.context.route.origin.fetch(&self.context.request, Purpose::Pass, drop).await?;
         let (mut skipped, mut surplus) = (0, Bytes::new());
-        while skipped < self.offset && head.status == self.copy.head.status {
+        while skipped < self.offset && head.status == self.copy.meta.head.status {
             let Some(mut part) = call.next_part().await? else { break };
             surplus = part.split_off(part.len().min(self.offset - skipped));
             if fill.progress.lock().received.get(skipped..skipped + part.len()) != Some(&part) {
@@ -241,7 +241,7 @@ impl FillReader {
             }
             skipped += part.len();
         }
-        if skipped == self.offset && head.status == self.copy.head.status {
+        if skipped == self.offset && head.status == self.copy.meta.head.status {
             Ok((call, surplus))
         } else {
             Err(differs)

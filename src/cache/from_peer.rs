@@ -83,9 +83,10 @@ impl Cache {
     fn selector(&self, context: &FetchContext, position: Position) -> Option<(Variant, bool)> {
         let FetchContext { route, object, read, .. } = context;
         let only_expired =
-            context.old.as_ref().filter(|old| old.missed(object, &self.log, position).is_none());
-        let is_large = only_expired
-            .is_some_and(|old| old.size() > BETTER_REVALIDATED && old.head.fields().has("etag"));
+            context.old.as_ref().filter(|old| object.missed(&old, &self.log, position).is_none());
+        let is_large = only_expired.is_some_and(|old| {
+            old.size() > BETTER_REVALIDATED && old.meta.head.fields().has("etag")
+        });
         // Nobody fetches on another's behalf what has never been storable: the answer might be for
         // one reader, who would have to ask again, and a link that works once would be used up.
         let known = Some(object.state())
@@ -134,14 +135,14 @@ impl Cache {
         let (FetchContext { route, object, read, .. }, cluster) = (context, self.cluster.as_ref()?);
         let sent = Sent { position, at: clock::now() };
         let unchanged =
-            context.old.as_ref().filter(|old| old.missed(object, &self.log, position).is_none());
+            context.old.as_ref().filter(|old| object.missed(&old, &self.log, position).is_none());
         let ask = Ask {
             mark: cluster.mark()?,
             key: object.key.as_bytes().into(),
             fields: fields.into(),
             rank,
             may_fetch,
-            younger_than: unchanged.map(|old| old.age(sent.at).saturating_sub(SAME_AGE)),
+            younger_than: unchanged.map(|old| old.meta.age(sent.at).saturating_sub(SAME_AGE)),
             max_body: route.config.cache.max_object,
         };
         let Offer { head: offered, body } =
@@ -167,7 +168,7 @@ impl Cache {
         let from = (peer.name.clone(), offered.age.saturating_add(peer.round_trip() / 2));
         let (copy, withheld) = self.new_copy(context, sent, &head, terms, &[], Some(from));
         copy.set_body(self.store.files.body(body.into()));
-        copy.is_rechecked.store(offered.is_rechecked, Relaxed);
+        copy.meta.is_rechecked.store(offered.is_rechecked, Relaxed);
         Some(Fetched::Storable { copy, origin_status: status, withheld, body: None })
     }
 

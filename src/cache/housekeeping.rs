@@ -82,7 +82,7 @@ impl Cache {
             let copies = object.copies();
             let dead: Vec<_> = copies
                 .iter()
-                .filter(|copy| copy.missed(&object, &self.log, head).is_some_and(is_dead))
+                .filter(|copy| object.missed(&copy, &self.log, head).is_some_and(is_dead))
                 .collect();
             // A hot object's old copy tells its push which variant to fetch.
             if !dead.is_empty() && !is_hot {

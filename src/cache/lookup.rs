@@ -33,7 +33,7 @@ impl Arrival {
 
     /// Without a lease there may be changes of which nothing is known, so no date proves anything.
     pub(super) fn doubted_until(&self, object: &Object) -> u64 {
-        if self.is_leased() { object.doubted_until() } else { u64::MAX }
+        if self.is_leased() { object.doubts.dates_until() } else { u64::MAX }
     }
 }
 
@@ -63,11 +63,15 @@ pub(super) fn suits<'a>(
     move |copy| {
         let variant = |vary| read.variant(vary, &route.config.cache);
         let same = match &last {
-            Some((vary, known)) if *vary == copy.vary => **known == *copy.variant,
-            _ if std::mem::take(&mut first) => *variant(&copy.vary) == *copy.variant,
-            _ => *last.insert((copy.vary.clone(), variant(&copy.vary))).1 == *copy.variant,
+            Some((vary, known)) if *vary == copy.meta.vary => **known == *copy.meta.variant,
+            _ if std::mem::take(&mut first) => *variant(&copy.meta.vary) == *copy.meta.variant,
+            _ => {
+                *last.insert((copy.meta.vary.clone(), variant(&copy.meta.vary))).1
+                    == *copy.meta.variant
+            }
         };
-        same && copy.generation == route.generation && copy.audience.admits(read.credentials)
+        same && copy.meta.generation == route.generation
+            && copy.meta.audience.admits(read.credentials)
     }
 }
 
@@ -91,7 +95,7 @@ impl Cache {
         arrival: Arrival,
         now: Moment,
     ) -> Result<Option<Permission>, Need> {
-        let confirmed = copy.confirmed.get();
+        let confirmed = copy.meta.confirmed.get();
         let Some(lapsed) = arrival.lapsed.filter(|_| confirmed < arrival.at) else {
             return Ok(None);
         };
@@ -144,11 +148,11 @@ impl Cache {
             .map_err(|need| Lack { need, old: Some(copy.clone()) })?;
 
         match stale {
-            None if copy.late_from.claim(now, now + ASK_AGAIN_AFTER) => {
+            None if copy.meta.late_from.claim(now, now + ASK_AGAIN_AFTER) => {
                 self.notify(Notice::Late(object.clone(), copy.clone()));
             }
             Some(Permission::SoftPurge | Permission::WhileRevalidating)
-                if copy.retry_from().claim(now, now + ASK_AGAIN_AFTER) =>
+                if copy.meta.retry_from().claim(now, now + ASK_AGAIN_AFTER) =>
             {
                 self.notify(Notice::Stale(object.clone(), copy.clone()));
             }
@@ -160,7 +164,7 @@ impl Cache {
         }
         let status = CacheStatus { stale, ..CacheStatus::default() };
         Ok(Hit {
-            first_use: copy.mark_used(now),
+            first_use: copy.meta.mark_used(now),
             copy,
             status,
             doubted_until: arrival.doubted_until(object),
@@ -178,17 +182,20 @@ impl Cache {
         now: Moment,
     ) -> Result<Option<Permission>, Need> {
         let cut_off = self.check_lease(copy, arrival, now)?;
-        let freshness = copy.lifetime.judge(copy.age(now), &read.wishes);
-        if let Some(missed) = copy.missed(object, &self.log, arrival.position) {
-            let permission = self.stale_allowance(route, object, &missed, copy.impersonal, now);
+        let freshness = copy.meta.lifetime.judge(copy.meta.age(now), &read.wishes);
+        if let Some(missed) = object.missed(&copy, &self.log, arrival.position) {
+            let permission =
+                self.stale_allowance(route, object, &missed, copy.meta.impersonal, now);
             return permission
                 .filter(|_| freshness == Freshness::Fresh)
                 .map(Some)
                 .ok_or(Need::Changed);
         }
         match freshness {
-            Freshness::Fresh if now < copy.recheck_at() => Ok(cut_off),
-            Freshness::Revalidating if copy.impersonal => Ok(Some(Permission::WhileRevalidating)),
+            Freshness::Fresh if now < copy.meta.recheck_at() => Ok(cut_off),
+            Freshness::Revalidating if copy.meta.impersonal => {
+                Ok(Some(Permission::WhileRevalidating))
+            }
             Freshness::Tolerated => Ok(Some(Permission::Requested)),
             Freshness::Reloaded => Err(Need::Reload),
             Freshness::Fresh | Freshness::Revalidating | Freshness::Expired => Err(Need::Expired),

@@ -35,7 +35,7 @@ pub(super) fn says_nothing(status: StatusCode) -> bool {
 
 impl Cache {
     pub(super) async fn probe(&self, context: &FetchContext, trust: Trust) -> Probed {
-        let old_status = context.old.as_ref().map(|old| old.head.status);
+        let old_status = context.old.as_ref().map(|old| old.meta.head.status);
         let position = self.log.head();
         match self.ask(context, position, trust.min(self.trust(context, position)), drop).await {
             Ok(Fetched::Storable { copy, body, .. }) => {
@@ -71,8 +71,8 @@ impl Cache {
             Probed::Copy(new)
                 if new.has_same_bytes(copy) || (!is_rebound && new.is_same_version(copy)) =>
             {
-                new.succeed(copy);
-                self.adapt_lifetime(&context, &new, new.checked(), clock::now());
+                new.meta.succeed(&copy.meta);
+                self.adapt_lifetime(&context, &new, new.meta.checked(), clock::now());
                 self.store.keep(object, new);
             }
             Probed::Copy(new) => self.report_difference(context, Some(new), cause).await,
@@ -92,11 +92,11 @@ impl Cache {
             context.object.copies().iter().any(|copy| Arc::ptr_eq(copy, old))
         };
         let Some(old) = context.old.as_ref().filter(is_stored) else { return };
-        if old.missed(&context.object, &self.log, self.log.head()).is_some() {
+        if context.object.missed(&old, &self.log, self.log.head()).is_some() {
             return;
         }
         // It was current when last confirmed, and outdated by the end of the new one's second.
-        let at_most = clock::now().since(old.confirmed.get());
+        let at_most = clock::now().since(old.meta.confirmed.get());
         let edited = new.as_ref().and_then(|new| edit_time(old, new));
         let at_least = edited.map_or(Duration::ZERO, |edited| {
             clock::wall().saturating_sub(edited + Duration::from_secs(1))
@@ -110,6 +110,6 @@ impl Cache {
 
 /// The new version's `Last-Modified`, if it moved.
 fn edit_time(old: &StoredCopy, new: &StoredCopy) -> Option<Duration> {
-    let [old, new] = [old, new].map(|copy| date::field(&copy.head.fields(), "last-modified"));
+    let [old, new] = [old, new].map(|copy| date::field(&copy.meta.head.fields(), "last-modified"));
     new.filter(|_| new > old).map(Duration::from_secs)
 }

@@ -207,7 +207,7 @@ impl Cache {
         self.stand_in(visit, &context.object, error.is_outage(), status).unwrap_or_else(|| {
             // RFC 9111 §5.2.2.2: a copy that must be revalidated, and cannot be, gives 504.
             let forbidden = status.need == Some(Need::Expired)
-                && context.old.as_ref().is_some_and(|old| !old.lifetime.may_outlive);
+                && context.old.as_ref().is_some_and(|old| !old.meta.lifetime.may_outlive);
             let code = if forbidden && error.is_outage() {
                 StatusCode::GATEWAY_TIMEOUT
             } else {
@@ -233,17 +233,21 @@ impl Cache {
         let copy = object.copies().iter().find(|copy| suits(copy)).cloned()?;
         let now = clock::now();
         self.check_lease(&copy, visit.arrival, now).ok()?;
-        let permission = match copy.age(now) {
-            _ if copy.missed(object, &self.log, visit.arrival.position).is_some() => return None,
-            age if copy.lifetime.covers_error(age) => Permission::IfError,
+        let permission = match copy.meta.age(now) {
+            _ if object.missed(&copy, &self.log, visit.arrival.position).is_some() => return None,
+            age if copy.meta.lifetime.covers_error(age) => Permission::IfError,
             age if origin_is_down
-                && copy.lifetime.covers_outage(age, visit.route.config.cache.stale_if_down) =>
+                && copy
+                    .meta
+                    .lifetime
+                    .covers_outage(age, visit.route.config.cache.stale_if_down) =>
             {
                 Permission::IfDown
             }
             _ => return None,
         };
-        let (first_use, doubted_until) = (copy.mark_used(now), visit.arrival.doubted_until(object));
+        let (first_use, doubted_until) =
+            (copy.meta.mark_used(now), visit.arrival.doubted_until(object));
         let content = Content::Copy {
             copy,
             fill: None,
@@ -264,7 +268,7 @@ fn filling(
     own_fields: Lines,
 ) -> Answer {
     let (first_use, doubted_until) =
-        (copy.mark_used(clock::now()), visit.arrival.doubted_until(&context.object));
+        (copy.meta.mark_used(clock::now()), visit.arrival.doubted_until(&context.object));
     let fill = Some(FillReader::new(fill, copy.clone(), context));
     Answer { status, content: Content::Copy { copy, fill, doubted_until, first_use, own_fields } }
 }

@@ -19,8 +19,8 @@ impl Cache {
         // No reader can get these any more, but they hold memory, and the background would push them.
         for object in self.store.objects() {
             let generation = config.route_of(&object.key).generation;
-            if object.copies().iter().any(|copy| copy.generation != generation) {
-                self.store.discard(&object, |copy| copy.generation != generation);
+            if object.copies().iter().any(|copy| copy.meta.generation != generation) {
+                self.store.discard(&object, |copy| copy.meta.generation != generation);
             }
         }
         Ok(())

@@ -63,16 +63,16 @@ impl Cache {
         }
         let copy = self.copy_for_peer(&ask, arrival).await?;
         copy.body()
-            .filter(|body| copy.impersonal && body.len() as u64 <= ask.max_body)
+            .filter(|body| copy.meta.impersonal && body.len() as u64 <= ask.max_body)
             .ok_or("it cannot be passed on")?;
         let head = OfferHead {
             mark,
-            settings_digest: self.config.load().generations.digest(copy.generation),
-            status: copy.head.status.as_u16(),
-            fields: copy.head.fields().as_bytes().into(),
-            variant: copy.variant.to_vec(),
-            age: copy.age(clock::now()),
-            is_rechecked: copy.is_rechecked.load(Relaxed),
+            settings_digest: self.config.load().generations.digest(copy.meta.generation),
+            status: copy.meta.head.status.as_u16(),
+            fields: copy.meta.head.fields().as_bytes().into(),
+            variant: copy.meta.variant.to_vec(),
+            age: copy.meta.age(clock::now()),
+            is_rechecked: copy.meta.is_rechecked.load(Relaxed),
         };
         Ok(Offer { head, body: copy.shared_body() })
     }
@@ -92,7 +92,7 @@ impl Cache {
                 let now = clock::now();
                 self.judge(&context.route, &context.object, copy, &context.read, arrival, now)
                     == Ok(None)
-                    && ask.younger_than.is_none_or(|age| copy.age(now) < age)
+                    && ask.younger_than.is_none_or(|age| copy.meta.age(now) < age)
             };
             if let Some(copy) = context.old.as_ref().filter(is_good) {
                 return Ok(copy.clone());
@@ -163,7 +163,7 @@ impl Replica for Cache {
             let copies = super::background::worth_pushing(object).into_iter();
             copies.map(|copy| HotVariant {
                 key: object.key.as_bytes().into(),
-                fields: copy.variant.to_vec(),
+                fields: copy.meta.variant.to_vec(),
             })
         });
         let mut bytes = 0;

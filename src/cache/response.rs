@@ -22,7 +22,7 @@ use crate::semantics::pass_reason::PassReason;
 use crate::semantics::storability::{Storability, Terms, storability};
 use crate::semantics::tags::{MAX_TAGS, is_tag_field};
 use crate::semantics::variant::is_impersonal;
-use crate::store::{Charge, Provenance, StoredCopy};
+use crate::store::{Charge, Metadata, Provenance, StoredCopy};
 
 /// Memory set aside at first for a body of unknown length.
 const FIRST_GUESS: usize = 16 << 10;
@@ -68,7 +68,7 @@ impl Cache {
             let conditions = context
                 .old
                 .as_ref()
-                .map(|old| validators(&old.head.fields(), trust))
+                .map(|old| validators(&old.meta.head.fields(), trust))
                 .unwrap_or_default();
             let asked_about = context.old.as_ref().filter(|_| !conditions.as_bytes().is_empty());
             let mut request = Cow::Borrowed(&context.request);
@@ -81,7 +81,9 @@ impl Cache {
             match asked_about.filter(|_| head.status == StatusCode::NOT_MODIFIED) {
                 None => return Ok(self.take_response(context, sent, head, call)),
                 // RFC 9111 §4.3.4: a 304 for another version updates nothing.
-                Some(old) if same_entity_tag(&old.head.fields(), &head.fields) == Some(false) => {
+                Some(old)
+                    if same_entity_tag(&old.meta.head.fields(), &head.fields) == Some(false) =>
+                {
                     trust = Trust::Nothing
                 }
                 Some(old) => return Ok(self.take_not_modified(context, sent, old, &head)),
@@ -130,19 +132,24 @@ impl Cache {
         update: &ResponseHead,
     ) -> Fetched {
         let body = old.shared_body();
-        let fields = old.head.updated_by(&update.fields);
+        let fields = old.meta.head.updated_by(&update.fields);
         let head = ResponseHead {
-            status: old.head.status,
+            status: old.meta.head.status,
             fields,
             length: Some(body.len() as u64),
             upgrade: None,
         };
         let few_enough = |terms| {
-            if old.tags.len() > 2 * MAX_TAGS { Err(PassReason::TooManyTags) } else { Ok(terms) }
+            if old.meta.tags.len() > 2 * MAX_TAGS {
+                Err(PassReason::TooManyTags)
+            } else {
+                Ok(terms)
+            }
         };
         match self.terms(context, sent, &head).and_then(few_enough) {
             Ok(terms) => {
-                let (copy, withheld) = self.new_copy(context, sent, &head, terms, &old.tags, None);
+                let (copy, withheld) =
+                    self.new_copy(context, sent, &head, terms, &old.meta.tags, None);
                 copy.set_body(old.body().cloned().unwrap_or_default());
                 Fetched::Storable { copy, origin_status: update.status, withheld, body: None }
             }
@@ -160,13 +167,13 @@ impl Cache {
         head: &ResponseHead,
     ) -> Result<Terms, PassReason> {
         let stands_in = |old: &Arc<StoredCopy>| {
-            old.lifetime.covers_error(old.age(sent.at))
-                && old.missed(&context.object, &self.log, sent.position).is_none()
+            old.meta.lifetime.covers_error(old.meta.age(sent.at))
+                && context.object.missed(&old, &self.log, sent.position).is_none()
         };
         // An error must not replace a copy that is still good, or one that can stand in for it.
         let is_spared = |old: &Arc<StoredCopy>| match context.purpose {
             Purpose::Reader => is_origin_error(head.status) && stands_in(old),
-            _ => says_nothing(head.status) && head.status != old.head.status,
+            _ => says_nothing(head.status) && head.status != old.meta.head.status,
         };
         if context.request.method != Method::GET {
             return Err(PassReason::Method);
@@ -233,12 +240,12 @@ impl Cache {
             impersonal: is_impersonal(&variant) && !read.credentials.authorization,
             variant: variant.as_slice().into(),
             tags: tags.into_iter().collect(),
-            unread_before: context.old.as_ref().map_or(0, |old| old.unread_streak()),
+            unread_before: context.old.as_ref().map_or(0, |old| old.meta.unread_streak()),
             push: matches!(context.purpose, Purpose::Push | Purpose::Swap)
                 .then(|| route.metrics.push_ticket()),
         };
-        let copy = Arc::new(StoredCopy::new(head, terms, from));
-        object.learn_from(&copy, &self.log);
+        let copy = Arc::new(StoredCopy::new(Metadata::new(head, terms, from)));
+        object.learn_from(&copy, &self.log, clock::time());
         (copy, withheld)
     }
 }

@@ -42,7 +42,8 @@ impl Proxy {
             outcome.label()
         );
         let Some(log) = self.cache.access_log.if_on() else { return };
-        let fields = copy.filter(|(_, first_use)| *first_use).map(|(copy, _)| copy.head.fields());
+        let fields =
+            copy.filter(|(_, first_use)| *first_use).map(|(copy, _)| copy.meta.head.fields());
         let request = RequestLine {
             method: served.method.into(),
             host: String::from_utf8_lossy(served.host),
@@ -53,7 +54,7 @@ impl Proxy {
             result: outcome.label().into(),
             detail: status.detail().map(Into::into),
             seconds: took.as_secs_f64(),
-            lifetime: copy.map(|(copy, _)| copy.lifetime.fresh.as_secs_f64()),
+            lifetime: copy.map(|(copy, _)| copy.meta.lifetime.fresh.as_secs_f64()),
             tags: fields.as_ref().map(|fields| tags(fields).map(String::from_utf8_lossy).collect()),
         };
         log.write(Line { request: Some(request), ..Line::default() });

@@ -35,7 +35,7 @@ impl<C: Deref<Target = Arc<StoredCopy>> + Send + Sync> Payload for CopyPart<C> {
     }
 
     fn must_be_released(&self) -> bool {
-        self.0.must_be_released()
+        self.0.must_be_released(crate::clock::now())
     }
 }
 
@@ -71,7 +71,7 @@ impl Payload for RelayedPart<'_> {
     fn must_be_released(&self) -> bool {
         // Once a fill has ended, its readers hold the copy and no fetch.
         if let Some(copy) = self.relay.copy.filter(|copy| copy.body().is_some()) {
-            return copy.must_be_released();
+            return copy.must_be_released(crate::clock::now());
         }
         let must_end = self.stall.get_or_init(|| self.relay.store.stall()).must_end();
         if must_end {
@@ -97,8 +97,8 @@ impl Shape {
         doubted_until: u64,
     ) -> Self {
         Self::select(
-            copy.head.status,
-            &copy.head.fields(),
+            copy.meta.head.status,
+            &copy.meta.head.fields(),
             copy.length(),
             request,
             is_head,
@@ -193,13 +193,13 @@ impl Shape {
         now: Moment,
         out: &mut Vec<u8>,
     ) {
-        self.write_fields(&copy.head.shown(), out);
+        self.write_fields(&copy.meta.head.shown(), out);
         // RFC 9111 §5.1: `Age` says that the origin did not make this for this request.
-        let age = copy.age(now).as_secs();
+        let age = copy.meta.age(now).as_secs();
         if age > 0 || !(status.stored || status.lacks_room) {
             push_line(out, b"Age", itoa::Buffer::new().format(age).as_bytes());
         }
         let seconds = |count: u64| i64::try_from(count).unwrap_or(i64::MAX);
-        status.write(Some(seconds(copy.lifetime.fresh.as_secs()) - seconds(age)), out);
+        status.write(Some(seconds(copy.meta.lifetime.fresh.as_secs()) - seconds(age)), out);
     }
 }

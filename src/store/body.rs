@@ -9,7 +9,7 @@ use memmap2::Mmap;
 use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use super::allocated;
+use super::size::allocated;
 
 /// From this size on, a copy costs more than the second system call that spares it.
 const LARGE: usize = 64 << 10;

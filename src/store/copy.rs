@@ -1,109 +1,25 @@
 //! One stored response for an object. It exists from its head on; the body follows.
 
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::{Charge, Object, StoredBody, Transit, allocated};
-use crate::changes::{About, ChangeLog, Missed, Position, Subject};
-use crate::clock::{self, Moment, SharedMoment};
-use crate::consistency::mode::longest_lead;
-use crate::metrics::PushTicket;
+use super::body::StoredBody;
+use super::metadata::Metadata;
+use super::size::allocated;
+use super::transit::Transit;
+use crate::clock::Moment;
 use crate::semantics::conditional::same_entity_tag;
 use crate::semantics::fields::Fields;
-use crate::semantics::freshness::Lifetime;
-use crate::semantics::head::Head;
-use crate::semantics::storability::{Audience, Terms};
-use crate::semantics::vary::Vary;
-
-/// A copy that arrives with less lifetime left is not refreshed ahead: it would be all the time.
-const SHORTEST_TO_REFRESH: Duration = Duration::from_millis(500);
-/// How finely the last use is known. Hits within this of each other write nothing.
-const USE_RESOLUTION: Duration = Duration::from_secs(1);
 
 /// A reader who needs longer than this for a dropped copy is slow.
 const TIME_TO_FINISH: Duration = Duration::from_secs(1);
 
-/// Names the settings that shaped a copy.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct ConfigGeneration(pub u32);
-
-/// How a copy was obtained.
-pub struct Provenance {
-    pub generation: ConfigGeneration,
-    /// The log's position before the request was sent.
-    pub position: Position,
-    pub sent: Moment,
-    pub received: Moment,
-    pub initial_age: Duration,
-    /// Its `Content-Length`.
-    pub declared_length: Option<u64>,
-    pub variant: Box<[u8]>,
-    pub tags: Arc<[Subject]>,
-    /// A background request could fetch it again.
-    pub impersonal: bool,
-    /// How many copies before it, in a row, no reader used.
-    pub unread_before: u8,
-    pub push: Option<PushTicket>,
-    /// `None` for the origin.
-    pub peer: Option<Arc<str>>,
-}
-
 #[derive(Debug)]
 pub struct StoredCopy {
-    pub head: Head,
-    pub generation: ConfigGeneration,
+    pub meta: Metadata,
     body: OnceLock<StoredBody>,
-    declared_length: Option<u32>,
-    pub vary: Vary,
-    pub variant: Box<[u8]>,
-    pub tags: Arc<[Subject]>,
-    pub lifetime: Lifetime,
-    pub audience: Audience,
-    pub impersonal: bool,
-    unread_before: u8,
-    pub received: Moment,
-    initial_age: Duration,
-    pub sent: SharedMoment,
-    /// No change up to here covers it.
-    checked: AtomicU64,
-    /// When the origin last showed it to be current.
-    pub confirmed: SharedMoment,
-    last_used: SharedMoment,
-    /// From when a hit may ask for a refresh ahead of its expiry.
-    pub late_from: SharedMoment,
-    /// Some node will ask the origin for it again, after `rebound`.
-    pub is_rechecked: AtomicBool,
-    extras: OnceLock<Box<Extras>>,
-}
-
-/// What most copies never need, and so do not pay for.
-#[derive(Debug)]
-struct Extras {
-    /// When the first change that it missed came.
-    outdated: SharedMoment,
-    /// The end of its adaptive lifetime.
-    recheck_at: SharedMoment,
-    /// From when a stale answer may ask for a refresh again.
-    retry_from: SharedMoment,
-    peer: Option<Arc<str>>,
-    push: Option<PushTicket>,
-    dropped: OnceLock<(Charge, Moment)>,
-}
-
-impl Extras {
-    fn new(peer: Option<Arc<str>>, push: Option<PushTicket>) -> Box<Self> {
-        Box::new(Self {
-            outdated: SharedMoment::new(Moment::NEVER),
-            recheck_at: SharedMoment::new(Moment::NEVER),
-            retry_from: SharedMoment::default(),
-            peer,
-            push,
-            dropped: OnceLock::new(),
-        })
-    }
 }
 
 /// Keeps a copy, and with it the account of its memory, for as long as its bytes are in use.
@@ -116,61 +32,8 @@ impl AsRef<[u8]> for BodyOf {
 }
 
 impl StoredCopy {
-    pub fn new(head: Head, terms: Terms, from: Provenance) -> Self {
-        let usable = terms.lifetime.fresh.saturating_sub(from.initial_age);
-        let refreshable = from.impersonal && usable >= SHORTEST_TO_REFRESH;
-        Self {
-            head,
-            generation: from.generation,
-            body: OnceLock::new(),
-            declared_length: from.declared_length.and_then(|length| length.try_into().ok()),
-            vary: terms.vary,
-            variant: from.variant,
-            tags: from.tags,
-            lifetime: terms.lifetime,
-            audience: terms.audience,
-            impersonal: from.impersonal,
-            unread_before: from.unread_before,
-            received: from.received,
-            initial_age: from.initial_age,
-            sent: SharedMoment::new(from.sent),
-            checked: AtomicU64::new(from.position.0),
-            confirmed: SharedMoment::new(from.sent),
-            last_used: SharedMoment::default(),
-            late_from: SharedMoment::new(if refreshable {
-                from.received + (usable - longest_lead(usable))
-            } else {
-                Moment::NEVER
-            }),
-            is_rechecked: AtomicBool::new(false),
-            extras: match (from.peer, from.push) {
-                (None, None) => OnceLock::new(),
-                (peer, push) => Extras::new(peer, push).into(),
-            },
-        }
-    }
-
-    fn extras(&self) -> &Extras {
-        self.extras.get_or_init(|| Extras::new(None, None))
-    }
-
-    /// `None` for the origin.
-    pub fn peer(&self) -> Option<&str> {
-        self.extras.get()?.peer.as_deref()
-    }
-
-    /// The end of its adaptive lifetime.
-    pub fn recheck_at(&self) -> Moment {
-        self.extras.get().map_or(Moment::NEVER, |extras| extras.recheck_at.get())
-    }
-
-    pub fn set_recheck_at(&self, moment: Moment) {
-        self.extras().recheck_at.set(moment);
-    }
-
-    /// From when a stale answer may ask for a refresh again.
-    pub fn retry_from(&self) -> &SharedMoment {
-        &self.extras().retry_from
+    pub fn new(meta: Metadata) -> Self {
+        Self { meta, body: OnceLock::new() }
     }
 
     /// `None` until the whole body has come.
@@ -185,7 +48,7 @@ impl StoredCopy {
 
     /// `None` while a body of undeclared length is arriving.
     pub fn length(&self) -> Option<u64> {
-        self.body().map(|body| body.len() as u64).or(self.declared_length.map(u64::from))
+        self.body().map(|body| body.len() as u64).or(self.meta.declared_length.map(u64::from))
     }
 
     /// A copy that a 304 renewed has its body already, and keeps it.
@@ -194,134 +57,35 @@ impl StoredCopy {
     }
 
     pub fn has_same_bytes(&self, other: &Self) -> bool {
+        let (ours, theirs) = (&self.meta.head, &other.meta.head);
         // A redirect's content is its `Location`.
-        self.head.status == other.head.status
-            && self.head.fields().first("location") == other.head.fields().first("location")
+        ours.status == theirs.status
+            && ours.fields().first("location") == theirs.fields().first("location")
             && self.body().zip(other.body()).is_some_and(|(ours, theirs)| **ours == **theirs)
     }
 
     /// By validator or by content.
     pub fn is_same_version(&self, other: &Self) -> bool {
-        let same_tag = same_entity_tag(&self.head.fields(), &other.head.fields()) == Some(true);
-        (same_tag && self.head.status == other.head.status) || self.has_same_bytes(other)
-    }
-
-    pub fn age(&self, now: Moment) -> Duration {
-        self.initial_age.saturating_add(now.since(self.received))
-    }
-
-    /// The lifetime that it had left on arrival.
-    pub fn usable_lifetime(&self) -> Duration {
-        self.lifetime.fresh.saturating_sub(self.initial_age)
-    }
-
-    pub fn expires(&self) -> Moment {
-        self.received + self.usable_lifetime()
-    }
-
-    /// Whether it is in the last part of its lifetime, or past it.
-    pub fn is_late(&self, now: Moment) -> bool {
-        now >= self.expires() - longest_lead(self.usable_lifetime())
-    }
-
-    pub fn about<'a>(&'a self, object: &'a Object) -> About<'a> {
-        About { key: &object.key, urls: &object.urls, tags: &self.tags, head: Some(&self.head) }
-    }
-
-    pub fn checked(&self) -> Position {
-        Position(self.checked.load(Relaxed))
-    }
-
-    /// The fence. With no news since the last check it is one atomic load.
-    pub fn missed(&self, object: &Object, log: &ChangeLog, through: Position) -> Option<Missed> {
-        let checked = self.checked();
-        if checked >= through {
-            return None;
-        }
-        let Some(mut missed) = log.missed(&self.about(object), checked, through) else {
-            self.checked.fetch_max(through.0, Relaxed);
-            return None;
-        };
-        // If the log has forgotten the first change and we never saw it, assume the earliest.
-        let outdated = &self.extras().outdated;
-        let known = Some(outdated.get()).filter(|&moment| moment != Moment::NEVER);
-        missed.since =
-            Some(outdated.lower_to(missed.since.or(known).unwrap_or(self.confirmed.get())));
-        Some(missed)
-    }
-
-    /// Exempts it from the change at `position` alone, which it was fetched for. False if another
-    /// change has overtaken it.
-    pub fn exempt_from(
-        &self,
-        position: Position,
-        object: &Object,
-        log: &ChangeLog,
-        now: Moment,
-    ) -> bool {
-        let current = self.missed(object, log, position.previous()).is_none();
-        if current {
-            self.checked.fetch_max(position.0, Relaxed);
-            self.sent.set(now);
-        }
-        current
-    }
-
-    /// Notes that a reader was given it, and returns whether this is the first.
-    pub fn mark_used(&self, now: Moment) -> bool {
-        let last = self.last_used.get();
-        let first = last == Moment::ZERO;
-        if first || now.since(last) >= USE_RESOLUTION {
-            self.last_used.set(now);
-            self.push().into_iter().for_each(PushTicket::redeem);
-        }
-        first
-    }
-
-    /// Takes over the readers of a copy that has the same content.
-    pub fn succeed(&self, older: &Self) {
-        self.last_used.set(older.last_used.get());
-    }
-
-    /// How many copies of its variant in a row, ending with this one, no reader has used.
-    pub fn unread_streak(&self) -> u8 {
-        if self.last_used.get() == Moment::ZERO { self.unread_before.saturating_add(1) } else { 0 }
-    }
-
-    pub(super) fn last_wanted(&self) -> Moment {
-        self.last_used.get().max(self.received)
-    }
-
-    fn push(&self) -> Option<&PushTicket> {
-        self.extras.get()?.push.as_ref()
-    }
-
-    pub fn was_pushed(&self) -> bool {
-        self.push().is_some()
+        let (ours, theirs) = (&self.meta.head, &other.meta.head);
+        let same_tag = same_entity_tag(&ours.fields(), &theirs.fields()) == Some(true);
+        (same_tag && ours.status == theirs.status) || self.has_same_bytes(other)
     }
 
     pub fn size(&self) -> usize {
-        let parts = [
-            size_of::<Self>() + 16,
-            self.extras.get().map_or(0, |_| size_of::<Extras>()),
-            self.head.size(),
-            self.variant.len(),
-            self.vary.size(),
-            size_of_val(&*self.tags) + 16,
-        ];
-        parts.into_iter().map(allocated).sum::<usize>() + self.body().map_or(0, StoredBody::size)
+        allocated(size_of::<Self>() + 16)
+            + self.meta.size()
+            + self.body().map_or(0, StoredBody::size)
     }
 
     /// The store has let go of it, so whoever still holds it holds memory in transit.
-    pub fn drop_from_store(&self, transit: &Arc<Transit>) {
-        self.extras().dropped.get_or_init(|| (transit.charge(self.size()), clock::now()));
+    pub fn drop_from_store(&self, transit: &Arc<Transit>, now: Moment) {
+        self.meta.note_dropped(|| (transit.charge(self.size()), now));
     }
 
     /// Whether a slow reader must be cut off, to get this copy's memory back.
-    pub fn must_be_released(&self) -> bool {
-        let is_overdue = |(charge, since): &(Charge, Moment)| {
-            charge.is_over_limit() && clock::now().since(*since) >= TIME_TO_FINISH
-        };
-        self.extras.get().and_then(|extras| extras.dropped.get()).is_some_and(is_overdue)
+    pub fn must_be_released(&self, now: Moment) -> bool {
+        self.meta.dropped().is_some_and(|(charge, since)| {
+            charge.is_over_limit() && now.since(*since) >= TIME_TO_FINISH
+        })
     }
 }

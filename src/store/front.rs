@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use thread_local::ThreadLocal;
 
-use super::Object;
+use super::object::Object;
 use crate::clock::Moment;
 use crate::consistency::activity::BATCH_SPAN;
 

@@ -4,10 +4,11 @@
 //! moka's capacity is fixed, so the store gives way by holding entries that only have a weight. When
 //! that is not enough, readers who hold up bodies that are not stored are cut off.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-use super::Objects;
+use super::object::Object;
 use crate::clock::{Moment, SharedMoment};
 use crate::semantics::key::Key;
 
@@ -21,6 +22,9 @@ const MAX_STEPS: u8 = 32;
 const SPARED_STALLS: usize = 64;
 /// The allocator gives freed memory back within two of these, so each makes up half of an excess.
 pub const PERIOD: Duration = Duration::from_millis(50);
+
+/// A moka cache of objects. `None` is an entry that only has a weight.
+pub type Objects = moka::sync::Cache<Key, Option<Arc<Object>>, ahash::RandomState>;
 
 pub struct MemoryPressure {
     /// The weight of each entry.

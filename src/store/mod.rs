@@ -9,10 +9,14 @@
 
 mod body;
 mod copy;
+mod doubt;
 mod front;
+mod guard;
 mod memory_pressure;
+mod metadata;
 mod object;
 mod refusals;
+mod size;
 mod transit;
 
 use std::sync::Arc;
@@ -24,20 +28,20 @@ use parking_lot::Mutex;
 use prometheus::IntCounter;
 
 pub use body::{BodyFiles, StoredBody};
-pub use copy::{ConfigGeneration, Provenance, StoredCopy};
+pub use copy::StoredCopy;
+pub use guard::CopyGuard;
 pub use memory_pressure::Stall;
-pub use object::{CopyGuard, Object, State};
+pub use metadata::{ConfigGeneration, Metadata, Provenance};
+pub use object::{Object, State};
 pub use transit::{Charge, Transit};
 
 use crate::changes::Position;
-use crate::clock::Moment;
+use crate::clock::{self, Moment};
 use crate::semantics::key::Key;
 use front::Front;
-use memory_pressure::MemoryPressure;
+use memory_pressure::{MemoryPressure, Objects};
+use object::Copies;
 use refusals::Refusals;
-
-/// `None` is ballast.
-type Objects = moka::sync::Cache<Key, Option<Arc<Object>>, ahash::RandomState>;
 
 /// The part of `cache.memory` for objects with no copy.
 const STATISTICS_SHARE: u64 = 16;
@@ -92,7 +96,9 @@ impl Store {
             let (bare, transit, evictions) = (bare.clone(), transit.clone(), evictions.clone());
             move |_, object: Option<Arc<Object>>, cause| {
                 let Some(object) = object else { return };
-                if object.leave_store(&transit) && cause == RemovalCause::Size {
+                let Some(copies) = object.leave_store() else { return };
+                release(copies, &transit);
+                if cause == RemovalCause::Size {
                     evictions.inc();
                     bare.insert(object.key.clone(), Some(object));
                 }
@@ -188,7 +194,7 @@ impl Store {
     pub fn keep(&self, object: &Arc<Object>, copy: Arc<StoredCopy>) {
         self.unsettled.fetch_add(copy.size(), Relaxed);
         let was_bare = object.enter_store();
-        object.add(copy, self.max_per_object, &self.transit);
+        release(object.add(copy, self.max_per_object), &self.transit);
         if was_bare {
             self.bare.invalidate(&object.key);
         }
@@ -197,7 +203,9 @@ impl Store {
 
     /// Drops the copies that `unwanted` picks.
     pub fn discard(&self, object: &Arc<Object>, unwanted: impl Fn(&StoredCopy) -> bool) {
-        if object.remove(unwanted, &self.transit) {
+        let removed = object.remove(unwanted);
+        if !removed.is_empty() {
+            release(removed, &self.transit);
             // moka weighs an entry only when it is inserted.
             object.enter_store();
             self.stored.insert(object.key.clone(), Some(object.clone()));
@@ -240,9 +248,10 @@ impl Store {
     }
 }
 
-/// What an allocation of this size really takes: allocators have four sizes to each doubling.
-pub fn allocated(bytes: usize) -> usize {
-    bytes.next_multiple_of((bytes.next_power_of_two() / 8).max(16))
+/// Whoever still holds one of these copies now holds memory in transit.
+fn release(copies: Copies, transit: &Arc<Transit>) {
+    let now = clock::now();
+    copies.iter().for_each(|copy| copy.drop_from_store(transit, now));
 }
 
 #[cfg(test)]

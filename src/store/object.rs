@@ -1,21 +1,21 @@
 //! What one URL names. An object outlives its copies, and carries the read and change rates.
 
-use std::ops::Deref;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed, Ordering::SeqCst};
 use std::time::Duration;
 
 use arc_swap::{ArcSwap, Guard};
 use parking_lot::{Mutex, MutexGuard};
-use smallvec::SmallVec;
+use smallvec::{SmallVec, smallvec};
 
-use super::{StoredCopy, Transit, allocated};
-use crate::changes::{About, ChangeLog, Position, Reach, Subject};
-use crate::clock::{self, Moment};
+use super::copy::StoredCopy;
+use super::doubt::Doubts;
+use super::size::allocated;
+use crate::changes::{About, ChangeLog, Missed, Position, Reach, Subject};
+use crate::clock::{Moment, Time};
 use crate::consistency::Rate;
 use crate::consistency::activity::Activity;
 use crate::consistency::mode::READS_TO_JUDGE;
-use crate::semantics::date;
 use crate::semantics::key::Key;
 use crate::semantics::pass_reason::PassReason;
 use crate::semantics::vary::Vary;
@@ -36,8 +36,7 @@ pub struct Object {
     copies: ArcSwap<Copies>,
     /// How many entries in moka are this object: one, or two while one replaces another.
     entries: AtomicU32,
-    /// Seconds since 1970.
-    doubted_until: AtomicU32,
+    pub doubts: Doubts,
     state: Mutex<State>,
 }
 
@@ -102,7 +101,7 @@ impl Object {
             key,
             copies: ArcSwap::default(),
             entries: AtomicU32::new(0),
-            doubted_until: AtomicU32::new(0),
+            doubts: Doubts::default(),
             state: Mutex::new(state),
         }
     }
@@ -112,15 +111,7 @@ impl Object {
     }
 
     pub fn copy_of(&self, variant: &[u8]) -> Option<Arc<StoredCopy>> {
-        self.copies().iter().find(|copy| *copy.variant == *variant).cloned()
-    }
-
-    /// Dates up to this one may belong to more than one version.
-    pub fn doubted_until(&self) -> u64 {
-        match self.doubted_until.load(Relaxed) {
-            u32::MAX => u64::MAX,
-            seconds => seconds.into(),
-        }
+        self.copies().iter().find(|copy| *copy.meta.variant == *variant).cloned()
     }
 
     pub fn state(&self) -> MutexGuard<'_, State> {
@@ -132,7 +123,8 @@ impl Object {
     pub fn caught_up(&self, log: &ChangeLog) -> MutexGuard<'_, State> {
         let mut state = self.state();
         let (mut events, through, copies) = (SmallVec::<[_; 4]>::new(), log.head(), self.copies());
-        let about = About { head: copies.first().map(|copy| &copy.head), ..self.about(&state) };
+        let about =
+            About { head: copies.first().map(|copy| &copy.meta.head), ..self.about(&state) };
         log.events(&about, state.counted, through, |event| events.push(event));
         state.counted = through;
         let latest = events.iter().map(|event| event.at).max();
@@ -155,45 +147,73 @@ impl Object {
         }
     }
 
+    pub fn about_copy<'a>(&'a self, copy: &'a StoredCopy) -> About<'a> {
+        let meta = &copy.meta;
+        About { key: &self.key, urls: &self.urls, tags: &meta.tags, head: Some(&meta.head) }
+    }
+
+    /// The fence: the changes up to `through` that one of its copies has missed.
+    pub fn missed(&self, copy: &StoredCopy, log: &ChangeLog, through: Position) -> Option<Missed> {
+        copy.meta.missed(&self.about_copy(copy), log, through)
+    }
+
+    /// Whether a copy has missed any change so far.
+    pub fn is_outdated(&self, copy: &StoredCopy, log: &ChangeLog) -> bool {
+        self.missed(copy, log, log.head()).is_some()
+    }
+
+    /// Exempts a copy from the change at `position` alone, which it was fetched for. False if
+    /// another change has overtaken it.
+    pub fn exempt(
+        &self,
+        copy: &StoredCopy,
+        position: Position,
+        log: &ChangeLog,
+        now: Moment,
+    ) -> bool {
+        let is_current = self.missed(copy, log, position.previous()).is_none();
+        if is_current {
+            copy.meta.move_past(position, now);
+        }
+        is_current
+    }
+
     /// Learns from a response's head, before any reader gets it.
-    pub fn learn_from(&self, copy: &StoredCopy, log: &ChangeLog) {
+    pub fn learn_from(&self, copy: &StoredCopy, log: &ChangeLog, time: Time) {
         let mut state = self.caught_up(log);
-        self.doubt_dates(&state, copy, log);
-        state.vary.clone_from(&copy.vary);
-        state.lifetime = Some(copy.lifetime.fresh);
+        self.doubt_dates(&state, copy, log, time);
+        state.vary.clone_from(&copy.meta.vary);
+        state.lifetime = Some(copy.meta.lifetime.fresh);
         let copies = self.copies();
         let mut others = copies
             .iter()
-            .filter(|other| other.variant != copy.variant && other.tags != copy.tags)
+            .filter(|other| {
+                other.meta.variant != copy.meta.variant && other.meta.tags != copy.meta.tags
+            })
             .peekable();
         state.tags = Some(match others.peek() {
-            None => copy.tags.clone(),
+            None => copy.meta.tags.clone(),
             Some(_) => {
-                let all = others.flat_map(|other| other.tags.iter()).chain(copy.tags.iter());
+                let all =
+                    others.flat_map(|other| other.meta.tags.iter()).chain(copy.meta.tags.iter());
                 all.copied().collect::<std::collections::BTreeSet<_>>().into_iter().collect()
             }
         });
     }
 
-    /// `Last-Modified` cannot tell two edits in one second apart, and some edits leave it alone.
-    /// A visitor may hold any version from before the last change, even one that was never stored
-    /// here, so no date up to that change proves which version they have.
-    fn doubt_dates(&self, state: &State, copy: &StoredCopy, log: &ChangeLog) {
+    /// No date up to the last change proves which version a visitor has. They may hold any from
+    /// before it, even one that was never stored here.
+    fn doubt_dates(&self, state: &State, copy: &StoredCopy, log: &ChangeLog, time: Time) {
         let (copies, head) = (self.copies(), log.head());
-        let abouts = copies
+        let on_record = copies
             .iter()
-            .map(|old| (old.about(self), old.checked()))
-            .chain([(copy.about(self), Position::default())]);
-        let on_record = abouts
-            .filter_map(|(about, after)| log.missed(&about, after, head))
+            .map(|old| (old.as_ref(), old.meta.checked()))
+            .chain([(copy, Position::default())])
+            .filter_map(|(copy, after)| log.missed(&self.about_copy(copy), after, head))
             .map(|missed| missed.last.at);
-        let Some(changed_at) = on_record.chain(state.extras().changed_at).max() else { return };
-        // By our clock or the origin's, whichever is ahead. `Date` is rounded down.
-        let origins_now =
-            date::field(&copy.head.fields(), "date").map(|date| Duration::from_secs(date + 1));
-        let now = clock::wall().max(origins_now.unwrap_or_default());
-        let seconds = now.saturating_sub(clock::now().since(changed_at)).as_secs();
-        self.doubted_until.fetch_max(seconds.try_into().unwrap_or(u32::MAX), Relaxed);
+        if let Some(changed_at) = on_record.chain(state.extras().changed_at).max() {
+            self.doubts.note_change(changed_at, &copy.meta.head, time);
+        }
     }
 
     pub(super) fn is_stored(&self) -> bool {
@@ -209,67 +229,63 @@ impl Object {
         self.entries.fetch_add(1, SeqCst) == 0
     }
 
-    /// Returns whether it is now out of the store, in which case its copies go.
-    pub(super) fn leave_store(&self, transit: &Arc<Transit>) -> bool {
-        let left = self.entries.fetch_sub(1, SeqCst) == 1;
-        if left {
-            self.remove(|_| !self.is_stored(), transit);
-            self.state()
-                .tags
-                .take_if(|tags| tags.len() > MAX_TAGS_WITHOUT_COPY && !self.is_stored());
+    /// If it is now out of the store, returns its copies, which it no longer has.
+    pub(super) fn leave_store(&self) -> Option<Copies> {
+        if self.entries.fetch_sub(1, SeqCst) > 1 {
+            return None;
         }
-        left
+        let copies = self.remove(|_| !self.is_stored());
+        self.state().tags.take_if(|tags| tags.len() > MAX_TAGS_WITHOUT_COPY && !self.is_stored());
+        Some(copies)
     }
 
-    pub(super) fn add(&self, copy: Arc<StoredCopy>, max_size: usize, transit: &Arc<Transit>) {
+    /// Adds a copy, unless its variant has one that was asked for later. Returns the copies that it
+    /// no longer has, or never took.
+    pub fn add(&self, copy: Arc<StoredCopy>, max_size: usize) -> Copies {
         let mut writing = self.state();
         writing.lacked_room = false;
-        let mut copies = Copies::clone(&self.copies());
-        if let Some(index) =
-            copies.iter().position(|old| old.variant == copy.variant && old.vary == copy.vary)
-        {
-            if copies[index].sent.get() > copy.sent.get() {
-                return copy.drop_from_store(transit);
+        let (mut copies, mut removed) = (Copies::clone(&self.copies()), Copies::new());
+        let sent = copy.meta.sent.get();
+        let is_same_variant = |old: &Arc<StoredCopy>| {
+            old.meta.variant == copy.meta.variant && old.meta.vary == copy.meta.vary
+        };
+        if let Some(index) = copies.iter().position(is_same_variant) {
+            if copies[index].meta.sent.get() > sent {
+                return smallvec![copy];
             }
-            copies.remove(index).drop_from_store(transit);
+            removed.push(copies.remove(index));
         }
         let is_full = |copies: &Copies| {
             copies.len() >= MAX_VARIANTS
                 || copies.iter().chain([&copy]).map(|copy| copy.size()).sum::<usize>() > max_size
         };
         while let Some(index) = (0..copies.len())
-            .min_by_key(|&index| copies[index].last_wanted())
+            .min_by_key(|&index| copies[index].meta.last_wanted())
             .filter(|_| is_full(&copies))
         {
-            copies.remove(index).drop_from_store(transit);
+            removed.push(copies.remove(index));
         }
-        let later = copies.iter().take_while(|other| other.sent.get() > copy.sent.get()).count();
+        let later = copies.iter().take_while(|other| other.meta.sent.get() > sent).count();
         copies.insert(later, copy);
-        // A large body takes a while to free, so the lock goes first.
-        drop((writing, self.copies.swap(Arc::new(copies))));
+        self.copies.store(Arc::new(copies));
+        removed
     }
 
-    /// Returns whether any went.
-    pub(super) fn remove(
-        &self,
-        unwanted: impl Fn(&StoredCopy) -> bool,
-        transit: &Arc<Transit>,
-    ) -> bool {
-        let writing = self.state();
-        let (gone, kept): (Copies, Copies) =
+    /// Takes out the copies that `unwanted` picks.
+    pub fn remove(&self, unwanted: impl Fn(&StoredCopy) -> bool) -> Copies {
+        let _writing = self.state();
+        let (removed, kept): (Copies, Copies) =
             self.copies().iter().cloned().partition(|copy| unwanted(copy));
-        if !gone.is_empty() {
-            gone.iter().for_each(|copy| copy.drop_from_store(transit));
+        if !removed.is_empty() {
             self.copies.store(Arc::new(kept));
         }
-        drop(writing);
-        !gone.is_empty()
+        removed
     }
 
     pub(super) fn size(&self) -> usize {
         let copies = self.copies();
         let state = self.state();
-        let is_own = |tags: &&Arc<_>| !copies.iter().any(|copy| Arc::ptr_eq(tags, &copy.tags));
+        let is_own = |tags: &&Arc<_>| !copies.iter().any(|copy| Arc::ptr_eq(tags, &copy.meta.tags));
         let parts = [
             size_of::<Self>() + 16,
             size_of::<Copies>() + 16,
@@ -283,29 +299,5 @@ impl Object {
         MOKA_ENTRY
             + parts.into_iter().map(allocated).sum::<usize>()
             + copies.iter().map(|copy| copy.size()).sum::<usize>()
-    }
-}
-
-/// One of an object's copies, held without touching a reference count that threads share.
-pub struct CopyGuard {
-    copies: Guard<Arc<Copies>>,
-    index: usize,
-}
-
-impl CopyGuard {
-    /// The first of `copies` that is `wanted`.
-    pub fn find(
-        copies: Guard<Arc<Copies>>,
-        wanted: impl FnMut(&Arc<StoredCopy>) -> bool,
-    ) -> Option<Self> {
-        copies.iter().position(wanted).map(|index| Self { copies, index })
-    }
-}
-
-impl Deref for CopyGuard {
-    type Target = Arc<StoredCopy>;
-
-    fn deref(&self) -> &Arc<StoredCopy> {
-        &self.copies[self.index]
     }
 }

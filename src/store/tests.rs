@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use http::StatusCode;
 
+use super::size::allocated;
 use super::*;
 use crate::semantics::credentials::Credentials;
 use crate::semantics::fields::lines;
@@ -45,7 +46,7 @@ fn fetch(store: &Store, object: &Arc<Object>, length: usize) {
         push: None,
         peer: None,
     };
-    let copy = StoredCopy::new(Head::new(status, &fields, None), terms, from);
+    let copy = StoredCopy::new(Metadata::new(Head::new(status, &fields, None), terms, from));
     let is_admitted = store.admits(object, &copy);
     if store.complete(is_admitted, object, &copy, vec![0; length]) {
         store.keep_and_evict(object, Arc::new(copy), Moment::ZERO);

@@ -83,9 +83,9 @@ impl Cache {
         wanted: Purposes,
     ) -> Option<(Arc<StoredCopy>, Purpose)> {
         let copy = object.copy_of(variant)?;
-        let in_order: &[_] = match copy.missed(object, &self.log, self.log.head()) {
+        let in_order: &[_] = match object.missed(&copy, &self.log, self.log.head()) {
             Some(_) => &[Purpose::Push, Purpose::Refresh],
-            None if copy.is_late(clock::now()) => {
+            None if copy.meta.is_late(clock::now()) => {
                 &[Purpose::Rebound, Purpose::Watch, Purpose::Refresh]
             }
             None => &[Purpose::Rebound, Purpose::Watch],

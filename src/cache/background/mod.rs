@@ -108,9 +108,9 @@ impl Cache {
 /// The copies of an object that a push or a poll fetches.
 pub(super) fn worth_pushing(object: &Object) -> Vec<Arc<StoredCopy>> {
     let copies = object.copies();
-    let least_unread = copies.iter().map(|copy| copy.unread_streak()).min().unwrap_or(0);
+    let least_unread = copies.iter().map(|copy| copy.meta.unread_streak()).min().unwrap_or(0);
     let is_read = |copy: &StoredCopy| {
-        copy.unread_streak() < MAX_UNREAD_PUSHES || copy.unread_streak() == least_unread
+        copy.meta.unread_streak() < MAX_UNREAD_PUSHES || copy.meta.unread_streak() == least_unread
     };
-    copies.iter().filter(|copy| copy.impersonal && is_read(copy)).cloned().collect()
+    copies.iter().filter(|copy| copy.meta.impersonal && is_read(copy)).cloned().collect()
 }

@@ -66,7 +66,7 @@ impl Cache {
                 Ok(Some(Notice::Warm(object))) => self.on_warm(&object, &mut timers, now),
                 Ok(Some(Notice::Late(object, copy))) => self.on_late(&object, &copy, now),
                 Ok(Some(Notice::Stale(object, copy))) => {
-                    self.enqueue(&object, &copy.variant, Purpose::Refresh, now)
+                    self.enqueue(&object, &copy.meta.variant, Purpose::Refresh, now)
                 }
                 Ok(Some(Notice::Rebound(object, variant, purge))) => {
                     self.plan_rebound(object, variant, purge, &mut timers, now)
@@ -87,7 +87,7 @@ impl Cache {
             timers.pending_rebounds -= rebounds.len();
             for (_, object, variant) in rebounds {
                 // A copy that was fetched since then has had its second look.
-                if object.copy_of(&variant).is_some_and(|copy| copy.confirmed.get() < at) {
+                if object.copy_of(&variant).is_some_and(|copy| copy.meta.confirmed.get() < at) {
                     self.enqueue(&object, &variant, Purpose::Rebound, now);
                 }
             }
@@ -122,7 +122,7 @@ impl Cache {
     /// Chooses the object's mode, and queues a push of each outdated copy if that calls for one.
     fn push_if_due(&self, object: &Arc<Object>, now: Moment) -> Decision {
         let head = self.log.head();
-        let is_outdated = |copy: &Arc<StoredCopy>| copy.missed(object, &self.log, head).is_some();
+        let is_outdated = |copy: &Arc<StoredCopy>| object.missed(&copy, &self.log, head).is_some();
         let outdated: Vec<_> = worth_pushing(object).into_iter().filter(is_outdated).collect();
         let mut state = object.caught_up(&self.log);
         let decision =
@@ -136,7 +136,7 @@ impl Cache {
         if decision.refetches() {
             outdated
                 .iter()
-                .for_each(|copy| self.enqueue(object, &copy.variant, Purpose::Push, now));
+                .for_each(|copy| self.enqueue(object, &copy.meta.variant, Purpose::Push, now));
         }
         decision
     }
@@ -197,7 +197,8 @@ impl Cache {
 
     /// Refresh ahead.
     fn on_late(&self, object: &Arc<Object>, copy: &StoredCopy, now: Moment) {
-        let (lifetime, fetch_time) = (copy.usable_lifetime(), copy.received.since(copy.sent.get()));
+        let (lifetime, fetch_time) =
+            (copy.meta.usable_lifetime(), copy.meta.received.since(copy.meta.sent.get()));
         let config = self.config.load();
         let lead = self.consider(
             config.route_of(&object.key),
@@ -205,10 +206,12 @@ impl Cache {
             now,
             |object| object.refresh_lead(lifetime, fetch_time),
         );
-        match lead.map(|lead| copy.expires() - lead) {
-            Some(from) if from <= now => self.enqueue(object, &copy.variant, Purpose::Refresh, now),
-            Some(from) => copy.late_from.set(from),
-            None => copy.late_from.set(now + longest_lead(lifetime) / 4),
+        match lead.map(|lead| copy.meta.expires() - lead) {
+            Some(from) if from <= now => {
+                self.enqueue(object, &copy.meta.variant, Purpose::Refresh, now)
+            }
+            Some(from) => copy.meta.late_from.set(from),
+            None => copy.meta.late_from.set(now + longest_lead(lifetime) / 4),
         }
     }
 
@@ -268,7 +271,7 @@ impl Cache {
         if route.config.tuning.watch.is_some_and(is_hot) {
             worth_pushing(object)
                 .iter()
-                .for_each(|copy| self.enqueue(object, &copy.variant, Purpose::Watch, now));
+                .for_each(|copy| self.enqueue(object, &copy.meta.variant, Purpose::Watch, now));
         }
         self.plan_poll(object, timers, now);
     }

@@ -1,0 +1,33 @@
+//! Holding a copy while a hit is written.
+
+use std::ops::Deref;
+use std::sync::Arc;
+
+use arc_swap::Guard;
+
+use super::copy::StoredCopy;
+use super::object::Copies;
+
+/// One of an object's copies, held without touching a reference count that threads share.
+pub struct CopyGuard {
+    copies: Guard<Arc<Copies>>,
+    index: usize,
+}
+
+impl CopyGuard {
+    /// The first of `copies` that is `wanted`.
+    pub fn find(
+        copies: Guard<Arc<Copies>>,
+        wanted: impl FnMut(&Arc<StoredCopy>) -> bool,
+    ) -> Option<Self> {
+        copies.iter().position(wanted).map(|index| Self { copies, index })
+    }
+}
+
+impl Deref for CopyGuard {
+    type Target = Arc<StoredCopy>;
+
+    fn deref(&self) -> &Arc<StoredCopy> {
+        &self.copies[self.index]
+    }
+}

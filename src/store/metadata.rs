@@ -1,0 +1,264 @@
+//! All that is known of a copy but its body: its head, its age, and its place in the change log.
+//! The lookup and the scheduler decide by this alone.
+
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use super::size::allocated;
+use super::transit::Charge;
+use crate::changes::{About, ChangeLog, Missed, Position, Subject};
+use crate::clock::{Moment, SharedMoment};
+use crate::consistency::mode::longest_lead;
+use crate::metrics::PushTicket;
+use crate::semantics::freshness::Lifetime;
+use crate::semantics::head::Head;
+use crate::semantics::storability::{Audience, Terms};
+use crate::semantics::vary::Vary;
+
+/// A copy that arrives with less lifetime left is not refreshed ahead: it would be all the time.
+const SHORTEST_TO_REFRESH: Duration = Duration::from_millis(500);
+/// How finely the last use is known. Hits within this of each other write nothing.
+const USE_RESOLUTION: Duration = Duration::from_secs(1);
+
+/// Names the settings that shaped a copy.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct ConfigGeneration(pub u32);
+
+/// How a copy was obtained.
+pub struct Provenance {
+    pub generation: ConfigGeneration,
+    /// The log's position before the request was sent.
+    pub position: Position,
+    pub sent: Moment,
+    pub received: Moment,
+    pub initial_age: Duration,
+    /// Its `Content-Length`.
+    pub declared_length: Option<u64>,
+    pub variant: Box<[u8]>,
+    pub tags: Arc<[Subject]>,
+    /// A background request could fetch it again.
+    pub impersonal: bool,
+    /// How many copies before it, in a row, no reader used.
+    pub unread_before: u8,
+    pub push: Option<PushTicket>,
+    /// `None` for the origin.
+    pub peer: Option<Arc<str>>,
+}
+
+#[derive(Debug)]
+pub struct Metadata {
+    pub head: Head,
+    pub generation: ConfigGeneration,
+    pub(super) declared_length: Option<u32>,
+    pub vary: Vary,
+    pub variant: Box<[u8]>,
+    pub tags: Arc<[Subject]>,
+    pub lifetime: Lifetime,
+    pub audience: Audience,
+    pub impersonal: bool,
+    unread_before: u8,
+    pub received: Moment,
+    initial_age: Duration,
+    pub sent: SharedMoment,
+    /// No change up to here covers it.
+    checked: AtomicU64,
+    /// When the origin last showed it to be current.
+    pub confirmed: SharedMoment,
+    last_used: SharedMoment,
+    /// From when a hit may ask for a refresh ahead of its expiry.
+    pub late_from: SharedMoment,
+    /// Some node will ask the origin for it again, after `rebound`.
+    pub is_rechecked: AtomicBool,
+    extras: OnceLock<Box<Extras>>,
+}
+
+/// What most copies never need, and so do not pay for.
+#[derive(Debug)]
+struct Extras {
+    /// When the first change that it missed came.
+    outdated: SharedMoment,
+    /// The end of its adaptive lifetime.
+    recheck_at: SharedMoment,
+    /// From when a stale answer may ask for a refresh again.
+    retry_from: SharedMoment,
+    peer: Option<Arc<str>>,
+    push: Option<PushTicket>,
+    dropped: OnceLock<(Charge, Moment)>,
+}
+
+impl Extras {
+    fn new(peer: Option<Arc<str>>, push: Option<PushTicket>) -> Box<Self> {
+        Box::new(Self {
+            outdated: SharedMoment::new(Moment::NEVER),
+            recheck_at: SharedMoment::new(Moment::NEVER),
+            retry_from: SharedMoment::default(),
+            peer,
+            push,
+            dropped: OnceLock::new(),
+        })
+    }
+}
+
+impl Metadata {
+    pub fn new(head: Head, terms: Terms, from: Provenance) -> Self {
+        let usable = terms.lifetime.fresh.saturating_sub(from.initial_age);
+        let refreshable = from.impersonal && usable >= SHORTEST_TO_REFRESH;
+        Self {
+            head,
+            generation: from.generation,
+            declared_length: from.declared_length.and_then(|length| length.try_into().ok()),
+            vary: terms.vary,
+            variant: from.variant,
+            tags: from.tags,
+            lifetime: terms.lifetime,
+            audience: terms.audience,
+            impersonal: from.impersonal,
+            unread_before: from.unread_before,
+            received: from.received,
+            initial_age: from.initial_age,
+            sent: SharedMoment::new(from.sent),
+            checked: AtomicU64::new(from.position.0),
+            confirmed: SharedMoment::new(from.sent),
+            last_used: SharedMoment::default(),
+            late_from: SharedMoment::new(if refreshable {
+                from.received + (usable - longest_lead(usable))
+            } else {
+                Moment::NEVER
+            }),
+            is_rechecked: AtomicBool::new(false),
+            extras: match (from.peer, from.push) {
+                (None, None) => OnceLock::new(),
+                (peer, push) => Extras::new(peer, push).into(),
+            },
+        }
+    }
+
+    fn extras(&self) -> &Extras {
+        self.extras.get_or_init(|| Extras::new(None, None))
+    }
+
+    /// `None` for the origin.
+    pub fn peer(&self) -> Option<&str> {
+        self.extras.get()?.peer.as_deref()
+    }
+
+    /// The end of its adaptive lifetime.
+    pub fn recheck_at(&self) -> Moment {
+        self.extras.get().map_or(Moment::NEVER, |extras| extras.recheck_at.get())
+    }
+
+    pub fn set_recheck_at(&self, moment: Moment) {
+        self.extras().recheck_at.set(moment);
+    }
+
+    /// From when a stale answer may ask for a refresh again.
+    pub fn retry_from(&self) -> &SharedMoment {
+        &self.extras().retry_from
+    }
+
+    pub fn age(&self, now: Moment) -> Duration {
+        self.initial_age.saturating_add(now.since(self.received))
+    }
+
+    /// The lifetime that it had left on arrival.
+    pub fn usable_lifetime(&self) -> Duration {
+        self.lifetime.fresh.saturating_sub(self.initial_age)
+    }
+
+    pub fn expires(&self) -> Moment {
+        self.received + self.usable_lifetime()
+    }
+
+    /// Whether it is in the last part of its lifetime, or past it.
+    pub fn is_late(&self, now: Moment) -> bool {
+        now >= self.expires() - longest_lead(self.usable_lifetime())
+    }
+
+    pub fn checked(&self) -> Position {
+        Position(self.checked.load(Relaxed))
+    }
+
+    /// The fence. With no news since the last check it is one atomic load.
+    pub(super) fn missed(
+        &self,
+        about: &About,
+        log: &ChangeLog,
+        through: Position,
+    ) -> Option<Missed> {
+        let checked = self.checked();
+        if checked >= through {
+            return None;
+        }
+        let Some(mut missed) = log.missed(about, checked, through) else {
+            self.checked.fetch_max(through.0, Relaxed);
+            return None;
+        };
+        // If the log has forgotten the first change and we never saw it, assume the earliest.
+        let outdated = &self.extras().outdated;
+        let known = Some(outdated.get()).filter(|&moment| moment != Moment::NEVER);
+        missed.since =
+            Some(outdated.lower_to(missed.since.or(known).unwrap_or(self.confirmed.get())));
+        Some(missed)
+    }
+
+    /// Counts it as fetched just after the change at `position`.
+    pub(super) fn move_past(&self, position: Position, now: Moment) {
+        self.checked.fetch_max(position.0, Relaxed);
+        self.sent.set(now);
+    }
+
+    /// Notes that a reader was given it, and returns whether this is the first.
+    pub fn mark_used(&self, now: Moment) -> bool {
+        let last = self.last_used.get();
+        let first = last == Moment::ZERO;
+        if first || now.since(last) >= USE_RESOLUTION {
+            self.last_used.set(now);
+            self.push().into_iter().for_each(PushTicket::redeem);
+        }
+        first
+    }
+
+    /// Takes over the readers of a copy that has the same content.
+    pub fn succeed(&self, older: &Self) {
+        self.last_used.set(older.last_used.get());
+    }
+
+    /// How many copies of its variant in a row, ending with this one, no reader has used.
+    pub fn unread_streak(&self) -> u8 {
+        if self.last_used.get() == Moment::ZERO { self.unread_before.saturating_add(1) } else { 0 }
+    }
+
+    pub(super) fn last_wanted(&self) -> Moment {
+        self.last_used.get().max(self.received)
+    }
+
+    fn push(&self) -> Option<&PushTicket> {
+        self.extras.get()?.push.as_ref()
+    }
+
+    pub fn was_pushed(&self) -> bool {
+        self.push().is_some()
+    }
+
+    /// The bytes that it has allocated.
+    pub(super) fn size(&self) -> usize {
+        let parts = [
+            self.extras.get().map_or(0, |_| size_of::<Extras>()),
+            self.head.size(),
+            self.variant.len(),
+            self.vary.size(),
+            size_of_val(&*self.tags) + 16,
+        ];
+        parts.into_iter().map(allocated).sum()
+    }
+
+    /// Notes that the store has let go of the copy, and what its memory is now charged to.
+    pub(super) fn note_dropped(&self, dropped: impl FnOnce() -> (Charge, Moment)) {
+        self.extras().dropped.get_or_init(dropped);
+    }
+
+    pub(super) fn dropped(&self) -> Option<&(Charge, Moment)> {
+        self.extras.get()?.dropped.get()
+    }
+}
