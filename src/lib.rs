@@ -20,6 +20,7 @@ mod origin;
 mod proxy;
 mod semantics;
 mod simulate;
+mod state;
 mod store;
 mod wire;
 mod workload;

@@ -30,7 +30,7 @@ const MAX_SWAPPED: usize = 256;
 impl Cache {
     /// When this returns, no request that arrives gets a version older than the change.
     pub async fn announce(self: &Arc<Self>, mut change: Change) -> Result<Position, Unlogged> {
-        let (started, config) = (clock::now(), self.config.load_full());
+        let (started, config) = (clock::now(), self.node.config.load_full());
         change.urls = change.urls.iter().flat_map(|url| config.spellings(url)).collect();
         change.prefixes.iter_mut().for_each(|prefix| prefix.host = config.visitors_host(prefix));
         let is_purge = change.cause == Cause::Purge;
@@ -44,6 +44,7 @@ impl Cache {
                 if cache.hand_on().await { committed? } else { return Err(Unlogged::Replaced) };
             if is_purge {
                 cache
+                    .node
                     .metrics
                     .acknowledgement_seconds
                     .observe(clock::now().since(started).as_secs_f64());
@@ -66,13 +67,13 @@ impl Cache {
             StatusCode::SERVICE_UNAVAILABLE => "unavailable",
             _ => "malformed",
         };
-        self.metrics.refused_purges.with_label_values(&[reason]).inc();
+        self.node.metrics.refused_purges.with_label_values(&[reason]).inc();
         tracing::warn!(%sender, "refused a purge: {}", cause.escape_debug());
     }
 
     /// `swap_within`: fetches the new versions of the hot pages that `change` covers.
     async fn prepare(self: &Arc<Self>, change: &Change) -> Vec<Prepared> {
-        let (config, now) = (self.config.load_full(), clock::now());
+        let (config, now) = (self.node.config.load_full(), clock::now());
         let subjects = change.subjects().collect();
         let mut wanted = Vec::new();
         for object in self.hot_objects(change) {
@@ -117,8 +118,10 @@ impl Cache {
         change: Change,
         prepared: Vec<Prepared>,
     ) -> Result<Position, Unlogged> {
-        self.metrics.changes.with_label_values(&[change.cause.label()]).inc();
-        let Some(cluster) = &self.cluster else { return Ok(self.put_in_force(&change, prepared)) };
+        self.node.metrics.changes.with_label_values(&[change.cause.label()]).inc();
+        let Some(cluster) = &self.node.cluster else {
+            return Ok(self.put_in_force(&change, prepared));
+        };
         let (cache, own, swapped) = (self.clone(), change.clone(), !prepared.is_empty());
         let apply = Box::new(move || cache.put_in_force(&own, prepared));
         match cluster.submit(&change, swapped, apply).await {
@@ -142,7 +145,7 @@ impl Cache {
             self.after_storing(context, copy, position);
         }
         self.notify_of_change(change);
-        if let Some(log) = self.access_log.if_on() {
+        if let Some(log) = self.node.access_log.if_on() {
             log.write(Line { change: Some(logged(change)), ..Line::default() });
         }
         position

@@ -39,7 +39,7 @@ impl Cache {
         as_asked: bool,
     ) -> FetchContext {
         let cookies = &visit.route.config.cache.cookies;
-        let mut request = visit.request.onward(visit.sender, &self.pseudonym);
+        let mut request = visit.request.onward(visit.sender, &self.node.pseudonym);
         // The origin sees what the key and the variant cover, and nothing more.
         request.respell_as_key(object.key.target());
         let dates_prove_nothing = visit.arrival.doubted_until(object) > 0;
@@ -90,7 +90,7 @@ impl Cache {
         vary: &Vary,
         purpose: Purpose,
     ) -> FetchContext {
-        let route = self.config.load().route_of(&object.key).clone();
+        let route = self.node.config.load().route_of(&object.key).clone();
         let variant = Lines::over(variant);
         let mut fields: Lines = variant.pairs().collect();
         let usual =
@@ -103,7 +103,7 @@ impl Cache {
         let (host, target) = (object.key.host(), object.key.target());
         let read = Read::new(host, target, fields.clone(), Sender::SELF, &route.config.cache);
         let request = Request::new(Method::GET, host, target, fields);
-        let request = request.onward(Sender::SELF, &self.pseudonym);
+        let request = request.onward(Sender::SELF, &self.node.pseudonym);
         FetchContext {
             route,
             object: object.clone(),

@@ -105,14 +105,21 @@ impl Cache {
     /// `host` is canonical. Asking changes nothing, and does not count as a read.
     pub fn explain(&self, host: &[u8], target: &[u8]) -> Explanation {
         let mut key = KeyBuf::from_slice(host);
-        self.config.load().route(host, target).config.cache.query.write_target(target, &mut key);
+        self.node
+            .config
+            .load()
+            .route(host, target)
+            .config
+            .cache
+            .query
+            .write_target(target, &mut key);
         let unknown = || Arc::new(Object::new(Key::new(&key), self.log.head(), clock::now()));
         let as_sent = || self.store.find(percent_encode(&key, SENT_ESCAPED).to_string().as_bytes());
         self.explain_object(&self.store.find(&key).or_else(as_sent).unwrap_or_else(unknown))
     }
 
     pub(super) fn explain_object(&self, object: &Object) -> Explanation {
-        let (config, now) = (self.config.load(), clock::now());
+        let (config, now) = (self.node.config.load(), clock::now());
         let route = config.route_of(&object.key);
         let copies =
             object.copies().iter().map(|copy| self.explain_copy(object, copy, now)).collect();
@@ -155,7 +162,7 @@ impl Cache {
     }
 
     fn explain_source(&self, route: &RouteState, object: &Object) -> Option<SourceExplanation> {
-        let cluster = self.cluster.as_ref()?;
+        let cluster = self.node.cluster.as_ref()?;
         let (candidates, rule, trouble) = (
             self.candidates(route, object, self.log.head()),
             cluster.settings.source.rule,

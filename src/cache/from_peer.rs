@@ -42,7 +42,7 @@ impl Cache {
         object: &Object,
         position: Position,
     ) -> Vec<Candidate> {
-        let Some(cluster) = &self.cluster else { return Vec::new() };
+        let Some(cluster) = &self.node.cluster else { return Vec::new() };
         let (demand, tags) = {
             let state = object.state();
             (
@@ -67,11 +67,11 @@ impl Cache {
         context: &FetchContext,
         position: Position,
     ) -> impl Iterator<Item = Candidate> + use<> {
-        let candidates = match self.cluster.is_some() && self.selector(context, position).is_some()
-        {
-            true => self.candidates(&context.route, &context.object, position),
-            false => Vec::new(),
-        };
+        let candidates =
+            match self.node.cluster.is_some() && self.selector(context, position).is_some() {
+                true => self.candidates(&context.route, &context.object, position),
+                false => Vec::new(),
+            };
         let below = context.below_rank;
         candidates
             .into_iter()
@@ -132,7 +132,8 @@ impl Cache {
         peer: &Peer,
         (fields, rank, may_fetch): (&[u8], u8, bool),
     ) -> Option<Fetched> {
-        let (FetchContext { route, object, read, .. }, cluster) = (context, self.cluster.as_ref()?);
+        let (FetchContext { route, object, read, .. }, cluster) =
+            (context, self.node.cluster.as_ref()?);
         let sent = Sent { position, at: clock::now() };
         let unchanged =
             context.old.as_ref().filter(|old| object.missed(&old, &self.log, position).is_none());
@@ -151,7 +152,8 @@ impl Cache {
         route.metrics.fetch_answered(Source::Peer, clock::now().since(sent.at));
         route.metrics.fetched_bytes(Source::Peer, body.len());
 
-        self.config
+        self.node
+            .config
             .load()
             .generations
             .admits(offered.settings_digest, route.generation)
@@ -175,7 +177,7 @@ impl Cache {
     /// Tells the nearest peers that this node has an object, or is asking the origin for it.
     pub(super) fn announce_holding(&self, object: &Object) {
         if let Some((cluster, mark)) =
-            self.cluster.as_ref().and_then(|cluster| Some((cluster, cluster.mark()?)))
+            self.node.cluster.as_ref().and_then(|cluster| Some((cluster, cluster.mark()?)))
         {
             cluster.announce_holding(object_id(&object.key), mark.revision);
         }

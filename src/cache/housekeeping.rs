@@ -67,13 +67,13 @@ impl Cache {
         let of_route = |counts: [u64; Outcome::ALL.len()]| {
             counts.iter().sum::<u64>() - counts[Outcome::Pass as usize]
         };
-        self.config.load().routes().map(|route| of_route(route.metrics.flush())).sum()
+        self.node.config.load().routes().map(|route| of_route(route.metrics.flush())).sum()
     }
 
     /// Checks every copy against the log, which can then forget what they have all been checked for.
     fn sweep(&self, through: Position, now: Moment) {
         let head = self.log.head();
-        let config = self.config.load_full();
+        let config = self.node.config.load_full();
         for object in self.store.objects() {
             let is_hot = object.caught_up(&self.log).applies_at == u32::MAX;
             let route = config.route_of(&object.key);
@@ -95,7 +95,8 @@ impl Cache {
 
     /// Brings the gauges and the threads' counts up to date, and returns the Prometheus text.
     pub fn render_metrics(&self) -> String {
-        let (config, metrics, now) = (self.config.load_full(), &self.metrics, clock::now());
+        let (config, metrics, now) =
+            (self.node.config.load_full(), &self.node.metrics, clock::now());
         self.count_reads();
         self.store.settle(now);
 
@@ -124,12 +125,11 @@ impl Cache {
         ] {
             metrics.memory_bytes.with_label_values(&[kind]).set(bytes as i64);
         }
-        self.measure_origins(&config);
+        self.node.update_gauges();
         metrics.memory_limit_bytes.set(config.settings.memory as i64);
         metrics.background_queue.set(self.background.queued() as i64);
         let (stamped, broad) = self.log.size();
         metrics.change_log_entries.set((stamped + broad) as i64);
-        self.cluster.iter().for_each(|cluster| cluster.update_gauges());
         metrics.render()
     }
 }

@@ -78,13 +78,17 @@ pub(super) fn suits<'a>(
 impl Cache {
     pub fn arrival(&self) -> Arrival {
         let at = clock::now();
-        let lapsed =
-            self.cluster.as_ref().map(|cluster| cluster.lease_until()).filter(|&until| until <= at);
+        let lapsed = self
+            .node
+            .cluster
+            .as_ref()
+            .map(|cluster| cluster.lease_until())
+            .filter(|&until| until <= at);
         Arrival { position: self.log.head(), at, lapsed }
     }
 
     pub(super) fn cut_off_allowance(&self) -> Option<std::time::Duration> {
-        self.cluster.as_ref()?.settings.serve_when_cut_off
+        self.node.cluster.as_ref()?.settings.serve_when_cut_off
     }
 
     /// Without a lease, only what the origin was asked for after a request arrived is sure to be

@@ -4,7 +4,6 @@
 //! A request's life runs through [`lookup`], then [`read`], then [`fetch`]; a change's through
 //! [`announce`], then [`background`].
 
-mod active;
 mod announce;
 mod answer;
 mod audit;
@@ -15,7 +14,6 @@ mod explain;
 mod fetch;
 mod fill;
 mod from_peer;
-mod generation;
 mod housekeeping;
 mod lookup;
 mod probe;
@@ -28,38 +26,26 @@ mod status;
 
 use std::sync::Arc;
 
-use arc_swap::ArcSwap;
 use tokio::sync::Semaphore;
 
-pub use active::{ActiveConfig, RouteState};
+use crate::state::NodeState;
+pub use crate::state::{ActiveConfig, RouteState};
 pub use answer::{Answer, Body, Content, Passed};
 pub use explain::Explanation;
 pub use lookup::{Arrival, Hit};
 pub use read::Visit;
 pub use retire::HandedOn;
 
-use crate::changes::{Cause, ChangeLog};
+use crate::changes::ChangeLog;
 use crate::clock::Moment;
-use crate::cluster::Cluster;
-use crate::config::{ClusterSettings, Settings};
 use crate::consistency::mode::Situation;
 use crate::consistency::rules::Surroundings;
-use crate::metrics::access_log::AccessLog;
-use crate::metrics::{ClusterMetrics, Metrics};
 use crate::store::{BodyFiles, State, Store};
-use crate::wire::ConnectionTracker;
 
 const MAX_FETCHES_WITHOUT_LEASE: usize = 128;
 
 pub struct Cache {
-    pub config: ArcSwap<ActiveConfig>,
-    pub metrics: Metrics,
-    pub access_log: AccessLog,
-    /// This process's name in `Via`. It is random, so that only a true loop meets it again.
-    pub pseudonym: String,
-    pub cluster: Option<Arc<Cluster>>,
-    /// The public listeners' connections.
-    pub visitors: Arc<ConnectionTracker>,
+    pub node: Arc<NodeState>,
     log: ChangeLog,
     pub store: Store,
     coalescer: coalesce::Coalescer,
@@ -71,46 +57,18 @@ pub struct Cache {
 }
 
 impl Cache {
-    /// Also starts the background work, on the current runtime. In a cluster, `peer_port` is the
-    /// one that the peer listener has.
-    pub fn start(
-        settings: Settings,
-        peer_port: u16,
-        files: BodyFiles,
-    ) -> Result<Arc<Self>, String> {
-        let metrics = Metrics::new().map_err(|error| error.to_string())?;
-        // A series that appears at 1 shows no increase.
-        Cause::ALL
-            .iter()
-            .for_each(|cause| drop(metrics.changes.with_label_values(&[cause.label()])));
-        for reason in ["forbidden", "malformed"] {
-            metrics.refused_purges.with_label_values(&[reason]);
-        }
-        metrics.refused_requests.with_label_values(&["400"]);
-        let join = |settings: &ClusterSettings| {
-            Cluster::new(
-                settings.clone(),
-                ClusterMetrics::new(&metrics).map_err(|error| error.to_string())?,
-                peer_port,
-            )
-        };
-        let cluster = settings.cluster.as_ref().map(join).transpose()?;
-        let access_log = AccessLog::open(settings.access_log.as_deref())?;
-        let config = ActiveConfig::new(settings, &metrics, None)?;
+    /// Also starts the background work, on the current runtime.
+    pub fn start(node: Arc<NodeState>, files: BodyFiles) -> Arc<Self> {
+        let config = node.config.load_full();
         let (background, notices) = background::Background::new();
         let cache = Arc::new(Self {
             store: Store::new(
                 config.settings.memory,
                 config.largest_copy(),
                 files,
-                metrics.evictions.clone(),
+                node.metrics.evictions.clone(),
             ),
-            config: ArcSwap::from_pointee(config),
-            metrics,
-            access_log,
-            pseudonym: format!("freshet-{:08x}", fastrand::u32(..)),
-            cluster,
-            visitors: Arc::default(),
+            node,
             unleased_permits: Semaphore::new(MAX_FETCHES_WITHOUT_LEASE),
             log: ChangeLog::default(),
             coalescer: coalesce::Coalescer::default(),
@@ -121,7 +79,7 @@ impl Cache {
         tokio::spawn(cache.clone().run_scheduler(notices));
         tokio::spawn(cache.clone().dispatch());
         tokio::spawn(cache.clone().run_housekeeping());
-        Ok(cache)
+        cache
     }
 
     /// Puts a question about an object to `consistency/`.
@@ -133,7 +91,7 @@ impl Cache {
         question: impl FnOnce(Situation) -> T,
     ) -> T {
         let mut around = Surroundings::alone(self.traffic.reads());
-        if let Some(cluster) = self.cluster.as_ref().filter(|cluster| cluster.nodes() > 1) {
+        if let Some(cluster) = self.node.cluster.as_ref().filter(|cluster| cluster.nodes() > 1) {
             let totals = cluster.totals();
             (around.nodes, around.reads_elsewhere) =
                 (cluster.nodes(), state.extras().reads_elsewhere);

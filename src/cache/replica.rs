@@ -55,8 +55,12 @@ impl Cache {
 
     async fn offer_copy(self: Arc<Self>, ask: Ask) -> Result<Offer, &'static str> {
         // The mark first: the arrival is then at or after it, and so is the fence.
-        let mark =
-            self.cluster.as_ref().and_then(|cluster| cluster.mark()).ok_or("it has no lease")?;
+        let mark = self
+            .node
+            .cluster
+            .as_ref()
+            .and_then(|cluster| cluster.mark())
+            .ok_or("it has no lease")?;
         let arrival = self.arrival();
         if !ask.may_fetch && self.store.find(&ask.key).is_none() {
             return Err("it does not hold it");
@@ -67,7 +71,7 @@ impl Cache {
             .ok_or("it cannot be passed on")?;
         let head = OfferHead {
             mark,
-            settings_digest: self.config.load().generations.digest(copy.meta.generation),
+            settings_digest: self.node.config.load().generations.digest(copy.meta.generation),
             status: copy.meta.head.status.as_u16(),
             fields: copy.meta.head.fields().as_bytes().into(),
             variant: copy.meta.variant.to_vec(),
@@ -131,7 +135,7 @@ impl Replica for Cache {
     }
 
     fn load(&self) -> (Rate, usize) {
-        (self.traffic.reads(), self.visitors.open())
+        (self.traffic.reads(), self.node.visitors.open())
     }
 
     fn exchange_rates(&self, exchange: &mut dyn FnMut(u64, Rate) -> Rate) {
@@ -145,7 +149,7 @@ impl Replica for Cache {
 
     /// Those that pass Fei's rule (fei-hybrid, §3.3), the hottest first.
     fn hot_variants(&self) -> Vec<HotVariant> {
-        let (config, now) = (self.config.load(), clock::now());
+        let (config, now) = (self.node.config.load(), clock::now());
         let weigh = |object: Arc<crate::store::Object>| {
             let evidence = self.consider(
                 config.route_of(&object.key),

@@ -105,18 +105,18 @@ impl Counts {
 impl Cache {
     /// It may look at tens of thousands of objects, so call it where blocking does no harm.
     pub fn status(&self) -> Status {
-        let (config, now) = (self.config.load_full(), clock::now());
+        let (config, now) = (self.node.config.load_full(), clock::now());
         let Memory { copies, statistics, .. } = self.store.memory();
         Status {
             version: env!("CARGO_PKG_VERSION"),
-            process: self.pseudonym.clone(),
+            process: self.node.pseudonym.clone(),
             seconds: now.since(Moment::ZERO).as_secs_f64(),
             objects: self.store.object_count(),
             memory: copies + statistics,
             memory_limit: config.settings.memory,
             routes: config.routes().map(Counts::of).collect(),
             hottest: self.hottest(now),
-            cluster: self.cluster.as_deref().map(ClusterStatus::of),
+            cluster: self.node.cluster.as_deref().map(ClusterStatus::of),
         }
     }
 

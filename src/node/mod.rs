@@ -23,6 +23,7 @@ use crate::admin::Admin;
 use crate::cache::Cache;
 use crate::config::Settings;
 use crate::proxy::Proxy;
+use crate::state::NodeState;
 use crate::store::BodyFiles;
 use crate::wire::{ConnectionTracker, Listener, Tls};
 use upgrade::Predecessor;
@@ -90,14 +91,14 @@ impl Node {
         let workers = Runtime::new_no_steal(settings.threads, "freshet");
         let origin = settings.default_route.origin.url.authority();
         let peer_port = peers.as_ref().map_or(0, |(_, address)| address.port());
-        let cache = Cache::start(settings, peer_port, BodyFiles::new(files))?;
-        if let Some((cluster, (socket, _))) = cache.cluster.as_ref().zip(peers) {
+        let cache = Cache::start(NodeState::new(settings, peer_port)?, BodyFiles::new(files));
+        if let Some((cluster, (socket, _))) = cache.node.cluster.as_ref().zip(peers) {
             cluster.is_successor.store(relieved.is_some(), Relaxed);
             cluster.start(Arc::<Cache>::downgrade(&cache), socket, origin, workers.get_handle());
         }
-        let public = cache.visitors.clone();
+        let public = cache.node.visitors.clone();
         let in_force = cache.clone();
-        let tls = Tls::new(move || in_force.config.load().settings.tls.certificates.clone())?;
+        let tls = Tls::new(move || in_force.node.config.load().settings.tls.certificates.clone())?;
 
         let predecessor = TaskTracker::new();
         if let Some(relieved) = relieved {
@@ -137,7 +138,7 @@ impl Node {
 
     /// Ends, with the reason, if the cluster will not have this node.
     pub async fn refused(&self) -> String {
-        let Some(cluster) = &self.cache.cluster else { return std::future::pending().await };
+        let Some(cluster) = &self.cache.node.cluster else { return std::future::pending().await };
         cluster.refused().await
     }
 
@@ -154,9 +155,9 @@ impl Node {
             tracing::warn!("cutting off {} connections that did not finish", self.public.open());
         }
         _ = timeout(ADMIN_DRAIN_LIMIT, self.operators.drain()).await;
-        if let Some(cluster) = &self.cache.cluster {
+        if let Some(cluster) = &self.cache.node.cluster {
             cluster.leave().await;
         }
-        self.cache.access_log.close();
+        self.cache.node.access_log.close();
     }
 }

@@ -14,10 +14,10 @@ const TIME_TO_LOAD: Duration = Duration::from_secs(10);
 impl Node {
     /// `apply` is for the settings that are not the node's. A failure changes nothing.
     pub async fn reload(&self, source: &Source, apply: impl FnOnce(&Settings)) {
-        let metrics = &self.cache.metrics.serving;
+        let metrics = &self.cache.node.metrics.serving;
         match self.try_reload(source.clone()).await {
             Ok(unchanged_keys) => {
-                apply(&self.cache.config.load().settings);
+                apply(&self.cache.node.config.load().settings);
                 for key in unchanged_keys {
                     tracing::warn!("`{key}` has changed, which needs a restart or an upgrade");
                 }
@@ -30,8 +30,9 @@ impl Node {
                 let cache = self.cache.clone();
                 _ = bounded(move || {
                     cache
+                        .node
                         .access_log
-                        .switch_to(cache.config.load_full().settings.access_log.as_deref())
+                        .switch_to(cache.node.config.load_full().settings.access_log.as_deref())
                 })
                 .await;
                 metrics.reload_failed();
@@ -42,11 +43,13 @@ impl Node {
     async fn try_reload(&self, source: Source) -> Result<Vec<&'static str>, String> {
         let mut settings =
             bounded(move || source.load().map_err(|error| error.to_string())).await?;
-        let unchanged_keys = settings.keep_fixed(&self.cache.config.load().settings);
+        let unchanged_keys = settings.keep_fixed(&self.cache.node.config.load().settings);
         let cache = self.cache.clone();
-        spawn_blocking(move || cache.reload(settings))
-            .await
-            .map_err(|error| error.to_string())??;
+        spawn_blocking(move || {
+            cache.node.reload(settings).map(|before| cache.follow_reload(&before))
+        })
+        .await
+        .map_err(|error| error.to_string())??;
         Ok(unchanged_keys)
     }
 }

@@ -25,9 +25,9 @@ use crate::wire::{Exchange, Handler};
 impl Proxy {
     pub(super) async fn general_path(&self, exchange: &mut Exchange<'_>) -> io::Result<()> {
         let (arrival, config, ends) =
-            (self.cache.arrival(), self.cache.config.load_full(), exchange.ends());
+            (self.cache.arrival(), self.cache.node.config.load_full(), exchange.ends());
         let request = &exchange.request;
-        if has_looped(&request.fields, &self.cache.pseudonym) {
+        if has_looped(&request.fields, &self.cache.node.pseudonym) {
             return self
                 .refuse(exchange, StatusCode::LOOP_DETECTED, "the origin leads back to this proxy")
                 .await;

@@ -83,12 +83,12 @@ impl Proxy {
         start: impl FnOnce(&mut Vec<u8>, StatusCode),
     ) -> Option<Ready<HitBody>> {
         let host = canonical_host(host)?;
-        let (cache, config) = (&self.cache, self.cache.config.load());
+        let (cache, config) = (&self.cache, self.cache.node.config.load());
         let (route, sender) =
             (config.route(&host, target), config.sender(ends.remote.ip(), ends.secure));
         if cache.is_retired()
             || bypass(&fields, target, &route.config.cache).is_some()
-            || has_looped(&fields, &cache.pseudonym)
+            || has_looped(&fields, &cache.node.pseudonym)
             || dialect::purged_by_get(target, &config.settings.purge).is_some()
             || redirect::port(&config.settings, &fields, sender).is_some()
         {

@@ -24,7 +24,7 @@ impl Cache {
     pub(in super::super) async fn background_slot(self: &Arc<Self>) -> Slot {
         loop {
             let freed = self.background.slot_freed.notified();
-            let limit = self.config.load().settings.background.max_concurrent;
+            let limit = self.node.config.load().settings.background.max_concurrent;
             if self
                 .background
                 .running
@@ -39,7 +39,7 @@ impl Cache {
 
     /// Waits until the rate limit allows one more fetch.
     pub(in super::super) async fn pace(&self) {
-        let limits = self.config.load().settings.background;
+        let limits = self.node.config.load().settings.background;
         let wait = self.background.pace.lock().book(
             limits.max_per_second,
             limits.max_concurrent,

@@ -107,7 +107,7 @@ impl Cache {
         if self.background.queue.lock().add(object, variant, purpose, heat) {
             self.background.job_queued.notify_one();
         } else {
-            self.metrics.background_dropped.inc();
+            self.node.metrics.background_dropped.inc();
         }
     }
 
@@ -126,7 +126,7 @@ impl Cache {
         let outdated: Vec<_> = worth_pushing(object).into_iter().filter(is_outdated).collect();
         let mut state = object.caught_up(&self.log);
         let decision =
-            self.consider(self.config.load().route_of(&object.key), &state, now, |object| {
+            self.consider(self.node.config.load().route_of(&object.key), &state, now, |object| {
                 object.decide()
             });
         if !outdated.is_empty() {
@@ -169,7 +169,7 @@ impl Cache {
     /// Drops the objects that have gone cold, and if room is short, the coolest of the rest.
     async fn prune(&self, timers: &mut Timers) {
         let (config, members) =
-            (self.config.load_full(), self.background.hot.lock().matching(None));
+            (self.node.config.load_full(), self.background.hot.lock().matching(None));
         let mut warm = Vec::new();
         for object in members {
             let now = clock::now();
@@ -199,7 +199,7 @@ impl Cache {
     fn on_late(&self, object: &Arc<Object>, copy: &StoredCopy, now: Moment) {
         let (lifetime, fetch_time) =
             (copy.meta.usable_lifetime(), copy.meta.received.since(copy.meta.sent.get()));
-        let config = self.config.load();
+        let config = self.node.config.load();
         let lead = self.consider(
             config.route_of(&object.key),
             &object.caught_up(&self.log),
@@ -224,9 +224,9 @@ impl Cache {
         now: Moment,
     ) {
         if timers.pending_rebounds >= MAX_PENDING_REBOUNDS {
-            return self.metrics.background_dropped.inc();
+            return self.node.metrics.background_dropped.inc();
         }
-        let due = purge.at + self.config.load().route_of(&object.key).config.tuning.rebound;
+        let due = purge.at + self.node.config.load().route_of(&object.key).config.tuning.rebound;
         let heat = object.state().activity.read_rate(now);
         let rebounds = timers.rebounds.entry((due, purge.position)).or_default();
         rebounds.push((heat, object, variant));
@@ -239,7 +239,8 @@ impl Cache {
     }
 
     fn plan_poll(&self, object: &Arc<Object>, timers: &mut Timers, now: Moment) {
-        let Some(interval) = self.config.load().route_of(&object.key).config.tuning.watch else {
+        let Some(interval) = self.node.config.load().route_of(&object.key).config.tuning.watch
+        else {
             return;
         };
         if let Some(next @ None) = self.background.hot.lock().next_poll(object) {
@@ -261,7 +262,7 @@ impl Cache {
         {
             return;
         }
-        let config = self.config.load();
+        let config = self.node.config.load();
         let route = config.route_of(&object.key);
         let is_hot = |interval| {
             self.consider(route, &object.caught_up(&self.log), now, |object| {

@@ -2,55 +2,26 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::Duration;
 
 use super::generation::ConfigGenerations;
-use crate::config::{Route, Settings};
+use super::route::RouteState;
+use crate::config::Settings;
 use crate::consistency::pace::AuditDraw;
 use crate::metrics::{Metrics, RouteMetrics};
 use crate::origin::{Origin, Pool};
 use crate::semantics::forwarding::Sender;
 use crate::semantics::key::{Key, KeyBuf, Url, canonical_host, resolved_path};
-use crate::store::ConfigGeneration;
-
-/// A route at run time.
-pub struct RouteState {
-    pub config: Route,
-    pub origin: Arc<Origin>,
-    pub metrics: Arc<RouteMetrics>,
-    pub(super) generation: ConfigGeneration,
-    /// How many came before it.
-    pub(super) reloads: u64,
-    pub(super) audit: AuditDraw,
-    /// Microseconds; zero until the first fetch.
-    origin_cost: AtomicU64,
-}
-
-impl RouteState {
-    /// What a fetch from the origin has taken lately. One that has not been measured counts as slow.
-    pub(super) fn origin_cost(&self) -> Duration {
-        Some(self.origin_cost.load(Relaxed))
-            .filter(|&cost| cost > 0)
-            .map_or(Duration::from_secs(1), Duration::from_micros)
-    }
-
-    pub(super) fn note_origin_cost(&self, took: Duration) {
-        let (took, known) =
-            (took.as_micros().clamp(1, u32::MAX.into()) as u64, self.origin_cost.load(Relaxed));
-        self.origin_cost.store(if known == 0 { took } else { (known * 7 + took) / 8 }, Relaxed);
-    }
-}
 
 pub struct ActiveConfig {
     pub settings: Settings,
     routed: Vec<Arc<RouteState>>,
     default: Arc<RouteState>,
-    pub(super) generations: ConfigGenerations,
+    pub generations: ConfigGenerations,
 }
 
 impl ActiveConfig {
     /// Takes over from `before` what is unchanged: connections, health, counts and generations.
-    pub(super) fn new(
+    pub fn new(
         settings: Settings,
         metrics: &Metrics,
         before: Option<&Self>,
@@ -97,7 +68,7 @@ impl ActiveConfig {
         Ok(Self { settings, routed: routes, default, generations })
     }
 
-    pub(super) fn largest_copy(&self) -> u64 {
+    pub fn largest_copy(&self) -> u64 {
         self.routes().map(|route| route.config.cache.max_object).max().unwrap_or_default()
     }
 

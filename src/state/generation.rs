@@ -29,7 +29,8 @@ struct Rules {
 
 impl Recipe {
     fn of(route: &Route) -> Self {
-        // What is blanked here is applied afresh to each request. A new rule counts until it is.
+        // Settings that act on each request are left out, so changing them keeps the cache. A new
+        // setting is in the recipe unless it is listed here.
         let cache = CacheRules {
             max_object: 0,
             stale_if_down: Duration::ZERO,
@@ -55,7 +56,7 @@ impl Recipe {
 }
 
 #[derive(Default)]
-pub(super) struct ConfigGenerations {
+pub struct ConfigGenerations {
     in_use: Vec<(Recipe, ConfigGeneration)>,
     /// The digest of each recipe that is or was in use, the latest last.
     history: Vec<(u64, ConfigGeneration)>,

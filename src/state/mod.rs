@@ -1,0 +1,82 @@
+//! What belongs to the node, and not to its cache: the settings in force, the metrics and the
+//! connections.
+
+mod config;
+mod generation;
+mod route;
+
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+
+pub use config::ActiveConfig;
+pub use route::RouteState;
+
+use crate::changes::Cause;
+use crate::cluster::Cluster;
+use crate::config::{ClusterSettings, Settings};
+use crate::metrics::access_log::AccessLog;
+use crate::metrics::{ClusterMetrics, Metrics};
+use crate::wire::ConnectionTracker;
+
+pub struct NodeState {
+    pub config: ArcSwap<ActiveConfig>,
+    pub metrics: Metrics,
+    pub access_log: AccessLog,
+    /// This process's name in `Via`. It is random, so that only a true loop meets it again.
+    pub pseudonym: String,
+    pub cluster: Option<Arc<Cluster>>,
+    /// The public listeners' connections.
+    pub visitors: Arc<ConnectionTracker>,
+}
+
+impl NodeState {
+    /// In a cluster, `peer_port` is the one that the peer listener has.
+    pub fn new(settings: Settings, peer_port: u16) -> Result<Arc<Self>, String> {
+        let metrics = Metrics::new().map_err(|error| error.to_string())?;
+        // A series that appears at 1 shows no increase.
+        for cause in Cause::ALL {
+            metrics.changes.with_label_values(&[cause.label()]);
+        }
+        for reason in ["forbidden", "malformed"] {
+            metrics.refused_purges.with_label_values(&[reason]);
+        }
+        metrics.refused_requests.with_label_values(&["400"]);
+        let join = |settings: &ClusterSettings| {
+            let metrics = ClusterMetrics::new(&metrics).map_err(|error| error.to_string())?;
+            Cluster::new(settings.clone(), metrics, peer_port)
+        };
+        Ok(Arc::new(Self {
+            cluster: settings.cluster.as_ref().map(join).transpose()?,
+            access_log: AccessLog::open(settings.access_log.as_deref())?,
+            config: ArcSwap::from_pointee(ActiveConfig::new(settings, &metrics, None)?),
+            metrics,
+            pseudonym: format!("freshet-{:08x}", fastrand::u32(..)),
+            visitors: Arc::default(),
+        }))
+    }
+
+    /// Puts new settings in force, and returns those that they replace. An error changes nothing.
+    /// This blocks, and only one call may run at a time.
+    pub fn reload(&self, settings: Settings) -> Result<Arc<ActiveConfig>, String> {
+        let config = ActiveConfig::new(settings, &self.metrics, Some(&self.config.load_full()))?;
+        self.access_log.switch_to(config.settings.access_log.as_deref())?;
+        Ok(self.config.swap(Arc::new(config)))
+    }
+
+    pub fn update_gauges(&self) {
+        let origin_up = &self.metrics.serving.origin_up;
+        origin_up.reset();
+        for route in self.config.load().routes() {
+            for (url, is_up) in route.origin.pool.health() {
+                origin_up
+                    .with_label_values(&[&route.config.name, &url.to_string()])
+                    .set(is_up.into());
+            }
+        }
+        self.metrics.connections.set(self.visitors.open() as i64);
+        if let Some(cluster) = &self.cluster {
+            cluster.update_gauges();
+        }
+    }
+}
