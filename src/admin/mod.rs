@@ -79,7 +79,7 @@ impl Admin {
         if !endpoint.is_open() {
             guard::admit(
                 &exchange.request,
-                self.cache.node.config.load().settings.admin.token.as_ref(),
+                self.cache.shared.node.config.load().settings.admin.token.as_ref(),
             )?;
         }
         match endpoint {
@@ -115,7 +115,7 @@ impl Admin {
 
     /// A node without a lease still serves safely, and with etcd away all would be unready at once.
     fn readiness(&self) -> Result<String, Refusal> {
-        let Some(cluster) = &self.cache.node.cluster else { return Ok("ready\n".into()) };
+        let Some(cluster) = &self.cache.shared.node.cluster else { return Ok("ready\n".into()) };
         match cluster.trouble() {
             _ if cluster.is_joining() => Err(Refusal::unavailable("joining the cluster")),
             Some(trouble) => Ok(format!("ready, but without a lease; etcd: {trouble}\n")),
@@ -153,7 +153,7 @@ impl Handler for Admin {
     fn limits(&self) -> ClientLimits {
         ClientLimits {
             max_connections: MAX_CONNECTIONS,
-            ..self.cache.node.config.load().settings.clients
+            ..self.cache.shared.node.config.load().settings.clients
         }
     }
 

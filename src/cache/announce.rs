@@ -30,7 +30,7 @@ const MAX_SWAPPED: usize = 256;
 impl Cache {
     /// When this returns, no request that arrives gets a version older than the change.
     pub async fn announce(self: &Arc<Self>, mut change: Change) -> Result<Position, Unlogged> {
-        let (started, config) = (clock::now(), self.node.config.load_full());
+        let (started, config) = (clock::now(), self.shared.node.config.load_full());
         change.urls = change.urls.iter().flat_map(|url| config.spellings(url)).collect();
         change.prefixes.iter_mut().for_each(|prefix| prefix.host = config.visitors_host(prefix));
         let is_purge = change.cause == Cause::Purge;
@@ -44,6 +44,7 @@ impl Cache {
                 if cache.hand_on().await { committed? } else { return Err(Unlogged::Replaced) };
             if is_purge {
                 cache
+                    .shared
                     .node
                     .metrics
                     .acknowledgement_seconds
@@ -67,19 +68,22 @@ impl Cache {
             StatusCode::SERVICE_UNAVAILABLE => "unavailable",
             _ => "malformed",
         };
-        self.node.metrics.refused_purges.with_label_values(&[reason]).inc();
+        self.shared.node.metrics.refused_purges.with_label_values(&[reason]).inc();
         tracing::warn!(%sender, "refused a purge: {}", cause.escape_debug());
     }
 
     /// `swap_within`: fetches the new versions of the hot pages that `change` covers.
     async fn prepare(self: &Arc<Self>, change: &Change) -> Vec<Prepared> {
-        let (config, now) = (self.node.config.load_full(), clock::now());
+        let (config, now) = (self.shared.node.config.load_full(), clock::now());
         let subjects = change.subjects().collect();
         let mut wanted = Vec::new();
         for object in self.hot_objects(change) {
             let route = config.route_of(&object.key);
-            let decision =
-                self.consider(route, &object.caught_up(&self.log), now, |object| object.decide());
+            let decision = self.shared.policy(route).consider(
+                &object.caught_up(&self.shared.log),
+                now,
+                |object| object.decide(),
+            );
             if route.config.tuning.swap_within.is_zero() || !decision.refetches() {
                 continue;
             }
@@ -97,7 +101,7 @@ impl Cache {
                 let _slot = self.background_slot().await;
                 let mut new = self.fetch_for_swap(&context).await?;
                 // Another purge of the page went through meanwhile. One more try is all it gets.
-                if context.object.missed(&new, &self.log, self.log.head()).is_some() {
+                if context.object.missed(&new, &self.shared.log, self.shared.log.head()).is_some() {
                     new = self.fetch_for_swap(&context).await?;
                 }
                 Some((context, new))
@@ -118,8 +122,8 @@ impl Cache {
         change: Change,
         prepared: Vec<Prepared>,
     ) -> Result<Position, Unlogged> {
-        self.node.metrics.changes.with_label_values(&[change.cause.label()]).inc();
-        let Some(cluster) = &self.node.cluster else {
+        self.shared.node.metrics.changes.with_label_values(&[change.cause.label()]).inc();
+        let Some(cluster) = &self.shared.node.cluster else {
             return Ok(self.put_in_force(&change, prepared));
         };
         let (cache, own, swapped) = (self.clone(), change.clone(), !prepared.is_empty());
@@ -133,19 +137,20 @@ impl Cache {
     /// Logs a change on this node. Each prepared copy is exempt from this change, and from no other.
     pub(super) fn put_in_force(&self, change: &Change, mut prepared: Vec<Prepared>) -> Position {
         let now = clock::now();
-        let position = self.log.append(change, now, |position| {
-            prepared
-                .retain(|(context, copy)| context.object.exempt(copy, position, &self.log, now));
+        let position = self.shared.log.append(change, now, |position| {
+            prepared.retain(|(context, copy)| {
+                context.object.exempt(copy, position, &self.shared.log, now)
+            });
             prepared
                 .iter()
-                .for_each(|(context, copy)| self.store.keep(&context.object, copy.clone()));
+                .for_each(|(context, copy)| self.shared.store.keep(&context.object, copy.clone()));
         });
         for (context, copy) in &prepared {
             self.adapt_lifetime(context, copy, position, now);
             self.after_storing(context, copy, position);
         }
         self.notify_of_change(change);
-        if let Some(log) = self.node.access_log.if_on() {
+        if let Some(log) = self.shared.node.access_log.if_on() {
             log.write(Line { change: Some(logged(change)), ..Line::default() });
         }
         position

@@ -41,7 +41,7 @@ impl Cache {
         let first = self.probe(&context, Trust::EntityTag).await;
         // A difference that another audit found is no reason to discard this one: that would
         // leave out stale hits only.
-        let missed = context.object.missed(&served, &self.log, self.log.head());
+        let missed = context.object.missed(&served, &self.shared.log, self.shared.log.head());
         if missed.is_some_and(|missed| missed.announced) {
             return context.route.metrics.discarded_audits.inc();
         }

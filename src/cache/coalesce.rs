@@ -9,12 +9,10 @@ use tokio::sync::Semaphore;
 
 use super::context::FetchContext;
 use super::fill::{FetchOutcome, Fill};
-use super::lookup::suits;
 use super::{Arrival, Cache};
 use crate::changes::Position;
 use crate::clock;
 use crate::metrics::Purpose;
-use crate::semantics::cache_status::Need;
 use crate::semantics::key::Key;
 use crate::semantics::vary::Vary;
 use crate::store::StoredCopy;
@@ -56,12 +54,6 @@ pub(super) fn lone_fill() -> Arc<Fill> {
     Arc::new(Fill::new(Vary::default(), SmallVec::new(), Arc::new(Semaphore::new(1)), 0))
 }
 
-fn has_newer_copy(context: &FetchContext) -> bool {
-    let mut suits = suits(&context.route, &context.read);
-    context.object.copies().iter().find(|copy| suits(copy)).map(Arc::as_ptr)
-        != context.old.as_ref().map(Arc::as_ptr)
-}
-
 impl Cache {
     pub(super) fn coalesce(&self, context: &FetchContext, arrival: Arrival) -> Coalesced {
         let FetchContext { route, object, read, .. } = context;
@@ -72,7 +64,7 @@ impl Cache {
             return Coalesced::Join(fill.clone());
         }
         // A fill stores its copy before it leaves this list, so one of the two shows it.
-        if has_newer_copy(context) {
+        if self.has_newer_copy(context, arrival) {
             drop(fills);
             self.coalescer.0.remove_if(&object.key, |_, fills| fills.is_empty());
             return Coalesced::LookAgain;
@@ -104,50 +96,35 @@ impl Cache {
         });
         joinable
             .map(Coalesced::Join)
-            .or_else(|| has_newer_copy(context).then_some(Coalesced::LookAgain))
+            .or_else(|| self.has_newer_copy(context, arrival).then_some(Coalesced::LookAgain))
     }
 
-    /// Before its head has come this is a guess, which [`Self::may_share`] tests again.
+    fn has_newer_copy(&self, context: &FetchContext, arrival: Arrival) -> bool {
+        let stored = context.lookup(&self.shared, arrival).select();
+        stored.as_deref().map(Arc::as_ptr) != context.old.as_ref().map(Arc::as_ptr)
+    }
+
     fn may_join(&self, fill: &Fill, context: &FetchContext, arrival: Arrival) -> bool {
-        let FetchContext { route, object, read, .. } = context;
-        let sent = match fill.stage() {
-            (_, Some(FetchOutcome::Shared(copy))) => {
-                return self.may_share(&copy, context, arrival);
+        let (lookup, now) = (context.lookup(&self.shared, arrival), clock::now());
+        let takes_stale = context.purpose == Purpose::Reader;
+        match fill.stage() {
+            (_, Some(FetchOutcome::Shared(copy))) => lookup.may_share(&copy, takes_stale, now),
+            (_, Some(FetchOutcome::Unshared(_) | FetchOutcome::Failed(_))) => false,
+            (sent, None) => {
+                fill.rank.load(Relaxed) < context.below_rank
+                    && lookup.variant(&fill.vary) == fill.variant
+                    && lookup.may_wait_for(sent, takes_stale, now)
             }
-            (_, Some(FetchOutcome::Unshared(_) | FetchOutcome::Failed(_))) => return false,
-            _ if fill.rank.load(Relaxed) >= context.below_rank => return false,
-            (Some(_), None) if !arrival.is_leased() && self.cut_off_allowance().is_none() => {
-                return false;
-            }
-            (sent, None) => sent,
-        };
-        let missed = sent.and_then(|sent| {
-            self.log.missed(&object.about(&object.state()), sent, arrival.position)
-        });
-        let is_allowed = |missed| {
-            context.purpose == Purpose::Reader
-                && self.stale_allowance(route, object, &missed, false, clock::now()).is_some()
-        };
-        read.variant(&fill.vary, &route.config.cache) == fill.variant
-            && missed.is_none_or(is_allowed)
+        }
     }
 
-    /// Whether a fill's response may go to a reader other than the one who caused it.
     pub(super) fn may_share(
         &self,
         copy: &StoredCopy,
         context: &FetchContext,
         arrival: Arrival,
     ) -> bool {
-        let FetchContext { route, object, read, .. } = context;
-        // A page that takes longer to render than it lives is expired on arrival. Those who waited
-        // for it still share it, or a slow origin would get every one of them.
-        let waited = arrival.at <= copy.meta.received && !copy.meta.lifetime.fresh.is_zero();
-        let usable = || match self.judge(route, object, copy, read, arrival, clock::now()) {
-            Ok(stale) => stale.is_none() || context.purpose == Purpose::Reader,
-            Err(Need::NoLease) => false,
-            Err(_) => waited && object.missed(&copy, &self.log, arrival.position).is_none(),
-        };
-        suits(route, read)(copy) && usable()
+        let takes_stale = context.purpose == Purpose::Reader;
+        context.lookup(&self.shared, arrival).may_share(copy, takes_stale, clock::now())
     }
 }

@@ -4,6 +4,8 @@ use std::sync::Arc;
 
 use http::Method;
 
+use super::lookup::{Arrival, Lookup};
+use super::shared::Shared;
 use super::{Cache, RouteState, Visit};
 use crate::metrics::Purpose;
 use crate::semantics::cookies::cookie_line;
@@ -30,6 +32,32 @@ pub(super) struct FetchContext {
     pub below_rank: u8,
 }
 
+impl FetchContext {
+    pub fn lookup<'a>(&'a self, shared: &'a Shared, arrival: Arrival) -> Lookup<'a, Lines> {
+        Lookup {
+            policy: shared.policy(&self.route),
+            object: &self.object,
+            read: &self.read,
+            arrival,
+        }
+    }
+}
+
+impl Visit {
+    pub(super) fn lookup<'a>(
+        &'a self,
+        shared: &'a Shared,
+        object: &'a Object,
+    ) -> Lookup<'a, Lines> {
+        Lookup {
+            policy: shared.policy(&self.route),
+            object,
+            read: &self.read,
+            arrival: self.arrival,
+        }
+    }
+}
+
 impl Cache {
     pub(super) fn context_for(
         &self,
@@ -39,10 +67,10 @@ impl Cache {
         as_asked: bool,
     ) -> FetchContext {
         let cookies = &visit.route.config.cache.cookies;
-        let mut request = visit.request.onward(visit.sender, &self.node.pseudonym);
+        let mut request = visit.request.onward(visit.sender, &self.shared.node.pseudonym);
         // The origin sees what the key and the variant cover, and nothing more.
         request.respell_as_key(object.key.target());
-        let dates_prove_nothing = visit.arrival.doubted_until(object) > 0;
+        let dates_prove_nothing = visit.lookup(&self.shared, object).doubted_until() > 0;
         request.fields = Lines::select(&request.fields, |name| match is_reader_condition(name) {
             true => as_asked && !(dates_prove_nothing && is(name, "if-modified-since")),
             false => !is_any(name, &["cookie", "expect", "accept-language"]),
@@ -90,7 +118,7 @@ impl Cache {
         vary: &Vary,
         purpose: Purpose,
     ) -> FetchContext {
-        let route = self.node.config.load().route_of(&object.key).clone();
+        let route = self.shared.node.config.load().route_of(&object.key).clone();
         let variant = Lines::over(variant);
         let mut fields: Lines = variant.pairs().collect();
         let usual =
@@ -103,7 +131,7 @@ impl Cache {
         let (host, target) = (object.key.host(), object.key.target());
         let read = Read::new(host, target, fields.clone(), Sender::SELF, &route.config.cache);
         let request = Request::new(Method::GET, host, target, fields);
-        let request = request.onward(Sender::SELF, &self.node.pseudonym);
+        let request = request.onward(Sender::SELF, &self.shared.node.pseudonym);
         FetchContext {
             route,
             object: object.clone(),

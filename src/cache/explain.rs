@@ -105,7 +105,8 @@ impl Cache {
     /// `host` is canonical. Asking changes nothing, and does not count as a read.
     pub fn explain(&self, host: &[u8], target: &[u8]) -> Explanation {
         let mut key = KeyBuf::from_slice(host);
-        self.node
+        self.shared
+            .node
             .config
             .load()
             .route(host, target)
@@ -113,19 +114,21 @@ impl Cache {
             .cache
             .query
             .write_target(target, &mut key);
-        let unknown = || Arc::new(Object::new(Key::new(&key), self.log.head(), clock::now()));
-        let as_sent = || self.store.find(percent_encode(&key, SENT_ESCAPED).to_string().as_bytes());
-        self.explain_object(&self.store.find(&key).or_else(as_sent).unwrap_or_else(unknown))
+        let unknown =
+            || Arc::new(Object::new(Key::new(&key), self.shared.log.head(), clock::now()));
+        let as_sent =
+            || self.shared.store.find(percent_encode(&key, SENT_ESCAPED).to_string().as_bytes());
+        self.explain_object(&self.shared.store.find(&key).or_else(as_sent).unwrap_or_else(unknown))
     }
 
     pub(super) fn explain_object(&self, object: &Object) -> Explanation {
-        let (config, now) = (self.node.config.load(), clock::now());
+        let (config, now) = (self.shared.node.config.load(), clock::now());
         let route = config.route_of(&object.key);
         let copies =
             object.copies().iter().map(|copy| self.explain_copy(object, copy, now)).collect();
         let source = self.explain_source(route, object);
-        let state = object.caught_up(&self.log);
-        let decision = self.consider(route, &state, now, |object| object.decide());
+        let state = object.caught_up(&self.shared.log);
+        let decision = self.shared.policy(route).consider(&state, now, |object| object.decide());
         let (evidence, tuning, activity) =
             (decision.evidence, &route.config.tuning, &state.activity);
         let not_stored = state.last_pass.map(|reason| reason.describe().1);
@@ -162,9 +165,9 @@ impl Cache {
     }
 
     fn explain_source(&self, route: &RouteState, object: &Object) -> Option<SourceExplanation> {
-        let cluster = self.node.cluster.as_ref()?;
+        let cluster = self.shared.node.cluster.as_ref()?;
         let (candidates, rule, trouble) = (
-            self.candidates(route, object, self.log.head()),
+            self.candidates(route, object, self.shared.log.head()),
             cluster.settings.source.rule,
             cluster.trouble(),
         );
@@ -207,7 +210,7 @@ impl Cache {
             true => format!("{}: {}", text(name), text(value)),
             false => format!("{}: (hidden)", text(name)),
         };
-        let state = match object.missed(&copy, &self.log, self.log.head()) {
+        let state = match object.missed(&copy, &self.shared.log, self.shared.log.head()) {
             Some(_) => "changed",
             None if now < copy.meta.expires().min(copy.meta.recheck_at()) => "fresh",
             None => "expired",

@@ -75,14 +75,14 @@ impl Cache {
 
         let permits = async {
             let of_variant = fill.permits.acquire().await;
-            let is_bounded = !context.as_asked && !self.arrival().is_leased();
+            let is_bounded = !context.as_asked && self.shared.arrival().lapse.is_some();
             (
                 of_variant,
                 OptionFuture::from(is_bounded.then(|| self.unleased_permits.acquire())).await,
             )
         };
         let permit = timeout(context.route.config.origin.timeouts.response, permits).await;
-        let position = fill.send(|| self.log.head());
+        let position = fill.send(|| self.shared.log.head());
         let relay = |head| _ = interim.as_ref().map(|interim| interim.try_send(head));
         let fetched = match &permit {
             Ok(_) => self.ask_best_source(&context, &fill, position, relay).await,
@@ -102,7 +102,7 @@ impl Cache {
             }
             Ok(Fetched::Storable { copy, origin_status, withheld, body }) => {
                 self.note_sharing(&context, copy.meta.lifetime.allows_reuse(), None);
-                let is_admitted = self.store.admits(&context.object, &copy);
+                let is_admitted = self.shared.store.admits(&context.object, &copy);
                 let keep = |body| self.keep(&context, &copy, body, position, is_admitted);
                 // What has come with the head is stored before any reader hears of it.
                 let mut receiving = pin!(self.receive(&context, &fill, &copy, body, keep));
@@ -141,14 +141,9 @@ impl Cache {
 
     /// Which of the old copy's validators the origin may be asked about.
     pub(super) fn trust(&self, context: &FetchContext, position: Position) -> Trust {
-        let old =
-            context.old.as_ref().filter(|old| old.meta.generation == context.route.generation);
-        match old.map(|old| context.object.missed(&old, &self.log, position)) {
-            Some(None) if self.arrival().is_leased() => Trust::EntityTagAndDate,
-            Some(None) => Trust::EntityTag,
-            Some(Some(missed)) if !missed.hard => Trust::EntityTag,
-            Some(Some(_)) | None => Trust::Nothing,
-        }
+        let lookup =
+            context.lookup(&self.shared, super::Arrival { position, ..self.shared.arrival() });
+        context.old.as_ref().map_or(Trust::Nothing, |old| lookup.trust(old))
     }
 
     /// Takes the body in. `keep` gets it if all of it came; a body that is cut short is never stored.
@@ -197,16 +192,16 @@ impl Cache {
         position: Position,
         is_admitted: bool,
     ) {
-        let has_room = self.store.complete(is_admitted, &context.object, copy, body);
+        let has_room = self.shared.store.complete(is_admitted, &context.object, copy, body);
         if !has_room || !self.is_still_wanted(context) {
-            return copy.drop_from_store(&self.store.transit, clock::now());
+            return copy.drop_from_store(&self.shared.store.transit, clock::now());
         }
         let now = clock::now();
         self.adapt_lifetime(context, copy, position, now);
-        self.store.keep_and_evict(&context.object, copy.clone(), now);
+        self.shared.store.keep_and_evict(&context.object, copy.clone(), now);
         self.after_storing(context, copy, position);
         if copy.meta.peer().is_some()
-            && context.object.missed(&copy, &self.log, self.log.head()).is_none()
+            && context.object.missed(&copy, &self.shared.log, self.shared.log.head()).is_none()
         {
             self.announce_holding(&context.object);
         }
@@ -224,16 +219,17 @@ impl Cache {
             return;
         }
         let unannounced = |old: &Arc<StoredCopy>| {
-            !old.is_same_version(copy) && context.object.missed(&old, &self.log, position).is_none()
+            !old.is_same_version(copy)
+                && context.object.missed(&old, &self.shared.log, position).is_none()
         };
         let changed = context.old.as_ref().is_some_and(unannounced);
-        let mut state = context.object.caught_up(&self.log);
+        let mut state = context.object.caught_up(&self.shared.log);
         if changed {
             state.activity.record_change(now);
         }
         let unmodified = time_unmodified(&copy.meta.head.fields(), clock::wall());
         copy.meta.set_recheck_at(
-            now + self.consider(&context.route, &state, now, |object| {
+            now + self.shared.policy(&context.route).consider(&state, now, |object| {
                 object.adapted_lifetime(copy.meta.lifetime.fresh, unmodified)
             }),
         );
@@ -254,8 +250,9 @@ impl Cache {
                 && !copy.meta.is_rechecked.load(Relaxed)
                 && old.is_same_version(copy)
         });
-        let purge =
-            same.and_then(|old| object.missed(&old, &self.log, position)).map(|missed| missed.last);
+        let purge = same
+            .and_then(|old| object.missed(&old, &self.shared.log, position))
+            .map(|missed| missed.last);
         if let Some(purge) = purge.filter(|purge| {
             purge.announced && copy.meta.confirmed.get() < purge.at + tuning.rebound
         }) {
@@ -295,7 +292,7 @@ impl Cache {
         self.note_sharing(context, false, Some(reason));
         if let Some(old) = context.old.as_ref().filter(|_| context.read.credentials.is_anonymous())
         {
-            self.store.discard(&context.object, |copy| std::ptr::eq(copy, &**old));
+            self.shared.store.discard(&context.object, |copy| std::ptr::eq(copy, &**old));
         }
     }
 }

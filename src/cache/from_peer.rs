@@ -42,7 +42,7 @@ impl Cache {
         object: &Object,
         position: Position,
     ) -> Vec<Candidate> {
-        let Some(cluster) = &self.node.cluster else { return Vec::new() };
+        let Some(cluster) = &self.shared.node.cluster else { return Vec::new() };
         let (demand, tags) = {
             let state = object.state();
             (
@@ -57,7 +57,7 @@ impl Cache {
             size: object.copies().first().and_then(|copy| copy.length()).unwrap_or(0),
             demand,
             origin_cost: route.origin_cost(),
-            is_current: &|held_at| self.log.missed(&about, held_at, position).is_none(),
+            is_current: &|held_at| self.shared.log.missed(&about, held_at, position).is_none(),
         })
     }
 
@@ -67,11 +67,12 @@ impl Cache {
         context: &FetchContext,
         position: Position,
     ) -> impl Iterator<Item = Candidate> + use<> {
-        let candidates =
-            match self.node.cluster.is_some() && self.selector(context, position).is_some() {
-                true => self.candidates(&context.route, &context.object, position),
-                false => Vec::new(),
-            };
+        let candidates = match self.shared.node.cluster.is_some()
+            && self.selector(context, position).is_some()
+        {
+            true => self.candidates(&context.route, &context.object, position),
+            false => Vec::new(),
+        };
         let below = context.below_rank;
         candidates
             .into_iter()
@@ -82,8 +83,10 @@ impl Cache {
     /// origin may be asked.
     fn selector(&self, context: &FetchContext, position: Position) -> Option<(Variant, bool)> {
         let FetchContext { route, object, read, .. } = context;
-        let only_expired =
-            context.old.as_ref().filter(|old| object.missed(&old, &self.log, position).is_none());
+        let only_expired = context
+            .old
+            .as_ref()
+            .filter(|old| object.missed(&old, &self.shared.log, position).is_none());
         let is_large = only_expired.is_some_and(|old| {
             old.size() > BETTER_REVALIDATED && old.meta.head.fields().has("etag")
         });
@@ -133,10 +136,12 @@ impl Cache {
         (fields, rank, may_fetch): (&[u8], u8, bool),
     ) -> Option<Fetched> {
         let (FetchContext { route, object, read, .. }, cluster) =
-            (context, self.node.cluster.as_ref()?);
+            (context, self.shared.node.cluster.as_ref()?);
         let sent = Sent { position, at: clock::now() };
-        let unchanged =
-            context.old.as_ref().filter(|old| object.missed(&old, &self.log, position).is_none());
+        let unchanged = context
+            .old
+            .as_ref()
+            .filter(|old| object.missed(&old, &self.shared.log, position).is_none());
         let ask = Ask {
             mark: cluster.mark()?,
             key: object.key.as_bytes().into(),
@@ -152,7 +157,8 @@ impl Cache {
         route.metrics.fetch_answered(Source::Peer, clock::now().since(sent.at));
         route.metrics.fetched_bytes(Source::Peer, body.len());
 
-        self.node
+        self.shared
+            .node
             .config
             .load()
             .generations
@@ -169,7 +175,7 @@ impl Cache {
             .filter(|terms| *read.variant(&terms.vary, &route.config.cache) == *offered.variant)?;
         let from = (peer.name.clone(), offered.age.saturating_add(peer.round_trip() / 2));
         let (copy, withheld) = self.new_copy(context, sent, &head, terms, &[], Some(from));
-        copy.set_body(self.store.files.body(body.into()));
+        copy.set_body(self.shared.store.files.body(body.into()));
         copy.meta.is_rechecked.store(offered.is_rechecked, Relaxed);
         Some(Fetched::Storable { copy, origin_status: status, withheld, body: None })
     }
@@ -177,7 +183,7 @@ impl Cache {
     /// Tells the nearest peers that this node has an object, or is asking the origin for it.
     pub(super) fn announce_holding(&self, object: &Object) {
         if let Some((cluster, mark)) =
-            self.node.cluster.as_ref().and_then(|cluster| Some((cluster, cluster.mark()?)))
+            self.shared.node.cluster.as_ref().and_then(|cluster| Some((cluster, cluster.mark()?)))
         {
             cluster.announce_holding(object_id(&object.key), mark.revision);
         }
@@ -190,14 +196,14 @@ impl Cache {
     }
 
     async fn warm_one(&self, peer: &Peer, HotVariant { key, fields }: HotVariant) -> Option<()> {
-        let arrival = self.arrival();
+        let arrival = self.shared.arrival();
         let context = self
             .peers_context(&key, &fields, Purpose::Warm, arrival)
             .filter(|context| context.old.is_none())?;
         if let Fetched::Storable { copy, .. } =
             self.ask_peer(&context, arrival.position, peer, (&fields, 1, false)).await?
         {
-            self.store.keep(&context.object, copy);
+            self.shared.store.keep(&context.object, copy);
         }
         Some(())
     }

@@ -1,49 +1,39 @@
 //! Work on a timer: measuring the node's traffic, sweeping the change log, and the gauges.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use super::Cache;
 use crate::changes::Position;
 use crate::clock::{self, Moment};
-use crate::consistency::Rate;
+use crate::consistency::rules::Surroundings;
 use crate::consistency::tuning::Mode;
 use crate::semantics::cache_status::Outcome;
 use crate::store::Memory;
 
 const TICK: Duration = Duration::from_millis(100);
-/// The time over which the node's read rate is averaged.
-const HORIZON: Duration = Duration::from_secs(10);
 /// With more objects than this, `freshet_objects` comes from a sample of this size.
 pub(super) const SAMPLE: usize = 2000;
 
-/// The reads of all objects on this node.
-#[derive(Default)]
-pub(super) struct Traffic(AtomicU64);
-
-impl Traffic {
-    pub fn reads(&self) -> Rate {
-        Rate::new(f64::from_bits(self.0.load(Relaxed)))
-    }
-}
-
 impl Cache {
     pub(super) async fn run_housekeeping(self: Arc<Self>) {
-        let (mut counted, mut last, mut reads, mut seconds) = (0, clock::now(), 0.0, 0.0);
+        let (mut counted, mut meter) = (0, super::policy::ReadMeter::default());
         let (mut sweep, mut swept) = (None::<tokio::task::JoinHandle<()>>, Position::default());
         loop {
             tokio::time::sleep(TICK).await;
             let (total, now) = (self.count_reads(), clock::now());
-            let elapsed = now.since(std::mem::replace(&mut last, now)).as_secs_f64();
-            let decay = (-elapsed / HORIZON.as_secs_f64()).exp();
-            reads =
-                reads * decay + total.saturating_sub(std::mem::replace(&mut counted, total)) as f64;
-            // As for an object, the clock starts with the first read.
-            seconds = if total == 0 { 0.0 } else { seconds * decay + elapsed };
-            self.traffic.0.store((reads / seconds).to_bits(), Relaxed);
-
-            self.store.settle(now);
+            let reads =
+                meter.add(total.saturating_sub(std::mem::replace(&mut counted, total)), now);
+            let mut around = Surroundings::alone(reads);
+            if let Some(cluster) =
+                self.shared.node.cluster.as_ref().filter(|cluster| cluster.nodes() > 1)
+            {
+                let totals = cluster.totals();
+                (around.nodes, around.cluster_reads) = (cluster.nodes(), totals.reads);
+                around.residence = totals.residence;
+            }
+            self.shared.traffic.set(around);
+            self.shared.store.settle(now);
             if let Some(through) = self
                 .sweep_due(swept)
                 .filter(|_| sweep.as_ref().is_none_or(|sweep| sweep.is_finished()))
@@ -58,8 +48,8 @@ impl Cache {
     /// How far the log should now be forgotten. A fill from before that point is fetched again, so
     /// the sweep waits for those in flight for as long as the log has room.
     fn sweep_due(&self, swept: Position) -> Option<Position> {
-        let head = self.log.wants_sweep().then(|| self.log.head())?;
-        let spared = self.coalescer.oldest().filter(|_| !self.log.is_nearly_full());
+        let head = self.shared.log.wants_sweep().then(|| self.shared.log.head())?;
+        let spared = self.coalescer.oldest().filter(|_| !self.shared.log.is_nearly_full());
         Some(spared.unwrap_or(head).min(head)).filter(|&through| through > swept)
     }
 
@@ -67,44 +57,52 @@ impl Cache {
         let of_route = |counts: [u64; Outcome::ALL.len()]| {
             counts.iter().sum::<u64>() - counts[Outcome::Pass as usize]
         };
-        self.node.config.load().routes().map(|route| of_route(route.metrics.flush())).sum()
+        self.shared.node.config.load().routes().map(|route| of_route(route.metrics.flush())).sum()
     }
 
     /// Checks every copy against the log, which can then forget what they have all been checked for.
     fn sweep(&self, through: Position, now: Moment) {
-        let head = self.log.head();
-        let config = self.node.config.load_full();
-        for object in self.store.objects() {
-            let is_hot = object.caught_up(&self.log).applies_at == u32::MAX;
+        let head = self.shared.log.head();
+        let config = self.shared.node.config.load_full();
+        for object in self.shared.store.objects() {
+            let is_hot = object.caught_up(&self.shared.log).applies_at == u32::MAX;
             let route = config.route_of(&object.key);
-            let is_dead =
-                |missed| self.stale_allowance(route, &object, &missed, true, now).is_none();
+            let is_dead = |missed| {
+                super::lookup::stale_allowance(
+                    self.shared.policy(route),
+                    &object,
+                    &missed,
+                    true,
+                    now,
+                )
+                .is_none()
+            };
             let copies = object.copies();
             let dead: Vec<_> = copies
                 .iter()
-                .filter(|copy| object.missed(&copy, &self.log, head).is_some_and(is_dead))
+                .filter(|copy| object.missed(&copy, &self.shared.log, head).is_some_and(is_dead))
                 .collect();
             // A hot object's old copy tells its push which variant to fetch.
             if !dead.is_empty() && !is_hot {
-                self.store
+                self.shared
+                    .store
                     .discard(&object, |copy| dead.iter().any(|dead| std::ptr::eq(copy, &***dead)));
             }
         }
-        self.log.forget(through, clock::now());
+        self.shared.log.forget(through, clock::now());
     }
 
     /// Brings the gauges and the threads' counts up to date, and returns the Prometheus text.
     pub fn render_metrics(&self) -> String {
         let (config, metrics, now) =
-            (self.node.config.load_full(), &self.node.metrics, clock::now());
+            (self.shared.node.config.load_full(), &self.shared.node.metrics, clock::now());
         self.count_reads();
-        self.store.settle(now);
+        self.shared.store.settle(now);
 
         let (mut modes, mut sampled) = ([0_u64; Mode::ALL.len()], 0);
-        for object in self.store.objects().take(SAMPLE) {
-            let mode = self.consider(
-                config.route_of(&object.key),
-                &object.caught_up(&self.log),
+        for object in self.shared.store.objects().take(SAMPLE) {
+            let mode = self.shared.policy(config.route_of(&object.key)).consider(
+                &object.caught_up(&self.shared.log),
                 now,
                 |object| object.decide().mode,
             );
@@ -112,23 +110,23 @@ impl Cache {
             sampled += 1;
         }
         for mode in Mode::ALL {
-            let estimate =
-                modes[mode as usize] * self.store.object_count().max(sampled) / sampled.max(1);
+            let estimate = modes[mode as usize] * self.shared.store.object_count().max(sampled)
+                / sampled.max(1);
             metrics.objects.with_label_values(&[mode.label()]).set(estimate as i64);
         }
-        let Memory { copies, statistics, yielded } = self.store.memory();
+        let Memory { copies, statistics, yielded } = self.shared.store.memory();
         metrics.memory_yielded_bytes.set(yielded as i64);
         for (kind, bytes) in [
             ("copies", copies),
             ("statistics", statistics),
-            ("transit", self.store.transit.used() as u64),
+            ("transit", self.shared.store.transit.used() as u64),
         ] {
             metrics.memory_bytes.with_label_values(&[kind]).set(bytes as i64);
         }
-        self.node.update_gauges();
+        self.shared.node.update_gauges();
         metrics.memory_limit_bytes.set(config.settings.memory as i64);
         metrics.background_queue.set(self.background.queued() as i64);
-        let (stamped, broad) = self.log.size();
+        let (stamped, broad) = self.shared.log.size();
         metrics.change_log_entries.set((stamped + broad) as i64);
         metrics.render()
     }

@@ -1,12 +1,16 @@
-//! Whether a stored copy may answer a request. Nothing here waits.
+//! The lookup: whether a copy may answer a request, and if not, why the origin is needed.
+//!
+//! A request, an object's copies and `now` go in, and a verdict with its reason comes out. There is
+//! no I/O and no clock, so the simulator and the tests run this in virtual time.
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use super::background::Notice;
-use super::{Cache, RouteState};
+use super::policy::Policy;
 use crate::changes::{Missed, Position};
-use crate::clock::{self, Moment};
-use crate::semantics::cache_status::{CacheStatus, Need, Permission};
+use crate::clock::Moment;
+use crate::semantics::cache_status::{Need, Permission};
+use crate::semantics::conditional::Trust;
 use crate::semantics::fields::Fields;
 use crate::semantics::freshness::Freshness;
 use crate::semantics::read::Read;
@@ -14,218 +18,199 @@ use crate::semantics::variant::Variant;
 use crate::semantics::vary::Vary;
 use crate::store::{CopyGuard, Object, StoredCopy};
 
-/// How soon a copy may ask again for a refresh that has not happened.
-const ASK_AGAIN_AFTER: std::time::Duration = std::time::Duration::from_secs(1);
-
 /// When a request arrived, by the log and by the clock.
 #[derive(Clone, Copy, Debug)]
 pub struct Arrival {
     pub position: Position,
     pub at: Moment,
-    /// When the node's lease ran out, if it had by then.
-    lapsed: Option<Moment>,
+    /// `None` on a lone node, and on one that holds its lease.
+    pub lapse: Option<Lapse>,
 }
 
-impl Arrival {
-    pub(super) fn is_leased(&self) -> bool {
-        self.lapsed.is_none()
-    }
-
-    /// Without a lease there may be changes of which nothing is known, so no date proves anything.
-    pub(super) fn doubted_until(&self, object: &Object) -> u64 {
-        if self.is_leased() { object.doubts.dates_until() } else { u64::MAX }
-    }
+/// The node's lease has run out, so there may be changes that it has not heard of.
+#[derive(Clone, Copy, Debug)]
+pub struct Lapse {
+    pub since: Moment,
+    /// How long `when_cut_off: serve` lets it go on serving its copies.
+    pub allowance: Option<Duration>,
 }
 
-/// A whole copy that answers a request without the origin.
-pub struct Hit {
-    pub copy: CopyGuard,
-    pub status: CacheStatus,
-    pub doubted_until: u64,
-    pub first_use: bool,
+pub enum Verdict {
+    Serve(CopyGuard),
+    ServeStale(CopyGuard, Permission),
+    /// With the copy that the fetch would replace.
+    Fetch(Need, Option<Arc<StoredCopy>>),
 }
 
-/// Why the store cannot answer, and the copy that a fetch would replace.
-pub(super) struct Lack {
-    pub need: Need,
-    pub old: Option<Arc<StoredCopy>>,
+/// One request for one object.
+pub struct Lookup<'a, F> {
+    pub policy: Policy<'a>,
+    pub object: &'a Object,
+    pub read: &'a Read<F>,
+    pub arrival: Arrival,
 }
 
-/// Whether a copy is the variant that `read` selects, is meant for its sender, and is valid under
-/// the route's settings.
-pub(super) fn suits<'a>(
-    route: &'a RouteState,
-    read: &'a Read<impl Fields>,
-) -> impl FnMut(&StoredCopy) -> bool + 'a {
-    // An object's copies nearly always have the same `Vary`.
-    let mut last: Option<(Vary, Variant)> = None;
-    let mut first = true;
-    move |copy| {
-        let variant = |vary| read.variant(vary, &route.config.cache);
-        let same = match &last {
-            Some((vary, known)) if *vary == copy.meta.vary => **known == *copy.meta.variant,
-            _ if std::mem::take(&mut first) => *variant(&copy.meta.vary) == *copy.meta.variant,
-            _ => {
-                *last.insert((copy.meta.vary.clone(), variant(&copy.meta.vary))).1
-                    == *copy.meta.variant
-            }
+impl<F: Fields> Lookup<'_, F> {
+    pub fn verdict(&self, now: Moment) -> Verdict {
+        let Some(copy) = self.select() else {
+            let has_copies = !self.object.copies().is_empty();
+            return Verdict::Fetch(if has_copies { Need::NoVariant } else { Need::NoCopy }, None);
         };
-        same && copy.meta.generation == route.generation
-            && copy.meta.audience.admits(read.credentials)
-    }
-}
-
-impl Cache {
-    pub fn arrival(&self) -> Arrival {
-        let at = clock::now();
-        let lapsed = self
-            .node
-            .cluster
-            .as_ref()
-            .map(|cluster| cluster.lease_until())
-            .filter(|&until| until <= at);
-        Arrival { position: self.log.head(), at, lapsed }
-    }
-
-    pub(super) fn cut_off_allowance(&self) -> Option<std::time::Duration> {
-        self.node.cluster.as_ref()?.settings.serve_when_cut_off
-    }
-
-    /// Without a lease, only what the origin was asked for after a request arrived is sure to be
-    /// new enough for it.
-    pub(super) fn check_lease(
-        &self,
-        copy: &StoredCopy,
-        arrival: Arrival,
-        now: Moment,
-    ) -> Result<Option<Permission>, Need> {
-        let confirmed = copy.meta.confirmed.get();
-        let Some(lapsed) = arrival.lapsed.filter(|_| confirmed < arrival.at) else {
-            return Ok(None);
-        };
-        let is_allowed = self
-            .cut_off_allowance()
-            .is_some_and(|allowance| now < lapsed.max(confirmed) + allowance);
-        is_allowed.then_some(Some(Permission::CutOff)).ok_or(Need::NoLease)
-    }
-
-    /// The hit path. It records nothing unless it succeeds.
-    pub fn hit(
-        self: &Arc<Self>,
-        route: &Arc<RouteState>,
-        read: &Read<impl Fields>,
-        arrival: Arrival,
-    ) -> Option<Hit> {
-        self.store.hit(&read.key, arrival.at, |object, reads| {
-            let hit = self.look_up(route, object, read, arrival, arrival.at).ok()?;
-            if reads > 0 {
-                self.record_reads(object, reads, arrival.at);
-            }
-            Some(hit)
-        })
-    }
-
-    pub(super) fn record_reads(&self, object: &Arc<Object>, reads: u32, now: Moment) {
-        let mut state = object.state();
-        state.activity.record_reads(reads, now);
-        if state.activity.total_reads() >= state.applies_at
-            && self.notify(Notice::Warm(object.clone()))
-        {
-            state.applies_at = u32::MAX;
+        match self.judge(&copy, now) {
+            Ok(None) => Verdict::Serve(copy),
+            Ok(Some(permission)) => Verdict::ServeStale(copy, permission),
+            Err(need) => Verdict::Fetch(need, Some(copy.clone())),
         }
     }
 
-    pub(super) fn look_up(
-        self: &Arc<Self>,
-        route: &Arc<RouteState>,
-        object: &Arc<Object>,
-        read: &Read<impl Fields>,
-        arrival: Arrival,
-        now: Moment,
-    ) -> Result<Hit, Lack> {
-        let copies = object.copies();
-        let need = if copies.is_empty() { Need::NoCopy } else { Need::NoVariant };
-        let mut suits = suits(route, read);
-        let copy = CopyGuard::find(copies, |copy| suits(copy)).ok_or(Lack { need, old: None })?;
-        let stale = self
-            .judge(route, object, &copy, read, arrival, now)
-            .map_err(|need| Lack { need, old: Some(copy.clone()) })?;
-
-        match stale {
-            None if copy.meta.late_from.claim(now, now + ASK_AGAIN_AFTER) => {
-                self.notify(Notice::Late(object.clone(), copy.clone()));
-            }
-            Some(Permission::SoftPurge | Permission::WhileRevalidating)
-                if copy.meta.retry_from().claim(now, now + ASK_AGAIN_AFTER) =>
-            {
-                self.notify(Notice::Stale(object.clone(), copy.clone()));
-            }
-            _ => {}
-        }
-        // What a purge has made stale is known to be; the audit is for the rest.
-        if !matches!(stale, Some(Permission::SoftPurge | Permission::MaxStale)) {
-            self.maybe_audit(route, object, &copy, now);
-        }
-        let status = CacheStatus { stale, ..CacheStatus::default() };
-        Ok(Hit {
-            first_use: copy.meta.mark_used(now),
-            copy,
-            status,
-            doubted_until: arrival.doubted_until(object),
-        })
+    /// The stored copy that is for this request, however old it is.
+    pub fn select(&self) -> Option<CopyGuard> {
+        let copies = self.object.copies();
+        // An object's copies nearly always have the same `Vary`.
+        let mut known: Option<(&Vary, Variant)> = None;
+        let index = copies.iter().position(|copy| {
+            let (_, variant) = match &mut known {
+                Some(known) if *known.0 == copy.meta.vary => known,
+                other => other.insert((&copy.meta.vary, self.variant(&copy.meta.vary))),
+            };
+            self.suits(copy, variant)
+        })?;
+        drop(known);
+        Some(CopyGuard::new(copies, index))
     }
 
-    /// Whether the fence and the copy's age let it answer, and by whose permission if it is old.
-    pub(super) fn judge(
-        &self,
-        route: &RouteState,
-        object: &Object,
-        copy: &StoredCopy,
-        read: &Read<impl Fields>,
-        arrival: Arrival,
-        now: Moment,
-    ) -> Result<Option<Permission>, Need> {
-        let cut_off = self.check_lease(copy, arrival, now)?;
-        let freshness = copy.meta.lifetime.judge(copy.meta.age(now), &read.wishes);
-        if let Some(missed) = object.missed(&copy, &self.log, arrival.position) {
-            let permission =
-                self.stale_allowance(route, object, &missed, copy.meta.impersonal, now);
-            return permission
-                .filter(|_| freshness == Freshness::Fresh)
-                .map(Some)
-                .ok_or(Need::Changed);
+    pub fn variant(&self, vary: &Vary) -> Variant {
+        self.read.variant(vary, &self.policy.route.cache)
+    }
+
+    /// Whether a copy is the request's `variant`, is meant for its sender, and was made under the
+    /// route's present settings.
+    fn suits(&self, copy: &StoredCopy, variant: &[u8]) -> bool {
+        *copy.meta.variant == *variant
+            && copy.meta.generation == self.policy.generation
+            && copy.meta.audience.admits(self.read.credentials)
+    }
+
+    /// Whether the lease, the fence and a copy's age let it answer, and by whose permission if it
+    /// is stale.
+    pub fn judge(&self, copy: &StoredCopy, now: Moment) -> Result<Option<Permission>, Need> {
+        let meta = &copy.meta;
+        let cut_off = self.check_lease(copy, now)?;
+        let freshness = meta.lifetime.judge(meta.age(now), &self.read.wishes);
+        if let Some(missed) = self.missed(copy) {
+            return match stale_allowance(self.policy, self.object, &missed, meta.impersonal, now) {
+                Some(permission) if freshness == Freshness::Fresh => Ok(Some(permission)),
+                _ => Err(Need::Changed),
+            };
         }
         match freshness {
-            Freshness::Fresh if now < copy.meta.recheck_at() => Ok(cut_off),
-            Freshness::Revalidating if copy.meta.impersonal => {
-                Ok(Some(Permission::WhileRevalidating))
-            }
+            Freshness::Fresh if now < meta.recheck_at() => Ok(cut_off),
+            Freshness::Revalidating if meta.impersonal => Ok(Some(Permission::WhileRevalidating)),
             Freshness::Tolerated => Ok(Some(Permission::Requested)),
             Freshness::Reloaded => Err(Need::Reload),
             Freshness::Fresh | Freshness::Revalidating | Freshness::Expired => Err(Need::Expired),
         }
     }
 
-    /// The operator's permission to serve what has missed a change, if there is one.
-    pub(super) fn stale_allowance(
-        &self,
-        route: &RouteState,
-        object: &Object,
-        missed: &Missed,
-        refreshable: bool,
-        now: Moment,
-    ) -> Option<Permission> {
-        let (tuning, outdated_for) = (&route.config.tuning, now.since(missed.since?));
-        let tolerance = || {
-            self.consider(route, &object.caught_up(&self.log), now, |object| {
-                object.decide().tolerance(tuning)
-            })
-        };
-        if outdated_for < tuning.max_stale && outdated_for < tolerance() {
-            Some(Permission::MaxStale)
-        } else {
-            (!missed.hard && refreshable && outdated_for < tuning.soft_stale)
-                .then_some(Permission::SoftPurge)
+    /// The fence: the changes that lie between a copy and this request.
+    fn missed(&self, copy: &StoredCopy) -> Option<Missed> {
+        self.object.missed(copy, self.policy.log, self.arrival.position)
+    }
+
+    /// Without a lease, a copy is sure to be new enough only if the origin was asked for it after
+    /// the request arrived.
+    fn check_lease(&self, copy: &StoredCopy, now: Moment) -> Result<Option<Permission>, Need> {
+        let Some(lapse) = self.arrival.lapse else { return Ok(None) };
+        let confirmed = copy.meta.confirmed.get();
+        match lapse.allowance {
+            _ if confirmed >= self.arrival.at => Ok(None),
+            Some(time) if now < lapse.since.max(confirmed) + time => Ok(Some(Permission::CutOff)),
+            _ => Err(Need::NoLease),
         }
+    }
+
+    /// Whether to wait for a fetch whose head has not come. It was sent at `sent`, or with `None`,
+    /// is yet to be. This is a guess, which [`Self::may_share`] tests when the head is in.
+    pub fn may_wait_for(&self, sent: Option<Position>, takes_stale: bool, now: Moment) -> bool {
+        let Some(sent) = sent else { return true };
+        if self.arrival.lapse.is_some_and(|lapse| lapse.allowance.is_none()) {
+            return false;
+        }
+        let (log, through) = (self.policy.log, self.arrival.position);
+        let missed = log.missed(&self.object.about(&self.object.state()), sent, through);
+        missed.is_none_or(|missed| {
+            takes_stale && stale_allowance(self.policy, self.object, &missed, false, now).is_some()
+        })
+    }
+
+    /// Whether the response to another's fetch may answer this request too.
+    pub fn may_share(&self, copy: &StoredCopy, takes_stale: bool, now: Moment) -> bool {
+        if !self.suits(copy, &self.variant(&copy.meta.vary)) {
+            return false;
+        }
+        // A page that takes longer to render than it lives is expired on arrival. Those who waited
+        // for it still share it, or a slow origin would get every one of them.
+        let waited = self.arrival.at <= copy.meta.received && !copy.meta.lifetime.fresh.is_zero();
+        match self.judge(copy, now) {
+            Ok(permission) => permission.is_none() || takes_stale,
+            Err(Need::NoLease) => false,
+            Err(_) => waited && self.missed(copy).is_none(),
+        }
+    }
+
+    /// An expired copy to serve in place of an answer that the origin failed to give. Never one
+    /// that was purged.
+    pub fn stand_in(&self, origin_is_down: bool, now: Moment) -> Option<(CopyGuard, Permission)> {
+        let copy = self.select()?;
+        if self.check_lease(&copy, now).is_err() || self.missed(&copy).is_some() {
+            return None;
+        }
+        let (lifetime, age) = (copy.meta.lifetime, copy.meta.age(now));
+        if lifetime.covers_error(age) {
+            Some((copy, Permission::IfError))
+        } else if origin_is_down
+            && lifetime.covers_outage(age, self.policy.route.cache.stale_if_down)
+        {
+            Some((copy, Permission::IfDown))
+        } else {
+            None
+        }
+    }
+
+    /// Which of an old copy's validators the origin may be asked about. After a hard purge none:
+    /// two edits in one second can have the same date, and the same entity tag too.
+    pub fn trust(&self, old: &StoredCopy) -> Trust {
+        match self.missed(old) {
+            _ if old.meta.generation != self.policy.generation => Trust::Nothing,
+            Some(missed) if missed.hard => Trust::Nothing,
+            None if self.arrival.lapse.is_none() => Trust::EntityTagAndDate,
+            Some(_) | None => Trust::EntityTag,
+        }
+    }
+
+    /// The visitor's dates prove nothing up to this one. Without a lease, none does.
+    pub fn doubted_until(&self) -> u64 {
+        if self.arrival.lapse.is_some() { u64::MAX } else { self.object.doubts.dates_until() }
+    }
+}
+
+/// The operator's permission to serve what has missed a change, if there is one. A soft purge
+/// allows it only for a copy that the background can refresh.
+pub fn stale_allowance(
+    policy: Policy,
+    object: &Object,
+    missed: &Missed,
+    is_refreshable: bool,
+    now: Moment,
+) -> Option<Permission> {
+    let (tuning, outdated_for) = (&policy.route.tuning, now.since(missed.since?));
+    if outdated_for < tuning.max_stale
+        && outdated_for < policy.decide(object, now).tolerance(tuning)
+    {
+        Some(Permission::MaxStale)
+    } else if !missed.hard && is_refreshable && outdated_for < tuning.soft_stale {
+        Some(Permission::SoftPurge)
+    } else {
+        None
     }
 }

@@ -36,10 +36,10 @@ pub(super) fn says_nothing(status: StatusCode) -> bool {
 impl Cache {
     pub(super) async fn probe(&self, context: &FetchContext, trust: Trust) -> Probed {
         let old_status = context.old.as_ref().map(|old| old.meta.head.status);
-        let position = self.log.head();
+        let position = self.shared.log.head();
         match self.ask(context, position, trust.min(self.trust(context, position)), drop).await {
             Ok(Fetched::Storable { copy, body, .. }) => {
-                let keep = |body| copy.set_body(self.store.files.body(body));
+                let keep = |body| copy.set_body(self.shared.store.files.body(body));
                 self.receive(context, &lone_fill(), &copy, body, keep).await;
                 if copy.body().is_some() { Probed::Copy(copy) } else { Probed::Unknown }
             }
@@ -73,7 +73,7 @@ impl Cache {
             {
                 new.meta.succeed(&copy.meta);
                 self.adapt_lifetime(&context, &new, new.meta.checked(), clock::now());
-                self.store.keep(object, new);
+                self.shared.store.keep(object, new);
             }
             Probed::Copy(new) => self.report_difference(context, Some(new), cause).await,
             Probed::Gone => self.report_difference(context, None, cause).await,
@@ -92,7 +92,7 @@ impl Cache {
             context.object.copies().iter().any(|copy| Arc::ptr_eq(copy, old))
         };
         let Some(old) = context.old.as_ref().filter(is_stored) else { return };
-        if context.object.missed(&old, &self.log, self.log.head()).is_some() {
+        if context.object.missed(&old, &self.shared.log, self.shared.log.head()).is_some() {
             return;
         }
         // It was current when last confirmed, and outdated by the end of the new one's second.

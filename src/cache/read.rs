@@ -9,7 +9,7 @@ use super::coalesce::{Coalesced, lone_fill};
 use super::context::FetchContext;
 use super::fetch::{Leader, Led};
 use super::fill::{FetchOutcome, Fill, FillReader};
-use super::lookup::{Lack, suits};
+use super::hit::Lack;
 use super::{Answer, Arrival, Cache, Content, Passed, RouteState};
 use crate::clock;
 use crate::origin::{FetchError, ResponseHead};
@@ -41,8 +41,8 @@ pub struct Visit {
 impl Cache {
     pub async fn read(self: &Arc<Self>, visit: &Visit) -> Answer {
         let Visit { route, read, arrival, .. } = visit;
-        let object = self.store.object(&read.key, arrival.position, arrival.at);
-        drop(object.caught_up(&self.log));
+        let object = self.shared.store.object(&read.key, arrival.position, arrival.at);
+        drop(object.caught_up(&self.shared.log));
         self.record_reads(&object, 1, arrival.at);
 
         let (mut joins, mut first_need, mut wants_own_range) = (0, None, false);
@@ -116,18 +116,12 @@ impl Cache {
         let status = CacheStatus { collapsed: true, ..status };
         match fill.outcome().await {
             FetchOutcome::Shared(copy) if self.may_share(&copy, &context, visit.arrival) => {
-                let stale = self.judge(
-                    &visit.route,
-                    &context.object,
-                    &copy,
-                    &visit.read,
-                    visit.arrival,
-                    clock::now(),
-                );
+                let stale = visit.lookup(&self.shared, &context.object).judge(&copy, clock::now());
                 let stale = stale.ok().flatten().filter(|by| {
                     matches!(by, Permission::SoftPurge | Permission::MaxStale | Permission::CutOff)
                 });
                 Some(filling(
+                    &self.shared,
                     visit,
                     context,
                     fill,
@@ -165,7 +159,7 @@ impl Cache {
                     lacks_room: !is_admitted,
                     ..status
                 };
-                filling(visit, context, fill, copy, status, withheld)
+                filling(&self.shared, visit, context, fill, copy, status, withheld)
             }
             Led::Passed(reason, passed) => {
                 let origin_status = passed.head.status;
@@ -229,25 +223,10 @@ impl Cache {
         origin_is_down: bool,
         status: CacheStatus,
     ) -> Option<Answer> {
-        let mut suits = suits(&visit.route, &visit.read);
-        let copy = object.copies().iter().find(|copy| suits(copy)).cloned()?;
-        let now = clock::now();
-        self.check_lease(&copy, visit.arrival, now).ok()?;
-        let permission = match copy.meta.age(now) {
-            _ if object.missed(&copy, &self.log, visit.arrival.position).is_some() => return None,
-            age if copy.meta.lifetime.covers_error(age) => Permission::IfError,
-            age if origin_is_down
-                && copy
-                    .meta
-                    .lifetime
-                    .covers_outage(age, visit.route.config.cache.stale_if_down) =>
-            {
-                Permission::IfDown
-            }
-            _ => return None,
-        };
-        let (first_use, doubted_until) =
-            (copy.meta.mark_used(now), visit.arrival.doubted_until(object));
+        let (lookup, now) = (visit.lookup(&self.shared, object), clock::now());
+        let (copy, permission) = lookup.stand_in(origin_is_down, now)?;
+        let copy = Arc::clone(&copy);
+        let (first_use, doubted_until) = (copy.meta.mark_used(now), lookup.doubted_until());
         let content = Content::Copy {
             copy,
             fill: None,
@@ -260,6 +239,7 @@ impl Cache {
 }
 
 fn filling(
+    shared: &super::Shared,
     visit: &Visit,
     context: Arc<FetchContext>,
     fill: Arc<Fill>,
@@ -268,7 +248,7 @@ fn filling(
     own_fields: Lines,
 ) -> Answer {
     let (first_use, doubted_until) =
-        (copy.meta.mark_used(clock::now()), visit.arrival.doubted_until(&context.object));
+        (copy.meta.mark_used(clock::now()), visit.lookup(shared, &context.object).doubted_until());
     let fill = Some(FillReader::new(fill, copy.clone(), context));
     Answer { status, content: Content::Copy { copy, fill, doubted_until, first_use, own_fields } }
 }

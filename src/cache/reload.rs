@@ -6,15 +6,15 @@ use super::{ActiveConfig, Cache};
 impl Cache {
     /// Drops what the settings in force make useless, now that they have replaced `before`.
     pub fn follow_reload(&self, before: &ActiveConfig) {
-        let config = self.node.config.load_full();
-        self.store.transit.allow(config.settings.memory, config.largest_copy());
+        let config = self.shared.node.config.load_full();
+        self.shared.store.transit.allow(config.settings.memory, config.largest_copy());
         self.coalescer
             .close(|key| before.route_of(key).generation != config.route_of(key).generation);
         // No reader can get these any more, but they hold memory, and the background would push them.
-        for object in self.store.objects() {
+        for object in self.shared.store.objects() {
             let generation = config.route_of(&object.key).generation;
             if object.copies().iter().any(|copy| copy.meta.generation != generation) {
-                self.store.discard(&object, |copy| copy.meta.generation != generation);
+                self.shared.store.discard(&object, |copy| copy.meta.generation != generation);
             }
         }
     }
@@ -22,7 +22,7 @@ impl Cache {
     /// Whether reloads have left a fetch's answer fit to be stored. After two, its URL may have
     /// gone to a route that spells purges otherwise, and come back.
     pub(super) fn is_still_wanted(&self, context: &FetchContext) -> bool {
-        let config = self.node.config.load();
+        let config = self.shared.node.config.load();
         let route = config.route_of(&context.object.key);
         route.generation == context.route.generation && route.reloads <= context.route.reloads + 1
     }

@@ -10,7 +10,6 @@ use super::coalesce::Coalesced;
 use super::context::FetchContext;
 use super::fill::FetchOutcome;
 use super::from_peer::checked_lines;
-use super::lookup::suits;
 use super::{Arrival, Cache};
 use crate::changes::{Change, Position};
 use crate::clock;
@@ -43,26 +42,24 @@ impl Cache {
         {
             return None;
         }
-        let object = self.store.object(key, arrival.position, arrival.at);
+        let object = self.shared.store.object(key, arrival.position, arrival.at);
         let vary = object.state().vary.clone();
         let mut context = self.anonymous_context(&object, fields.as_bytes(), &vary, purpose);
-        let mut suits = suits(&context.route, &context.read);
-        let old = object.copies().iter().find(|copy| suits(copy)).cloned();
-        drop(suits);
-        context.old = old;
+        context.old = context.lookup(&self.shared, arrival).select().map(|old| Arc::clone(&old));
         (*context.read.key == *key).then_some(context)
     }
 
     async fn offer_copy(self: Arc<Self>, ask: Ask) -> Result<Offer, &'static str> {
         // The mark first: the arrival is then at or after it, and so is the fence.
         let mark = self
+            .shared
             .node
             .cluster
             .as_ref()
             .and_then(|cluster| cluster.mark())
             .ok_or("it has no lease")?;
-        let arrival = self.arrival();
-        if !ask.may_fetch && self.store.find(&ask.key).is_none() {
+        let arrival = self.shared.arrival();
+        if !ask.may_fetch && self.shared.store.find(&ask.key).is_none() {
             return Err("it does not hold it");
         }
         let copy = self.copy_for_peer(&ask, arrival).await?;
@@ -71,7 +68,13 @@ impl Cache {
             .ok_or("it cannot be passed on")?;
         let head = OfferHead {
             mark,
-            settings_digest: self.node.config.load().generations.digest(copy.meta.generation),
+            settings_digest: self
+                .shared
+                .node
+                .config
+                .load()
+                .generations
+                .digest(copy.meta.generation),
             status: copy.meta.head.status.as_u16(),
             fields: copy.meta.head.fields().as_bytes().into(),
             variant: copy.meta.variant.to_vec(),
@@ -94,8 +97,7 @@ impl Cache {
             let context = Arc::new(FetchContext { below_rank: ask.rank, ..context });
             let is_good = |copy: &&Arc<StoredCopy>| {
                 let now = clock::now();
-                self.judge(&context.route, &context.object, copy, &context.read, arrival, now)
-                    == Ok(None)
+                context.lookup(&self.shared, arrival).judge(copy, now) == Ok(None)
                     && ask.younger_than.is_none_or(|age| copy.meta.age(now) < age)
             };
             if let Some(copy) = context.old.as_ref().filter(is_good) {
@@ -135,7 +137,7 @@ impl Replica for Cache {
     }
 
     fn load(&self) -> (Rate, usize) {
-        (self.traffic.reads(), self.node.visitors.open())
+        (self.shared.traffic.get().node_reads, self.shared.node.visitors.open())
     }
 
     fn exchange_rates(&self, exchange: &mut dyn FnMut(u64, Rate) -> Rate) {
@@ -149,11 +151,10 @@ impl Replica for Cache {
 
     /// Those that pass Fei's rule (fei-hybrid, §3.3), the hottest first.
     fn hot_variants(&self) -> Vec<HotVariant> {
-        let (config, now) = (self.node.config.load(), clock::now());
+        let (config, now) = (self.shared.node.config.load(), clock::now());
         let weigh = |object: Arc<crate::store::Object>| {
-            let evidence = self.consider(
-                config.route_of(&object.key),
-                &object.caught_up(&self.log),
+            let evidence = self.shared.policy(config.route_of(&object.key)).consider(
+                &object.caught_up(&self.shared.log),
                 now,
                 |object| object.decide().evidence,
             );

@@ -104,7 +104,7 @@ impl Cache {
             if head.length.is_some_and(|length| length > context.route.config.cache.max_object) {
                 return Err(PassReason::TooLarge);
             }
-            Ok((terms, self.store.transit.reserve(length).ok_or(PassReason::MemoryBusy)?))
+            Ok((terms, self.shared.store.transit.reserve(length).ok_or(PassReason::MemoryBusy)?))
         });
         match room {
             Ok((terms, charge)) => {
@@ -168,7 +168,7 @@ impl Cache {
     ) -> Result<Terms, PassReason> {
         let stands_in = |old: &Arc<StoredCopy>| {
             old.meta.lifetime.covers_error(old.meta.age(sent.at))
-                && context.object.missed(&old, &self.log, sent.position).is_none()
+                && context.object.missed(&old, &self.shared.log, sent.position).is_none()
         };
         // An error must not replace a copy that is still good, or one that can stand in for it.
         let is_spared = |old: &Arc<StoredCopy>| match context.purpose {
@@ -245,7 +245,7 @@ impl Cache {
                 .then(|| route.metrics.push_ticket()),
         };
         let copy = Arc::new(StoredCopy::new(Metadata::new(head, terms, from)));
-        object.learn_from(&copy, &self.log, clock::time());
+        object.learn_from(&copy, &self.shared.log, clock::time());
         (copy, withheld)
     }
 }

@@ -41,7 +41,7 @@ impl Cache {
     /// On this node alone. Two versions need agree on no format for this, and the cache of a new
     /// process is seconds old.
     pub fn distrust_all(&self) {
-        self.log.append(&Change::of_all(), crate::clock::now(), drop);
+        self.shared.log.append(&Change::of_all(), crate::clock::now(), drop);
     }
 
     /// Whether a change that this process has applied is in force wherever visitors are served.

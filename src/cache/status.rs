@@ -105,25 +105,25 @@ impl Counts {
 impl Cache {
     /// It may look at tens of thousands of objects, so call it where blocking does no harm.
     pub fn status(&self) -> Status {
-        let (config, now) = (self.node.config.load_full(), clock::now());
-        let Memory { copies, statistics, .. } = self.store.memory();
+        let (config, now) = (self.shared.node.config.load_full(), clock::now());
+        let Memory { copies, statistics, .. } = self.shared.store.memory();
         Status {
             version: env!("CARGO_PKG_VERSION"),
-            process: self.node.pseudonym.clone(),
+            process: self.shared.node.pseudonym.clone(),
             seconds: now.since(Moment::ZERO).as_secs_f64(),
-            objects: self.store.object_count(),
+            objects: self.shared.store.object_count(),
             memory: copies + statistics,
             memory_limit: config.settings.memory,
             routes: config.routes().map(Counts::of).collect(),
             hottest: self.hottest(now),
-            cluster: self.node.cluster.as_deref().map(ClusterStatus::of),
+            cluster: self.shared.node.cluster.as_deref().map(ClusterStatus::of),
         }
     }
 
     /// A large store is never walked: its candidates are the hot index and a sample of the rest.
     fn hottest(&self, now: Moment) -> Vec<HotObject> {
         let candidates =
-            self.all_hot_objects().into_iter().chain(self.store.objects().take(SAMPLE));
+            self.all_hot_objects().into_iter().chain(self.shared.store.objects().take(SAMPLE));
         let rated = |object: Arc<Object>| {
             let reads = object.state().activity.read_rate(now).per_second();
             (reads, object)

@@ -92,13 +92,14 @@ impl Node {
         let origin = settings.default_route.origin.url.authority();
         let peer_port = peers.as_ref().map_or(0, |(_, address)| address.port());
         let cache = Cache::start(NodeState::new(settings, peer_port)?, BodyFiles::new(files));
-        if let Some((cluster, (socket, _))) = cache.node.cluster.as_ref().zip(peers) {
+        if let Some((cluster, (socket, _))) = cache.shared.node.cluster.as_ref().zip(peers) {
             cluster.is_successor.store(relieved.is_some(), Relaxed);
             cluster.start(Arc::<Cache>::downgrade(&cache), socket, origin, workers.get_handle());
         }
-        let public = cache.node.visitors.clone();
+        let public = cache.shared.node.visitors.clone();
         let in_force = cache.clone();
-        let tls = Tls::new(move || in_force.node.config.load().settings.tls.certificates.clone())?;
+        let tls =
+            Tls::new(move || in_force.shared.node.config.load().settings.tls.certificates.clone())?;
 
         let predecessor = TaskTracker::new();
         if let Some(relieved) = relieved {
@@ -138,7 +139,9 @@ impl Node {
 
     /// Ends, with the reason, if the cluster will not have this node.
     pub async fn refused(&self) -> String {
-        let Some(cluster) = &self.cache.node.cluster else { return std::future::pending().await };
+        let Some(cluster) = &self.cache.shared.node.cluster else {
+            return std::future::pending().await;
+        };
         cluster.refused().await
     }
 
@@ -155,9 +158,9 @@ impl Node {
             tracing::warn!("cutting off {} connections that did not finish", self.public.open());
         }
         _ = timeout(ADMIN_DRAIN_LIMIT, self.operators.drain()).await;
-        if let Some(cluster) = &self.cache.node.cluster {
+        if let Some(cluster) = &self.cache.shared.node.cluster {
             cluster.leave().await;
         }
-        self.cache.node.access_log.close();
+        self.cache.shared.node.access_log.close();
     }
 }

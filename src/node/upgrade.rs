@@ -132,7 +132,7 @@ impl Predecessor {
         mut self,
         cache: Arc<Cache>,
     ) -> io::Result<impl Future<Output = io::Result<()>>> {
-        cache.node.cluster.as_deref().map_or(Ok(()), wait_for_lease)?;
+        cache.shared.node.cluster.as_deref().map_or(Ok(()), wait_for_lease)?;
         sockets::close_inherited();
         let mut word = [0];
         self.0.write_all(&[READY])?;

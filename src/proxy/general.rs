@@ -24,10 +24,13 @@ use crate::wire::{Exchange, Handler};
 
 impl Proxy {
     pub(super) async fn general_path(&self, exchange: &mut Exchange<'_>) -> io::Result<()> {
-        let (arrival, config, ends) =
-            (self.cache.arrival(), self.cache.node.config.load_full(), exchange.ends());
+        let (arrival, config, ends) = (
+            self.cache.shared.arrival(),
+            self.cache.shared.node.config.load_full(),
+            exchange.ends(),
+        );
         let request = &exchange.request;
-        if has_looped(&request.fields, &self.cache.node.pseudonym) {
+        if has_looped(&request.fields, &self.cache.shared.node.pseudonym) {
             return self
                 .refuse(exchange, StatusCode::LOOP_DETECTED, "the origin leads back to this proxy")
                 .await;
@@ -89,7 +92,7 @@ impl Proxy {
         arrived: Moment,
     ) -> io::Result<()> {
         let (status, is_head) = (answer.status, exchange.request.method == Method::HEAD);
-        let store = &self.cache.store;
+        let store = &self.cache.shared.store;
         match answer.content {
             Content::Copy { copy, fill, doubted_until, first_use, own_fields } => {
                 // A range needs the length, which a chunked body has only at its end.

@@ -83,19 +83,19 @@ impl Proxy {
         start: impl FnOnce(&mut Vec<u8>, StatusCode),
     ) -> Option<Ready<HitBody>> {
         let host = canonical_host(host)?;
-        let (cache, config) = (&self.cache, self.cache.node.config.load());
+        let (cache, config) = (&self.cache, self.cache.shared.node.config.load());
         let (route, sender) =
             (config.route(&host, target), config.sender(ends.remote.ip(), ends.secure));
         if cache.is_retired()
             || bypass(&fields, target, &route.config.cache).is_some()
-            || has_looped(&fields, &cache.node.pseudonym)
+            || has_looped(&fields, &cache.shared.node.pseudonym)
             || dialect::purged_by_get(target, &config.settings.purge).is_some()
             || redirect::port(&config.settings, &fields, sender).is_some()
         {
             return None;
         }
         let read = Read::new(&host, target, fields, sender, &route.config.cache);
-        let arrival = cache.arrival();
+        let arrival = cache.shared.arrival();
         let hit = cache.hit(route, &read, arrival)?;
 
         let shape = Shape::of_copy(&hit.copy, &fields, is_head, hit.doubted_until);

@@ -34,7 +34,7 @@ impl Handler for Proxy {
     type Body = hit::HitBody;
 
     fn limits(&self) -> ClientLimits {
-        self.cache.node.config.load().settings.clients
+        self.cache.shared.node.config.load().settings.clients
     }
 
     fn shortcut(
@@ -62,6 +62,6 @@ impl Handler for Proxy {
     }
 
     fn refused(&self, status: StatusCode) {
-        self.cache.node.metrics.refused_requests.with_label_values(&[status.as_str()]).inc();
+        self.cache.shared.node.metrics.refused_requests.with_label_values(&[status.as_str()]).inc();
     }
 }

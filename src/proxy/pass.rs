@@ -27,7 +27,7 @@ impl Proxy {
         reason: PassReason,
         arrived: Moment,
     ) -> io::Result<()> {
-        let onward = exchange.request.onward(sender, &self.cache.node.pseudonym);
+        let onward = exchange.request.onward(sender, &self.cache.shared.node.pseudonym);
         let fetched = forward(exchange, &route.origin, &onward).await;
         let mut status = CacheStatus::needing(Need::Bypass(reason));
         let content = match fetched {

@@ -41,7 +41,7 @@ impl Proxy {
             "{}",
             outcome.label()
         );
-        let Some(log) = self.cache.node.access_log.if_on() else { return };
+        let Some(log) = self.cache.shared.node.access_log.if_on() else { return };
         let fields =
             copy.filter(|(_, first_use)| *first_use).map(|(copy, _)| copy.meta.head.fields());
         let request = RequestLine {

@@ -15,12 +15,9 @@ pub struct CopyGuard {
 }
 
 impl CopyGuard {
-    /// The first of `copies` that is `wanted`.
-    pub fn find(
-        copies: Guard<Arc<Copies>>,
-        wanted: impl FnMut(&Arc<StoredCopy>) -> bool,
-    ) -> Option<Self> {
-        copies.iter().position(wanted).map(|index| Self { copies, index })
+    /// `index` must be that of one of `copies`.
+    pub fn new(copies: Guard<Arc<Copies>>, index: usize) -> Self {
+        Self { copies, index }
     }
 }
 

@@ -24,7 +24,7 @@ impl Cache {
     pub(in super::super) async fn background_slot(self: &Arc<Self>) -> Slot {
         loop {
             let freed = self.background.slot_freed.notified();
-            let limit = self.node.config.load().settings.background.max_concurrent;
+            let limit = self.shared.node.config.load().settings.background.max_concurrent;
             if self
                 .background
                 .running
@@ -39,7 +39,7 @@ impl Cache {
 
     /// Waits until the rate limit allows one more fetch.
     pub(in super::super) async fn pace(&self) {
-        let limits = self.node.config.load().settings.background;
+        let limits = self.shared.node.config.load().settings.background;
         let wait = self.background.pace.lock().book(
             limits.max_per_second,
             limits.max_concurrent,
@@ -83,7 +83,7 @@ impl Cache {
         wanted: Purposes,
     ) -> Option<(Arc<StoredCopy>, Purpose)> {
         let copy = object.copy_of(variant)?;
-        let in_order: &[_] = match object.missed(&copy, &self.log, self.log.head()) {
+        let in_order: &[_] = match object.missed(&copy, &self.shared.log, self.shared.log.head()) {
             Some(_) => &[Purpose::Push, Purpose::Refresh],
             None if copy.meta.is_late(clock::now()) => {
                 &[Purpose::Rebound, Purpose::Watch, Purpose::Refresh]
@@ -104,7 +104,7 @@ impl Cache {
         }
         let context = Arc::new(self.background_context(object, copy, purpose));
         // If a reader's fill will bring the new version, there is nothing to do.
-        if let Coalesced::Lead(fill) = self.coalesce(&context, self.arrival()) {
+        if let Coalesced::Lead(fill) = self.coalesce(&context, self.shared.arrival()) {
             self.clone().run_fill(context, fill, None).await;
         }
     }

@@ -79,7 +79,7 @@ impl Cache {
         if matches!(refused.into_inner(), Notice::Changed(_)) {
             self.background.missed_change.store(true, Relaxed);
         }
-        self.node.metrics.background_dropped.inc();
+        self.shared.node.metrics.background_dropped.inc();
         false
     }
 

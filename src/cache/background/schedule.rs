@@ -107,7 +107,7 @@ impl Cache {
         if self.background.queue.lock().add(object, variant, purpose, heat) {
             self.background.job_queued.notify_one();
         } else {
-            self.node.metrics.background_dropped.inc();
+            self.shared.node.metrics.background_dropped.inc();
         }
     }
 
@@ -121,14 +121,15 @@ impl Cache {
 
     /// Chooses the object's mode, and queues a push of each outdated copy if that calls for one.
     fn push_if_due(&self, object: &Arc<Object>, now: Moment) -> Decision {
-        let head = self.log.head();
-        let is_outdated = |copy: &Arc<StoredCopy>| object.missed(&copy, &self.log, head).is_some();
+        let head = self.shared.log.head();
+        let is_outdated =
+            |copy: &Arc<StoredCopy>| object.missed(&copy, &self.shared.log, head).is_some();
         let outdated: Vec<_> = worth_pushing(object).into_iter().filter(is_outdated).collect();
-        let mut state = object.caught_up(&self.log);
-        let decision =
-            self.consider(self.node.config.load().route_of(&object.key), &state, now, |object| {
-                object.decide()
-            });
+        let mut state = object.caught_up(&self.shared.log);
+        let decision = self
+            .shared
+            .policy(self.shared.node.config.load().route_of(&object.key))
+            .consider(&state, now, |object| object.decide());
         if !outdated.is_empty() {
             state.activity.pushed_last = decision.mode == Mode::Push;
         }
@@ -142,7 +143,7 @@ impl Cache {
     }
 
     fn on_warm(&self, object: &Arc<Object>, timers: &mut Timers, now: Moment) {
-        let looked_through = self.log.head();
+        let looked_through = self.shared.log.head();
         let is_warm = self.push_if_due(object, now).is_warm() && !object.copies().is_empty();
         let tags = object.state().tags.clone().unwrap_or_default();
         if !is_warm {
@@ -150,7 +151,7 @@ impl Cache {
         } else if self.background.hot.lock().admit(object, tags) {
             object.state().applies_at = u32::MAX;
             // A change from here on finds it in the index. One that came meanwhile did not.
-            if self.log.head() > looked_through {
+            if self.shared.log.head() > looked_through {
                 self.push_if_due(object, now);
             }
             self.plan_poll(object, timers, now);
@@ -169,13 +170,12 @@ impl Cache {
     /// Drops the objects that have gone cold, and if room is short, the coolest of the rest.
     async fn prune(&self, timers: &mut Timers) {
         let (config, members) =
-            (self.node.config.load_full(), self.background.hot.lock().matching(None));
+            (self.shared.node.config.load_full(), self.background.hot.lock().matching(None));
         let mut warm = Vec::new();
         for object in members {
             let now = clock::now();
-            let decision = self.consider(
-                config.route_of(&object.key),
-                &object.caught_up(&self.log),
+            let decision = self.shared.policy(config.route_of(&object.key)).consider(
+                &object.caught_up(&self.shared.log),
                 now,
                 |object| object.decide(),
             );
@@ -199,10 +199,9 @@ impl Cache {
     fn on_late(&self, object: &Arc<Object>, copy: &StoredCopy, now: Moment) {
         let (lifetime, fetch_time) =
             (copy.meta.usable_lifetime(), copy.meta.received.since(copy.meta.sent.get()));
-        let config = self.node.config.load();
-        let lead = self.consider(
-            config.route_of(&object.key),
-            &object.caught_up(&self.log),
+        let config = self.shared.node.config.load();
+        let lead = self.shared.policy(config.route_of(&object.key)).consider(
+            &object.caught_up(&self.shared.log),
             now,
             |object| object.refresh_lead(lifetime, fetch_time),
         );
@@ -224,9 +223,10 @@ impl Cache {
         now: Moment,
     ) {
         if timers.pending_rebounds >= MAX_PENDING_REBOUNDS {
-            return self.node.metrics.background_dropped.inc();
+            return self.shared.node.metrics.background_dropped.inc();
         }
-        let due = purge.at + self.node.config.load().route_of(&object.key).config.tuning.rebound;
+        let due =
+            purge.at + self.shared.node.config.load().route_of(&object.key).config.tuning.rebound;
         let heat = object.state().activity.read_rate(now);
         let rebounds = timers.rebounds.entry((due, purge.position)).or_default();
         rebounds.push((heat, object, variant));
@@ -239,7 +239,8 @@ impl Cache {
     }
 
     fn plan_poll(&self, object: &Arc<Object>, timers: &mut Timers, now: Moment) {
-        let Some(interval) = self.node.config.load().route_of(&object.key).config.tuning.watch
+        let Some(interval) =
+            self.shared.node.config.load().route_of(&object.key).config.tuning.watch
         else {
             return;
         };
@@ -262,10 +263,10 @@ impl Cache {
         {
             return;
         }
-        let config = self.node.config.load();
+        let config = self.shared.node.config.load();
         let route = config.route_of(&object.key);
         let is_hot = |interval| {
-            self.consider(route, &object.caught_up(&self.log), now, |object| {
+            self.shared.policy(route).consider(&object.caught_up(&self.shared.log), now, |object| {
                 object.is_worth_fetching_every(interval)
             })
         };

@@ -1,0 +1,59 @@
+//! What all parts of the cache work on: the change log, the store and the node.
+
+use std::sync::Arc;
+
+use super::lookup::{Arrival, Lapse};
+use super::policy::{Policies, Policy, Traffic};
+use crate::changes::ChangeLog;
+use crate::clock;
+use crate::semantics::key::Key;
+use crate::state::{ActiveConfig, NodeState, RouteState};
+use crate::store::{BodyFiles, Store};
+
+pub struct Shared {
+    pub node: Arc<NodeState>,
+    pub log: ChangeLog,
+    pub store: Store,
+    pub traffic: Traffic,
+}
+
+impl Shared {
+    pub fn new(node: Arc<NodeState>, files: BodyFiles) -> Self {
+        let config = node.config.load_full();
+        let evictions = node.metrics.evictions.clone();
+        let store = Store::new(config.settings.memory, config.largest_copy(), files, evictions);
+        Self { node, log: ChangeLog::default(), store, traffic: Traffic::default() }
+    }
+
+    /// The arrival of a request that comes now.
+    pub fn arrival(&self) -> Arrival {
+        let at = clock::now();
+        // The lease is read before the log's head: it vouches only for what was applied before it.
+        let lapse = self.node.cluster.as_ref().and_then(|cluster| {
+            let (since, allowance) = (cluster.lease_until(), cluster.settings.serve_when_cut_off);
+            (since <= at).then_some(Lapse { since, allowance })
+        });
+        Arrival { position: self.log.head(), at, lapse }
+    }
+
+    pub fn policy<'a>(&'a self, route: &'a RouteState) -> Policy<'a> {
+        let (log, traffic) = (&self.log, &self.traffic);
+        Policy { route: &route.config, generation: route.generation, log, traffic }
+    }
+
+    /// The policies under the settings that are in force now.
+    pub fn policies(&self) -> ActivePolicies<'_> {
+        ActivePolicies { shared: self, config: self.node.config.load_full() }
+    }
+}
+
+pub struct ActivePolicies<'a> {
+    shared: &'a Shared,
+    pub config: Arc<ActiveConfig>,
+}
+
+impl Policies for ActivePolicies<'_> {
+    fn policy_for(&self, key: &Key) -> Policy<'_> {
+        self.shared.policy(self.config.route_of(key))
+    }
+}
