@@ -9,9 +9,9 @@ use http::StatusCode;
 use tokio::time::timeout;
 
 use super::Cache;
-use super::background::worth_pushing;
 use super::context::FetchContext;
 use super::probe::Probed;
+use super::scheduler::worth_pushing;
 use crate::changes::{Cause, Change, Position};
 use crate::clock;
 use crate::cluster::Unlogged;
@@ -23,9 +23,6 @@ use crate::store::StoredCopy;
 
 /// A copy that was fetched for a change, and is stored as that change takes force.
 type Prepared = (FetchContext, Arc<StoredCopy>);
-
-/// A purge fetches no more copies than this before it is acknowledged; the hottest go first.
-const MAX_SWAPPED: usize = 256;
 
 impl Cache {
     /// When this returns, no request that arrives gets a version older than the change.
@@ -74,31 +71,10 @@ impl Cache {
 
     /// `swap_within`: fetches the new versions of the hot pages that `change` covers.
     async fn prepare(self: &Arc<Self>, change: &Change) -> Vec<Prepared> {
-        let (config, now) = (self.shared.node.config.load_full(), clock::now());
-        let subjects = change.subjects().collect();
-        let mut wanted = Vec::new();
-        for object in self.hot_objects(change) {
-            let route = config.route_of(&object.key);
-            let decision = self.shared.policy(route).consider(
-                &object.caught_up(&self.shared.log),
-                now,
-                |object| object.decide(),
-            );
-            if route.config.tuning.swap_within.is_zero() || !decision.refetches() {
-                continue;
-            }
-            let covered = worth_pushing(&object)
-                .into_iter()
-                .filter(|copy| change.covers(&subjects, &object.about_copy(&copy)));
-            wanted.extend(
-                covered.map(|copy| (decision.evidence.reads.per_second(), object.clone(), copy)),
-            );
-        }
-        wanted.sort_by(|left, right| right.0.total_cmp(&left.0));
-        let fetches = wanted.into_iter().take(MAX_SWAPPED).map(|(_, object, copy)| {
+        let swaps = self.inbox.scheduler().swaps(change, &self.shared.policies(), clock::now());
+        let fetches = swaps.into_iter().map(|super::scheduler::Job { object, copy, .. }| {
             let context = self.background_context(&object, &copy, Purpose::Swap);
             timeout(context.route.config.tuning.swap_within, async move {
-                let _slot = self.background_slot().await;
                 let mut new = self.fetch_for_swap(&context).await?;
                 // Another purge of the page went through meanwhile. One more try is all it gets.
                 if context.object.missed(&new, &self.shared.log, self.shared.log.head()).is_some() {
@@ -111,7 +87,7 @@ impl Cache {
     }
 
     async fn fetch_for_swap(&self, context: &FetchContext) -> Option<Arc<StoredCopy>> {
-        self.pace().await;
+        let _permit = self.inbox.swap_permit().await;
         let Probed::Copy(new) = self.probe(context, Trust::Nothing).await else { return None };
         Some(new)
     }
@@ -147,9 +123,9 @@ impl Cache {
         });
         for (context, copy) in &prepared {
             self.adapt_lifetime(context, copy, position, now);
-            self.after_storing(context, copy, position);
+            self.after_storing(context, copy);
         }
-        self.notify_of_change(change);
+        self.inbox.on_change(change);
         if let Some(log) = self.shared.node.access_log.if_on() {
             log.write(Line { change: Some(logged(change)), ..Line::default() });
         }

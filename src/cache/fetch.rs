@@ -11,16 +11,14 @@ use http::StatusCode;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::timeout;
 
-use super::background::Notice;
 use super::context::FetchContext;
 use super::fill::{FetchOutcome, Fill};
 use super::probe::says_nothing;
 use super::response::{Fetched, Incoming};
+use super::scheduler::Events;
 use super::{Cache, Passed};
 use crate::changes::Position;
 use crate::clock::{self, Moment};
-use crate::consistency::mode::READS_TO_JUDGE;
-use crate::consistency::tuning::Mode;
 use crate::metrics::Purpose;
 use crate::origin::{FetchError, ResponseHead};
 use crate::semantics::conditional::Trust;
@@ -199,7 +197,7 @@ impl Cache {
         let now = clock::now();
         self.adapt_lifetime(context, copy, position, now);
         self.shared.store.keep_and_evict(&context.object, copy.clone(), now);
-        self.after_storing(context, copy, position);
+        self.after_storing(context, copy);
         if copy.meta.peer().is_some()
             && context.object.missed(&copy, &self.shared.log, self.shared.log.head()).is_none()
         {
@@ -235,37 +233,9 @@ impl Cache {
         );
     }
 
-    /// Tells the background of a copy that was fetched at `position`.
-    pub(super) fn after_storing(
-        &self,
-        context: &FetchContext,
-        copy: &Arc<StoredCopy>,
-        position: Position,
-    ) {
-        let FetchContext { object, route, .. } = context;
-        let tuning = &route.config.tuning;
-        // Applications often purge just before they commit, and then this is still the old version.
-        let same = context.old.as_ref().filter(|old| {
-            copy.meta.impersonal
-                && !copy.meta.is_rechecked.load(Relaxed)
-                && old.is_same_version(copy)
-        });
-        let purge = same
-            .and_then(|old| object.missed(&old, &self.shared.log, position))
-            .map(|missed| missed.last);
-        if let Some(purge) = purge.filter(|purge| {
-            purge.announced && copy.meta.confirmed.get() < purge.at + tuning.rebound
-        }) {
-            copy.meta.is_rechecked.store(
-                self.notify(Notice::Rebound(object.clone(), copy.meta.variant.clone(), purge)),
-                Relaxed,
-            );
-        }
-        if tuning.mode == Some(Mode::Push)
-            || object.state().activity.total_reads() >= READS_TO_JUDGE
-        {
-            self.notify(Notice::Warm(object.clone()));
-        }
+    pub(super) fn after_storing(&self, context: &FetchContext, copy: &StoredCopy) {
+        let policy = self.shared.policy(&context.route);
+        self.inbox.on_commit(policy, &context.object, copy, context.old.as_deref());
     }
 
     fn note_sharing(&self, context: &FetchContext, shareable: bool, reason: Option<PassReason>) {

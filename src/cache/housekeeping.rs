@@ -125,7 +125,7 @@ impl Cache {
         }
         self.shared.node.update_gauges();
         metrics.memory_limit_bytes.set(config.settings.memory as i64);
-        metrics.background_queue.set(self.background.queued() as i64);
+        metrics.background_queue.set(self.inbox.scheduler().queued() as i64);
         let (stamped, broad) = self.shared.log.size();
         metrics.change_log_entries.set((stamped + broad) as i64);
         metrics.render()

@@ -7,15 +7,16 @@
 mod announce;
 mod answer;
 mod audit;
-mod background;
 mod coalesce;
 mod context;
+mod dispatch;
 mod explain;
 mod fetch;
 mod fill;
 mod from_peer;
 mod hit;
 mod housekeeping;
+mod inbox;
 mod lookup;
 mod policy;
 mod probe;
@@ -24,6 +25,7 @@ mod reload;
 mod replica;
 mod response;
 mod retire;
+mod scheduler;
 mod shared;
 mod status;
 
@@ -49,24 +51,30 @@ pub struct Cache {
     pub shared: Arc<Shared>,
     coalescer: coalesce::Coalescer,
     retirement: retire::Retirement,
-    background: background::Background,
+    inbox: Arc<inbox::Inbox>,
     /// Without a lease every reader needs a fetch, and these bound them.
     unleased_permits: Semaphore,
 }
 
 impl Cache {
+    fn hot_objects(&self) -> Vec<Arc<crate::store::Object>> {
+        self.inbox.scheduler().hot_objects()
+    }
+
     /// Also starts the background work, on the current runtime.
     pub fn start(node: Arc<NodeState>, files: BodyFiles) -> Arc<Self> {
-        let (background, notices) = background::Background::new();
+        let shared = Arc::new(Shared::new(node, files));
+        let (inbox, events) = inbox::Inbox::new(shared.clone());
         let cache = Arc::new(Self {
-            shared: Arc::new(Shared::new(node, files)),
+            shared,
             unleased_permits: Semaphore::new(MAX_FETCHES_WITHOUT_LEASE),
             coalescer: coalesce::Coalescer::default(),
             retirement: retire::Retirement::default(),
-            background,
+            inbox,
         });
-        tokio::spawn(cache.clone().run_scheduler(notices));
-        tokio::spawn(cache.clone().dispatch());
+        let runner = cache.clone();
+        let start = move |job| drop(tokio::spawn(runner.clone().run_job(job)));
+        tokio::spawn(cache.inbox.clone().run(events, start));
         tokio::spawn(cache.clone().run_housekeeping());
         cache
     }

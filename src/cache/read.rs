@@ -10,6 +10,7 @@ use super::context::FetchContext;
 use super::fetch::{Leader, Led};
 use super::fill::{FetchOutcome, Fill, FillReader};
 use super::hit::Lack;
+use super::scheduler::Events;
 use super::{Answer, Arrival, Cache, Content, Passed, RouteState};
 use crate::clock;
 use crate::origin::{FetchError, ResponseHead};
@@ -43,7 +44,7 @@ impl Cache {
         let Visit { route, read, arrival, .. } = visit;
         let object = self.shared.store.object(&read.key, arrival.position, arrival.at);
         drop(object.caught_up(&self.shared.log));
-        self.record_reads(&object, 1, arrival.at);
+        self.inbox.on_reads(&object, 1, arrival.at);
 
         let (mut joins, mut first_need, mut wants_own_range) = (0, None, false);
         loop {

@@ -8,6 +8,7 @@ impl Cache {
     pub fn follow_reload(&self, before: &ActiveConfig) {
         let config = self.shared.node.config.load_full();
         self.shared.store.transit.allow(config.settings.memory, config.largest_copy());
+        super::scheduler::Events::post(&*self.inbox, super::scheduler::Event::Reloaded);
         self.coalescer
             .close(|key| before.route_of(key).generation != config.route_of(key).generation);
         // No reader can get these any more, but they hold memory, and the background would push them.

@@ -142,7 +142,7 @@ impl Replica for Cache {
 
     fn exchange_rates(&self, exchange: &mut dyn FnMut(u64, Rate) -> Rate) {
         let now = clock::now();
-        for object in self.hot_objects(&Change::of_all()) {
+        for object in self.hot_objects() {
             let mut state = object.state();
             let elsewhere = exchange(object_id(&object.key), state.activity.read_rate(now));
             state.edit_extras(|extras| extras.reads_elsewhere = elsewhere);
@@ -161,11 +161,10 @@ impl Replica for Cache {
             (evidence.fei_gain > evidence.fei_cost)
                 .then_some((evidence.cluster_reads.per_second(), object))
         };
-        let mut passing: Vec<_> =
-            self.hot_objects(&Change::of_all()).into_iter().filter_map(weigh).collect();
+        let mut passing: Vec<_> = self.hot_objects().into_iter().filter_map(weigh).collect();
         passing.sort_by(|left, right| right.0.total_cmp(&left.0));
         let variants = passing.iter().flat_map(|(_, object)| {
-            let copies = super::background::worth_pushing(object).into_iter();
+            let copies = super::scheduler::worth_pushing(object).into_iter();
             copies.map(|copy| HotVariant {
                 key: object.key.as_bytes().into(),
                 fields: copy.meta.variant.to_vec(),

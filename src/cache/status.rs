@@ -123,7 +123,7 @@ impl Cache {
     /// A large store is never walked: its candidates are the hot index and a sample of the rest.
     fn hottest(&self, now: Moment) -> Vec<HotObject> {
         let candidates =
-            self.all_hot_objects().into_iter().chain(self.shared.store.objects().take(SAMPLE));
+            self.hot_objects().into_iter().chain(self.shared.store.objects().take(SAMPLE));
         let rated = |object: Arc<Object>| {
             let reads = object.state().activity.read_rate(now).per_second();
             (reads, object)

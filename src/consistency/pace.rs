@@ -12,6 +12,12 @@ pub struct Pace {
 }
 
 impl Pace {
+    /// When the next start is allowed.
+    pub fn free_at(&self, per_second: f64, burst: usize) -> Moment {
+        let burst = (burst as f64).min(per_second).max(1.0);
+        self.paid_until - seconds((burst - 1.0) / per_second)
+    }
+
     /// Books one start, and returns how long it must wait.
     pub fn book(&mut self, per_second: f64, burst: usize, now: Moment) -> Duration {
         let ahead = seconds((burst as f64).min(per_second).max(1.0) / per_second);

@@ -13,7 +13,7 @@ use crate::store::Object;
 /// A job counts once, and once more for each KiB of its key and variant.
 const MAX_COST: usize = 1 << 15;
 
-pub(super) type JobKey = (Key, Box<[u8]>);
+pub type JobKey = (Key, Box<[u8]>);
 
 /// A set of purposes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -1,0 +1,118 @@
+//! What the scheduler is told, and what in a read, a commit or a change gives rise to that.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use crate::cache::policy::Policy;
+use crate::changes::{self, Change, Subject};
+use crate::clock::Moment;
+use crate::consistency::mode::READS_TO_JUDGE;
+use crate::consistency::tuning::Mode;
+use crate::semantics::cache_status::Permission;
+use crate::store::{Object, StoredCopy};
+
+/// How soon a copy may ask again for a refresh that has not happened.
+const ASK_AGAIN_AFTER: Duration = Duration::from_secs(1);
+/// A change that names more is treated as if it could cover any object.
+const MAX_SUBJECTS: usize = 256;
+
+pub enum Event {
+    /// A change to these subjects, or with `None`, perhaps to anything.
+    Changed(Option<Vec<Subject>>),
+    /// The object may be hot, or has a new copy.
+    Warm(Arc<Object>),
+    /// A hit came late in this copy's lifetime.
+    Late(Arc<Object>, Arc<StoredCopy>),
+    /// This copy was served stale, on the understanding that it is fetched again.
+    Stale(Arc<Object>, Arc<StoredCopy>),
+    /// A fetch just after this purge brought the same content back for this variant.
+    Rebound(Arc<Object>, Box<[u8]>, changes::Event),
+    /// There are new settings.
+    Reloaded,
+}
+
+/// Takes events to the scheduler.
+pub trait Events {
+    /// Never waits. False if there was no room.
+    fn post(&self, event: Event) -> bool;
+
+    /// Counts reads of an object, and reports it once they are enough for it to be hot.
+    fn on_reads(&self, object: &Arc<Object>, reads: u32, now: Moment) {
+        let mut state = object.state();
+        state.activity.record_reads(reads, now);
+        if state.activity.total_reads() >= state.applies_at
+            && self.post(Event::Warm(object.clone()))
+        {
+            state.applies_at = u32::MAX;
+        }
+    }
+
+    /// A request has been answered from `copy`, perhaps stale.
+    fn on_hit(
+        &self,
+        object: &Arc<Object>,
+        copy: &Arc<StoredCopy>,
+        stale: Option<Permission>,
+        now: Moment,
+    ) {
+        match stale {
+            None if copy.meta.late_from.claim(now, now + ASK_AGAIN_AFTER) => {
+                self.post(Event::Late(object.clone(), copy.clone()));
+            }
+            Some(Permission::SoftPurge | Permission::WhileRevalidating)
+                if copy.meta.retry_from().claim(now, now + ASK_AGAIN_AFTER) =>
+            {
+                self.post(Event::Stale(object.clone(), copy.clone()));
+            }
+            _ => {}
+        }
+    }
+
+    /// `copy` has been stored in place of `old`.
+    fn on_commit(
+        &self,
+        policy: Policy,
+        object: &Arc<Object>,
+        copy: &StoredCopy,
+        old: Option<&StoredCopy>,
+    ) {
+        if let Some(purge) = old.and_then(|old| early_purge(policy, object, copy, old)) {
+            let rebound = Event::Rebound(object.clone(), copy.meta.variant.clone(), purge);
+            copy.meta.is_rechecked.store(self.post(rebound), Relaxed);
+        }
+        if policy.route.tuning.mode == Some(Mode::Push)
+            || object.state().activity.total_reads() >= READS_TO_JUDGE
+        {
+            self.post(Event::Warm(object.clone()));
+        }
+    }
+}
+
+/// Applications often purge just before they commit, and a fetch then brings the old version back.
+/// This is the purge that `copy` may have followed too closely.
+fn early_purge(
+    policy: Policy,
+    object: &Object,
+    copy: &StoredCopy,
+    old: &StoredCopy,
+) -> Option<changes::Event> {
+    let meta = &copy.meta;
+    if !meta.impersonal || meta.is_rechecked.load(Relaxed) {
+        return None;
+    }
+    let purge = object.missed(old, policy.log, meta.checked())?.last;
+    let is_close = meta.confirmed.get() < purge.at + policy.route.tuning.rebound;
+    (purge.announced && is_close && old.is_same_version(copy)).then_some(purge)
+}
+
+/// The subjects to look for in the hot index; `None` if `change` could cover any object.
+pub fn subjects_of(change: &Change) -> Option<Vec<Subject>> {
+    let subjects: Vec<_> = change.subjects().take(MAX_SUBJECTS + 1).collect();
+    (change.broad_parts() == 0 && subjects.len() <= MAX_SUBJECTS).then_some(subjects)
+}
+
+/// What a purge has made stale is known to be, so the audit is for the other hits.
+pub fn is_audited(stale: Option<Permission>) -> bool {
+    !matches!(stale, Some(Permission::SoftPurge | Permission::MaxStale))
+}

@@ -1,0 +1,128 @@
+//! The objects that may be pushed or polled, by URL and by tag. Only these need an index: the rest
+//! learn of a change when they are next read.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::sync::Arc;
+
+use crate::changes::Subject;
+use crate::clock::Moment;
+use crate::store::Object;
+
+const MAX_MEMBERS: usize = 1 << 15;
+/// A member takes one link for each URL and tag, and one more for each 32 bytes of its key.
+const MAX_LINKS: usize = 1 << 18;
+
+/// Members are numbered as they come, so that a simulation repeats exactly.
+type Id = u64;
+
+pub(super) struct Member {
+    object: Arc<Object>,
+    tags: Arc<[Subject]>,
+    pub next_poll: Option<Moment>,
+}
+
+impl Member {
+    fn subjects(&self) -> impl Iterator<Item = Subject> {
+        self.object.urls.iter().chain(&*self.tags).copied()
+    }
+
+    fn cost(&self) -> usize {
+        self.object.urls.len() + self.tags.len() + self.object.key.as_bytes().len() / 32
+    }
+}
+
+#[derive(Default)]
+pub(super) struct HotIndex {
+    /// By the object's address, which is its own for as long as the index holds it.
+    ids: HashMap<usize, Id, ahash::RandomState>,
+    last_id: Id,
+    members: BTreeMap<Id, Member>,
+    links: BTreeSet<(Subject, Id)>,
+    /// The members that a change may have covered, and that have not been looked at since.
+    marked: BTreeSet<Id>,
+    cost: usize,
+}
+
+fn address(object: &Arc<Object>) -> usize {
+    Arc::as_ptr(object).addr()
+}
+
+impl HotIndex {
+    pub fn member(&mut self, object: &Arc<Object>) -> Option<&mut Member> {
+        self.members.get_mut(self.ids.get(&address(object))?)
+    }
+
+    /// Adds an object or updates its tags. False if there is no room.
+    pub fn admit(&mut self, object: &Arc<Object>, tags: Arc<[Subject]>) -> bool {
+        if self.member(object).is_some_and(|member| member.tags == tags) {
+            return true;
+        }
+        let member = match self.remove(object) {
+            Some(known) => Member { tags, ..known },
+            None => Member { object: object.clone(), tags, next_poll: None },
+        };
+        if self.members.len() >= MAX_MEMBERS || self.cost + member.cost() > MAX_LINKS {
+            return false;
+        }
+        self.last_id += 1;
+        let id = self.last_id;
+        self.cost += member.cost();
+        self.links.extend(member.subjects().map(|subject| (subject, id)));
+        self.ids.insert(address(object), id);
+        self.members.insert(id, member);
+        true
+    }
+
+    pub fn remove(&mut self, object: &Arc<Object>) -> Option<Member> {
+        let id = self.ids.remove(&address(object))?;
+        let member = self.members.remove(&id)?;
+        self.cost -= member.cost();
+        self.marked.remove(&id);
+        for subject in member.subjects() {
+            self.links.remove(&(subject, id));
+        }
+        Some(member)
+    }
+
+    pub fn is_crowded(&self) -> bool {
+        self.members.len() * 10 > MAX_MEMBERS * 9 || self.cost * 10 > MAX_LINKS * 9
+    }
+
+    fn linked<'a>(&'a self, subjects: &'a [Subject]) -> impl Iterator<Item = Id> + 'a {
+        let links = |&subject| self.links.range((subject, Id::MIN)..=(subject, Id::MAX));
+        subjects.iter().flat_map(links).map(|&(_, id)| id)
+    }
+
+    pub fn has_any(&self, subjects: &[Subject]) -> bool {
+        self.linked(subjects).next().is_some()
+    }
+
+    fn ids_matching(&self, subjects: Option<&[Subject]>) -> BTreeSet<Id> {
+        match subjects {
+            Some(subjects) => self.linked(subjects).collect(),
+            None => self.members.keys().copied().collect(),
+        }
+    }
+
+    /// The members with any of these subjects, or with `None`, all of them.
+    pub fn matching(&self, subjects: Option<&[Subject]>) -> Vec<Arc<Object>> {
+        let members =
+            self.ids_matching(subjects).into_iter().filter_map(|id| self.members.get(&id));
+        members.map(|member| member.object.clone()).collect()
+    }
+
+    /// Marks the members that [`Self::matching`] gives.
+    pub fn mark(&mut self, subjects: Option<&[Subject]>) {
+        let ids = self.ids_matching(subjects);
+        self.marked.extend(ids);
+    }
+
+    pub fn has_marked(&self) -> bool {
+        !self.marked.is_empty()
+    }
+
+    pub fn take_marked(&mut self) -> Option<Arc<Object>> {
+        let id = self.marked.pop_first()?;
+        Some(self.members.get(&id)?.object.clone())
+    }
+}

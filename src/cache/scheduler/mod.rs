@@ -1,0 +1,382 @@
+//! The scheduler: what to push, refresh, check again or poll, and when.
+//!
+//! Events and `now` go in, and jobs come out. There is no I/O and no clock, so the simulator and the
+//! tests run this in virtual time. Its driver calls [`Scheduler::handle`] for each event, then
+//! [`Scheduler::tick`] and [`Scheduler::next_job`], and again by [`Scheduler::next_wake`].
+
+mod event;
+mod hot;
+mod limiter;
+mod queue;
+mod rebounds;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use event::{Event, Events, is_audited, subjects_of};
+
+use self::hot::HotIndex;
+use self::limiter::Limiter;
+use self::queue::{JobKey, Purposes, Queue};
+use self::rebounds::{Rebound, Rebounds};
+use super::policy::{Policies, Policy};
+use crate::changes::{Change, Subject};
+use crate::clock::Moment;
+use crate::config::BackgroundLimits;
+use crate::consistency::mode::{Decision, longest_lead};
+use crate::consistency::tuning::Mode;
+use crate::metrics::Purpose;
+use crate::store::{Object, StoredCopy};
+
+/// How often the objects that have gone cold leave the hot index, and how often if it is crowded.
+const PRUNE_EVERY: Duration = Duration::from_secs(60);
+const PRUNE_IF_CROWDED: Duration = Duration::from_secs(5);
+/// One tick looks at this many objects at most, so that no purge waits long for the scheduler.
+const OBJECTS_PER_TICK: usize = 128;
+/// An object that is turned away applies again after this many reads: soon if it was too cold, and
+/// later if there was no room.
+const REAPPLY_IF_COLD: u32 = 2;
+const REAPPLY_IF_FULL: u32 = 32;
+/// The time between polls varies by this share either way, so that they do not fall into step.
+const JITTER: f64 = 0.1;
+/// Of an object with several variants, one that this many pushes in a row found no reader for is
+/// left to its next reader.
+const MAX_UNREAD_PUSHES: u8 = 3;
+/// A purge fetches no more copies than this before it is acknowledged; the hottest go first.
+const MAX_SWAPPED: usize = 256;
+
+/// A fetch that no reader waits for.
+pub struct Job {
+    pub object: Arc<Object>,
+    /// The copy to renew or to check.
+    pub copy: Arc<StoredCopy>,
+    pub purpose: Purpose,
+}
+
+/// A look at every hot object, which takes many ticks.
+#[derive(Default)]
+struct Pruning {
+    last: Moment,
+    waiting: Vec<Arc<Object>>,
+    /// Those that stay, each with its reads a second.
+    warm: Vec<(f64, Arc<Object>)>,
+}
+
+pub struct Scheduler {
+    /// Jobs take their turns from it, and so do the fetches of `swap_within`.
+    pub limiter: Limiter,
+    hot: HotIndex,
+    queue: Queue,
+    rebounds: Rebounds,
+    /// By when they are due. The number tells apart polls that are due at one moment.
+    polls: BTreeMap<(Moment, u64), Arc<Object>>,
+    polls_set: u64,
+    pruning: Pruning,
+    random: fastrand::Rng,
+    dropped: u64,
+}
+
+impl Scheduler {
+    pub fn new(seed: u64) -> Self {
+        Self {
+            limiter: Limiter::default(),
+            hot: HotIndex::default(),
+            queue: Queue::default(),
+            rebounds: Rebounds::default(),
+            polls: BTreeMap::new(),
+            polls_set: 0,
+            pruning: Pruning::default(),
+            random: fastrand::Rng::with_seed(seed),
+            dropped: 0,
+        }
+    }
+
+    pub fn handle(&mut self, event: Event, policies: &impl Policies, now: Moment) {
+        match event {
+            Event::Changed(subjects) => self.hot.mark(subjects.as_deref()),
+            Event::Warm(object) => self.on_warm(&object, policies.policy_for(&object.key), now),
+            Event::Late(object, copy) => {
+                self.refresh_ahead(&object, &copy, policies.policy_for(&object.key), now);
+            }
+            Event::Stale(object, copy) => {
+                self.enqueue(&object, &copy.meta.variant, Purpose::Refresh, now);
+            }
+            Event::Rebound(object, variant, purge) => {
+                let due = purge.at + policies.policy_for(&object.key).route.tuning.rebound;
+                let heat = object.state().activity.read_rate(now);
+                if !self.rebounds.add(Rebound { object, variant, heat }, purge, due) {
+                    self.dropped += 1;
+                }
+            }
+            Event::Reloaded => self.start_pruning(now),
+        }
+    }
+
+    /// Does a bounded part of the work that changes and time have made due.
+    pub fn tick(&mut self, policies: &impl Policies, now: Moment) {
+        for _ in 0..OBJECTS_PER_TICK {
+            let Some(object) = self.hot.take_marked() else { break };
+            self.push_if_due(&object, policies.policy_for(&object.key), now);
+        }
+        while let Some((due, rebounds)) = self.rebounds.take_due(now) {
+            for Rebound { object, variant, .. } in rebounds {
+                // A copy that was fetched since then has had its second look.
+                if object.copy_of(&variant).is_some_and(|copy| copy.meta.confirmed.get() < due) {
+                    self.enqueue(&object, &variant, Purpose::Rebound, now);
+                }
+            }
+        }
+        for _ in 0..OBJECTS_PER_TICK {
+            let Some(first) = self.polls.first_entry().filter(|first| first.key().0 <= now) else {
+                break;
+            };
+            let ((due, _), object) = first.remove_entry();
+            self.poll(&object, due, policies.policy_for(&object.key), now);
+        }
+        if self.next_pruning() <= now {
+            self.prune(policies, now);
+        }
+    }
+
+    /// The hottest job, if the limits let one start now. [`Self::finish`] must follow it.
+    pub fn next_job(
+        &mut self,
+        policies: &impl Policies,
+        limits: BackgroundLimits,
+        now: Moment,
+    ) -> Option<Job> {
+        while self.limiter.free_at(limits) <= now {
+            let (key, object, wanted) = self.queue.start()?;
+            // A reader has often fetched it in the meantime, and that must not use up the rate.
+            match plan(object, &key, wanted, policies.policy_for(&key.0), now) {
+                Some(job) => {
+                    self.limiter.start(limits, now);
+                    return Some(job);
+                }
+                None => self.queue.finish(key),
+            }
+        }
+        None
+    }
+
+    pub fn finish(&mut self, job: &Job) {
+        self.limiter.finish();
+        self.queue.finish((job.object.key.clone(), job.copy.meta.variant.clone()));
+    }
+
+    /// When [`Self::tick`] next has work, unless an event comes first.
+    pub fn next_tick(&self) -> Moment {
+        if self.hot.has_marked() {
+            return Moment::ZERO;
+        }
+        let poll = self.polls.keys().next().map_or(Moment::NEVER, |(due, _)| *due);
+        poll.min(self.rebounds.next_due()).min(self.next_pruning())
+    }
+
+    /// When there is next anything to do, unless an event comes or a job finishes first.
+    pub fn next_wake(&self, limits: BackgroundLimits) -> Moment {
+        let job = if self.queue.has_ready() { self.limiter.free_at(limits) } else { Moment::NEVER };
+        job.min(self.next_tick())
+    }
+
+    /// `swap_within`: the copies to fetch before `change` takes force, the hottest first.
+    pub fn swaps(&self, change: &Change, policies: &impl Policies, now: Moment) -> Vec<Job> {
+        let (subjects, mut swaps) = (change.subjects().collect(), Vec::new());
+        for object in self.hot.matching(subjects_of(change).as_deref()) {
+            let policy = policies.policy_for(&object.key);
+            if policy.route.tuning.swap_within.is_zero() {
+                continue;
+            }
+            let mut copies = worth_pushing(&object);
+            copies.retain(|copy| change.covers(&subjects, &object.about_copy(copy)));
+            let decision = policy.decide(&object, now);
+            for copy in copies.into_iter().filter(|_| decision.refetches()) {
+                let job = Job { object: object.clone(), copy, purpose: Purpose::Swap };
+                swaps.push((decision.evidence.reads.per_second(), job));
+            }
+        }
+        swaps.sort_by(|left, right| right.0.total_cmp(&left.0));
+        swaps.into_iter().take(MAX_SWAPPED).map(|(_, job)| job).collect()
+    }
+
+    pub fn hot_objects(&self) -> Vec<Arc<Object>> {
+        self.hot.matching(None)
+    }
+
+    /// Whether any hot object has one of these subjects.
+    pub fn follows_any(&self, subjects: &[Subject]) -> bool {
+        self.hot.has_any(subjects)
+    }
+
+    /// The jobs that wait or run.
+    pub fn queued(&self) -> usize {
+        self.queue.len()
+    }
+
+    /// How much work was dropped for lack of room since the last call.
+    pub fn take_dropped(&mut self) -> u64 {
+        std::mem::take(&mut self.dropped)
+    }
+
+    fn enqueue(&mut self, object: &Arc<Object>, variant: &[u8], purpose: Purpose, now: Moment) {
+        let heat = object.state().activity.read_rate(now);
+        if !self.queue.add(object, variant, purpose, heat) {
+            self.dropped += 1;
+        }
+    }
+
+    /// Chooses the object's mode, and queues a push of each outdated copy if that calls for one.
+    fn push_if_due(&mut self, object: &Arc<Object>, policy: Policy, now: Moment) -> Decision {
+        let mut outdated = worth_pushing(object);
+        outdated.retain(|copy| object.is_outdated(copy, policy.log));
+        let decision = policy.decide(object, now);
+        if !outdated.is_empty() {
+            object.state().activity.pushed_last = decision.mode == Mode::Push;
+        }
+        for copy in outdated.iter().filter(|_| decision.refetches()) {
+            self.enqueue(object, &copy.meta.variant, Purpose::Push, now);
+        }
+        decision
+    }
+
+    fn on_warm(&mut self, object: &Arc<Object>, policy: Policy, now: Moment) {
+        let is_warm = self.push_if_due(object, policy, now).is_warm();
+        let tags = object.state().tags.clone().unwrap_or_default();
+        if !is_warm || object.copies().is_empty() {
+            self.turn_away(object, REAPPLY_IF_COLD);
+        } else if self.hot.admit(object, tags) {
+            object.state().applies_at = u32::MAX;
+            self.plan_poll(object, policy, now);
+        } else {
+            self.turn_away(object, REAPPLY_IF_FULL);
+        }
+    }
+
+    fn turn_away(&mut self, object: &Arc<Object>, reapply_after: u32) {
+        self.hot.remove(object);
+        let mut state = object.state();
+        state.applies_at =
+            state.activity.total_reads().saturating_add(reapply_after).min(u32::MAX - 1);
+    }
+
+    fn next_pruning(&self) -> Moment {
+        match self.pruning.waiting[..] {
+            [_, ..] => Moment::ZERO,
+            [] if self.hot.is_crowded() => self.pruning.last + PRUNE_IF_CROWDED,
+            [] => self.pruning.last + PRUNE_EVERY,
+        }
+    }
+
+    fn start_pruning(&mut self, now: Moment) {
+        self.pruning = Pruning { last: now, waiting: self.hot_objects(), warm: Vec::new() };
+    }
+
+    /// Drops the objects that have gone cold, and if room is short, the coolest of the rest.
+    fn prune(&mut self, policies: &impl Policies, now: Moment) {
+        if self.pruning.waiting.is_empty() {
+            self.start_pruning(now);
+        }
+        for _ in 0..OBJECTS_PER_TICK {
+            let Some(object) = self.pruning.waiting.pop() else { break };
+            let policy = policies.policy_for(&object.key);
+            let decision = policy.decide(&object, now);
+            if decision.is_warm() && !object.copies().is_empty() {
+                self.plan_poll(&object, policy, now);
+                self.pruning.warm.push((decision.evidence.reads.per_second(), object));
+            } else {
+                self.turn_away(&object, REAPPLY_IF_COLD);
+            }
+        }
+        if !self.pruning.waiting.is_empty() {
+            return;
+        }
+        let mut warm = std::mem::take(&mut self.pruning.warm);
+        if self.hot.is_crowded() {
+            warm.sort_by(|left, right| left.0.total_cmp(&right.0));
+            for (_, object) in &warm[..warm.len() / 8] {
+                self.turn_away(object, REAPPLY_IF_FULL);
+            }
+        }
+    }
+
+    /// Refreshes a copy that is near its end, or tells it when to ask again.
+    fn refresh_ahead(
+        &mut self,
+        object: &Arc<Object>,
+        copy: &StoredCopy,
+        policy: Policy,
+        now: Moment,
+    ) {
+        let meta = &copy.meta;
+        let (lifetime, fetch_time) = (meta.usable_lifetime(), meta.received.since(meta.sent.get()));
+        let lead = policy.consider(&object.caught_up(policy.log), now, |situation| {
+            situation.refresh_lead(lifetime, fetch_time)
+        });
+        match lead.map(|lead| meta.expires() - lead) {
+            Some(from) if from <= now => self.enqueue(object, &meta.variant, Purpose::Refresh, now),
+            Some(from) => meta.late_from.set(from),
+            None => meta.late_from.set(now + longest_lead(lifetime) / 4),
+        }
+    }
+
+    fn plan_poll(&mut self, object: &Arc<Object>, policy: Policy, now: Moment) {
+        let Some(interval) = policy.route.tuning.watch else { return };
+        let Some(member) = self.hot.member(object).filter(|member| member.next_poll.is_none())
+        else {
+            return;
+        };
+        let due = now + interval.mul_f64(1.0 + JITTER * (2.0 * self.random.f64() - 1.0));
+        member.next_poll = Some(due);
+        self.polls_set += 1;
+        self.polls.insert((due, self.polls_set), object.clone());
+    }
+
+    fn poll(&mut self, object: &Arc<Object>, due: Moment, policy: Policy, now: Moment) {
+        let Some(member) = self.hot.member(object).filter(|member| member.next_poll == Some(due))
+        else {
+            return;
+        };
+        member.next_poll = None;
+        let is_hot = policy.route.tuning.watch.is_some_and(|interval| {
+            policy.consider(&object.caught_up(policy.log), now, |situation| {
+                situation.is_worth_fetching_every(interval)
+            })
+        });
+        for copy in worth_pushing(object).iter().filter(|_| is_hot) {
+            self.enqueue(object, &copy.meta.variant, Purpose::Watch, now);
+        }
+        self.plan_poll(object, policy, now);
+    }
+}
+
+/// Which of the purposes that were asked for still applies to the variant's copy.
+fn plan(
+    object: Arc<Object>,
+    key: &JobKey,
+    wanted: Purposes,
+    policy: Policy,
+    now: Moment,
+) -> Option<Job> {
+    let copy = object.copy_of(&key.1)?;
+    let in_order: &[_] = if object.is_outdated(&copy, policy.log) {
+        &[Purpose::Push, Purpose::Refresh]
+    } else if copy.meta.is_late(now) {
+        &[Purpose::Rebound, Purpose::Watch, Purpose::Refresh]
+    } else {
+        &[Purpose::Rebound, Purpose::Watch]
+    };
+    let purpose = *in_order.iter().find(|&&purpose| wanted.has(purpose))?;
+    Some(Job { object, copy, purpose })
+}
+
+/// The copies of an object that a push or a poll fetches.
+pub fn worth_pushing(object: &Object) -> Vec<Arc<StoredCopy>> {
+    let copies = object.copies();
+    let least_unread = copies.iter().map(|copy| copy.meta.unread_streak()).min().unwrap_or(0);
+    let is_read = |copy: &StoredCopy| {
+        let streak = copy.meta.unread_streak();
+        streak < MAX_UNREAD_PUSHES || streak == least_unread
+    };
+    copies.iter().filter(|copy| copy.meta.impersonal && is_read(copy)).cloned().collect()
+}
