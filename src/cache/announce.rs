@@ -9,9 +9,8 @@ use http::StatusCode;
 use tokio::time::timeout;
 
 use super::Cache;
-use super::context::FetchContext;
-use super::probe::Probed;
-use super::scheduler::worth_pushing;
+use super::fetcher::Probed;
+use super::fetcher::context::FetchContext;
 use crate::changes::{Cause, Change, Position};
 use crate::clock;
 use crate::cluster::Unlogged;
@@ -73,7 +72,7 @@ impl Cache {
     async fn prepare(self: &Arc<Self>, change: &Change) -> Vec<Prepared> {
         let swaps = self.inbox.scheduler().swaps(change, &self.shared.policies(), clock::now());
         let fetches = swaps.into_iter().map(|super::scheduler::Job { object, copy, .. }| {
-            let context = self.background_context(&object, &copy, Purpose::Swap);
+            let context = FetchContext::for_copy(&self.shared, &object, &copy, Purpose::Swap);
             timeout(context.route.config.tuning.swap_within, async move {
                 let mut new = self.fetch_for_swap(&context).await?;
                 // Another purge of the page went through meanwhile. One more try is all it gets.
@@ -88,7 +87,9 @@ impl Cache {
 
     async fn fetch_for_swap(&self, context: &FetchContext) -> Option<Arc<StoredCopy>> {
         let _permit = self.inbox.swap_permit().await;
-        let Probed::Copy(new) = self.probe(context, Trust::Nothing).await else { return None };
+        let Probed::Copy(new) = self.fetcher.probe(context, Trust::Nothing).await else {
+            return None;
+        };
         Some(new)
     }
 
@@ -117,14 +118,8 @@ impl Cache {
             prepared.retain(|(context, copy)| {
                 context.object.exempt(copy, position, &self.shared.log, now)
             });
-            prepared
-                .iter()
-                .for_each(|(context, copy)| self.shared.store.keep(&context.object, copy.clone()));
+            prepared.iter().for_each(|(context, copy)| self.fetcher.commit(context, copy));
         });
-        for (context, copy) in &prepared {
-            self.adapt_lifetime(context, copy, position, now);
-            self.after_storing(context, copy);
-        }
         self.inbox.on_change(change);
         if let Some(log) = self.shared.node.access_log.if_on() {
             log.write(Line { change: Some(logged(change)), ..Line::default() });

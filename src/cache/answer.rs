@@ -6,7 +6,7 @@ use bytes::Bytes;
 use http::StatusCode;
 
 use super::Hit;
-use super::fill::FillReader;
+use super::fetcher::fill::FillReader;
 use crate::origin::{Call, FetchError, ResponseHead};
 use crate::semantics::cache_status::CacheStatus;
 use crate::semantics::fields::Lines;

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::context::FetchContext;
-use super::probe::Probed;
+use super::fetcher::Probed;
+use super::fetcher::context::FetchContext;
 use super::{Cache, RouteState};
 use crate::changes::Cause;
 use crate::clock::Moment;
@@ -32,13 +32,17 @@ impl Cache {
         let (cache, object, copy) = (self.clone(), object.clone(), copy.clone());
         tokio::spawn(async move {
             cache
-                .audit(cache.background_context(&object, &copy, Purpose::Audit), &copy, weight)
+                .audit(
+                    FetchContext::for_copy(&cache.shared, &object, &copy, Purpose::Audit),
+                    &copy,
+                    weight,
+                )
                 .await
         });
     }
 
     async fn audit(self: &Arc<Self>, context: FetchContext, served: &StoredCopy, weight: f64) {
-        let first = self.probe(&context, Trust::EntityTag).await;
+        let first = self.fetcher.probe(&context, Trust::EntityTag).await;
         // A difference that another audit found is no reason to discard this one: that would
         // leave out stale hits only.
         let missed = context.object.missed(&served, &self.shared.log, self.shared.log.head());
@@ -70,7 +74,9 @@ impl Cache {
         if may_show_the_time(other) {
             tokio::time::sleep(Duration::from_millis(1050)).await;
         }
-        let Probed::Copy(again) = self.probe(context, Trust::EntityTag).await else { return None };
+        let Probed::Copy(again) = self.fetcher.probe(context, Trust::EntityTag).await else {
+            return None;
+        };
         again.is_same_version(other).then_some(again)
     }
 }

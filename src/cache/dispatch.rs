@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use super::Cache;
-use super::coalesce::Coalesced;
+use super::fetcher::coalescer::Coalesced;
+use super::fetcher::context::FetchContext;
 use super::inbox::RunningJob;
 use super::scheduler::Job;
 use crate::metrics::Purpose;
@@ -14,10 +15,10 @@ impl Cache {
         if matches!(purpose, Purpose::Rebound | Purpose::Watch) {
             return self.check(object, copy, *purpose).await;
         }
-        let context = Arc::new(self.background_context(object, copy, *purpose));
+        let context = Arc::new(FetchContext::for_copy(&self.shared, object, copy, *purpose));
         // If a reader's fill will bring the new version, there is nothing to do.
-        if let Coalesced::Lead(fill) = self.coalesce(&context, self.shared.arrival()) {
-            self.clone().run_fill(context, fill, None).await;
+        if let Coalesced::Lead(fill) = self.fetcher.coalesce(&context, self.shared.arrival()) {
+            self.fetcher.clone().run_fill(context, fill, None).await;
         }
     }
 }

@@ -167,7 +167,7 @@ impl Cache {
     fn explain_source(&self, route: &RouteState, object: &Object) -> Option<SourceExplanation> {
         let cluster = self.shared.node.cluster.as_ref()?;
         let (candidates, rule, trouble) = (
-            self.candidates(route, object, self.shared.log.head()),
+            self.fetcher.peers.candidates(route, object, self.shared.log.head()),
             cluster.settings.source.rule,
             cluster.trouble(),
         );

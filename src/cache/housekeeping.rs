@@ -49,7 +49,7 @@ impl Cache {
     /// the sweep waits for those in flight for as long as the log has room.
     fn sweep_due(&self, swept: Position) -> Option<Position> {
         let head = self.shared.log.wants_sweep().then(|| self.shared.log.head())?;
-        let spared = self.coalescer.oldest().filter(|_| !self.shared.log.is_nearly_full());
+        let spared = self.fetcher.coalescer.oldest().filter(|_| !self.shared.log.is_nearly_full());
         Some(spared.unwrap_or(head).min(head)).filter(|&through| through > swept)
     }
 

@@ -7,13 +7,9 @@
 mod announce;
 mod answer;
 mod audit;
-mod coalesce;
-mod context;
 mod dispatch;
 mod explain;
-mod fetch;
-mod fill;
-mod from_peer;
+mod fetcher;
 mod hit;
 mod housekeeping;
 mod inbox;
@@ -23,15 +19,13 @@ mod probe;
 mod read;
 mod reload;
 mod replica;
-mod response;
 mod retire;
 mod scheduler;
 mod shared;
 mod status;
+mod visit;
 
 use std::sync::Arc;
-
-use tokio::sync::Semaphore;
 
 use crate::state::NodeState;
 pub use crate::state::{ActiveConfig, RouteState};
@@ -39,21 +33,17 @@ pub use answer::{Answer, Body, Content, Passed};
 pub use explain::Explanation;
 pub use hit::Hit;
 pub use lookup::Arrival;
-pub use read::Visit;
 pub use retire::HandedOn;
 use shared::Shared;
+pub use visit::Visit;
 
 use crate::store::BodyFiles;
 
-const MAX_FETCHES_WITHOUT_LEASE: usize = 128;
-
 pub struct Cache {
     pub shared: Arc<Shared>,
-    coalescer: coalesce::Coalescer,
+    fetcher: Arc<fetcher::Fetcher>,
     retirement: retire::Retirement,
     inbox: Arc<inbox::Inbox>,
-    /// Without a lease every reader needs a fetch, and these bound them.
-    unleased_permits: Semaphore,
 }
 
 impl Cache {
@@ -66,9 +56,9 @@ impl Cache {
         let shared = Arc::new(Shared::new(node, files));
         let (inbox, events) = inbox::Inbox::new(shared.clone());
         let cache = Arc::new(Self {
+            fetcher: fetcher::Fetcher::new(shared.clone(), inbox.clone()),
             shared,
-            unleased_permits: Semaphore::new(MAX_FETCHES_WITHOUT_LEASE),
-            coalescer: coalesce::Coalescer::default(),
+
             retirement: retire::Retirement::default(),
             inbox,
         });

@@ -4,12 +4,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::StatusCode;
-
 use super::Cache;
-use super::coalesce::lone_fill;
-use super::context::FetchContext;
-use super::response::Fetched;
+use super::fetcher::Probed;
+use super::fetcher::context::FetchContext;
 use crate::changes::{Cause, Change};
 use crate::clock;
 use crate::metrics::Purpose;
@@ -18,40 +15,7 @@ use crate::semantics::date;
 use crate::semantics::key::Url;
 use crate::store::{Object, StoredCopy};
 
-/// What the origin has now.
-pub(super) enum Probed {
-    /// A whole copy, not yet stored.
-    Copy(Arc<StoredCopy>),
-    /// Another status, which cannot be stored: the page has gone or moved.
-    Gone,
-    /// An answer that says nothing of the page, or none.
-    Unknown,
-}
-
-/// Whether a status is about the origin or about who asked, and not about the page.
-pub(super) fn says_nothing(status: StatusCode) -> bool {
-    status.is_server_error() || matches!(status.as_u16(), 304 | 401 | 403 | 407 | 408 | 429)
-}
-
 impl Cache {
-    pub(super) async fn probe(&self, context: &FetchContext, trust: Trust) -> Probed {
-        let old_status = context.old.as_ref().map(|old| old.meta.head.status);
-        let position = self.shared.log.head();
-        match self.ask(context, position, trust.min(self.trust(context, position)), drop).await {
-            Ok(Fetched::Storable { copy, body, .. }) => {
-                let keep = |body| copy.set_body(self.shared.store.files.body(body));
-                self.receive(context, &lone_fill(), &copy, body, keep).await;
-                if copy.body().is_some() { Probed::Copy(copy) } else { Probed::Unknown }
-            }
-            Ok(Fetched::Unstorable(_, passed))
-                if !says_nothing(passed.head.status) && old_status != Some(passed.head.status) =>
-            {
-                Probed::Gone
-            }
-            Ok(_) | Err(_) => Probed::Unknown,
-        }
-    }
-
     /// A poll or a rebound check. The same content renews the copy; other content is a change.
     pub(super) async fn check(
         self: &Arc<Self>,
@@ -66,14 +30,13 @@ impl Cache {
         } else {
             (Trust::EntityTagAndDate, Cause::Watch)
         };
-        let context = self.background_context(object, copy, purpose);
-        match self.probe(&context, trust).await {
+        let context = FetchContext::for_copy(&self.shared, object, copy, purpose);
+        match self.fetcher.probe(&context, trust).await {
             Probed::Copy(new)
                 if new.has_same_bytes(copy) || (!is_rebound && new.is_same_version(copy)) =>
             {
                 new.meta.succeed(&copy.meta);
-                self.adapt_lifetime(&context, &new, new.meta.checked(), clock::now());
-                self.shared.store.keep(object, new);
+                self.fetcher.commit(&context, &new);
             }
             Probed::Copy(new) => self.report_difference(context, Some(new), cause).await,
             Probed::Gone => self.report_difference(context, None, cause).await,

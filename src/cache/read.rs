@@ -3,24 +3,22 @@
 use std::sync::Arc;
 
 use http::StatusCode;
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::oneshot;
 
-use super::coalesce::{Coalesced, lone_fill};
-use super::context::FetchContext;
-use super::fetch::{Leader, Led};
-use super::fill::{FetchOutcome, Fill, FillReader};
+use super::Visit;
+use super::fetcher::coalescer::Coalesced;
+use super::fetcher::context::FetchContext;
+use super::fetcher::fill::{FetchOutcome, Fill, FillReader};
+use super::fetcher::{FetchResult, Leader};
 use super::hit::Lack;
 use super::scheduler::Events;
-use super::{Answer, Arrival, Cache, Content, Passed, RouteState};
+use super::{Answer, Cache, Content, Passed};
 use crate::clock;
-use crate::origin::{FetchError, ResponseHead};
+use crate::origin::FetchError;
 use crate::semantics::cache_status::{CacheStatus, Need, Permission};
 use crate::semantics::fields::{Fields, Lines};
-use crate::semantics::forwarding::Sender;
 use crate::semantics::freshness::is_origin_error;
 use crate::semantics::range::{self, Ranged};
-use crate::semantics::read::Read;
-use crate::semantics::request::Request;
 use crate::store::{Object, StoredCopy};
 
 /// After this many fills that turned out not to suit, a reader fetches alone.
@@ -28,16 +26,6 @@ const MAX_JOINS: usize = 3;
 /// A range of a body that is not stored is cut from its stream if it starts within this. If not,
 /// the origin is asked for the range.
 const MAX_SKIPPED: u64 = 4 << 20;
-
-pub struct Visit {
-    pub route: Arc<RouteState>,
-    pub request: Request,
-    pub read: Read,
-    pub sender: Sender,
-    pub arrival: Arrival,
-    /// For 1xx responses to its own fetch.
-    pub interim: mpsc::Sender<ResponseHead>,
-}
 
 impl Cache {
     pub async fn read(self: &Arc<Self>, visit: &Visit) -> Answer {
@@ -78,13 +66,18 @@ impl Cache {
                 || need == Need::Reload
                 || read.wishes.no_cache
                 || joins >= MAX_JOINS;
-            let context =
-                Arc::new(self.context_for(visit, &object, old.filter(|_| !as_asked), as_asked));
+            let context = Arc::new(FetchContext::for_reader(
+                &self.shared,
+                visit,
+                &object,
+                old.filter(|_| !as_asked),
+                as_asked,
+            ));
 
             match if alone {
-                Coalesced::Lead(lone_fill())
+                Coalesced::Lead(Fill::alone())
             } else {
-                self.coalesce(&context, *arrival)
+                self.fetcher.coalesce(&context, *arrival)
             } {
                 Coalesced::LookAgain => {}
                 Coalesced::Join(fill) => {
@@ -116,7 +109,13 @@ impl Cache {
     ) -> Option<Answer> {
         let status = CacheStatus { collapsed: true, ..status };
         match fill.outcome().await {
-            FetchOutcome::Shared(copy) if self.may_share(&copy, &context, visit.arrival) => {
+            FetchOutcome::Shared(copy)
+                if context.lookup(&self.shared, visit.arrival).may_share(
+                    &copy,
+                    true,
+                    clock::now(),
+                ) =>
+            {
                 let stale = visit.lookup(&self.shared, &context.object).judge(&copy, clock::now());
                 let stale = stale.ok().flatten().filter(|by| {
                     matches!(by, Permission::SoftPurge | Permission::MaxStale | Permission::CutOff)
@@ -150,10 +149,10 @@ impl Cache {
     ) -> Answer {
         let (answer, answered) = oneshot::channel();
         // In a task of its own, so that it goes on whether this reader is slow or leaves.
-        let leader = Leader { answer, interim: visit.interim.clone() };
-        tokio::spawn(self.clone().run_fill(context.clone(), fill.clone(), Some(leader)));
-        match answered.await.unwrap_or(Led::Failed(FetchError::Closed)) {
-            Led::Storing { copy, origin_status, withheld, is_admitted } => {
+        let leader = Leader { result: answer, interim: visit.interim.clone() };
+        tokio::spawn(self.fetcher.clone().run_fill(context.clone(), fill.clone(), Some(leader)));
+        match answered.await.unwrap_or(FetchResult::Failed(FetchError::Closed)) {
+            FetchResult::Storing { copy, origin_status, withheld, is_admitted } => {
                 let status = CacheStatus {
                     origin_status: Some(origin_status),
                     stored: is_admitted,
@@ -162,7 +161,7 @@ impl Cache {
                 };
                 filling(&self.shared, visit, context, fill, copy, status, withheld)
             }
-            Led::Passed(reason, passed) => {
+            FetchResult::Passed(reason, passed) => {
                 let origin_status = passed.head.status;
                 self.stand_in_for_error(visit, &context.object, origin_status, status).unwrap_or(
                     Answer {
@@ -175,7 +174,7 @@ impl Cache {
                     },
                 )
             }
-            Led::Failed(error) => self.failure(visit, &context, &error, status),
+            FetchResult::Failed(error) => self.failure(visit, &context, &error, status),
         }
     }
 

@@ -1,6 +1,5 @@
 //! Putting new settings in force.
 
-use super::context::FetchContext;
 use super::{ActiveConfig, Cache};
 
 impl Cache {
@@ -9,7 +8,8 @@ impl Cache {
         let config = self.shared.node.config.load_full();
         self.shared.store.transit.allow(config.settings.memory, config.largest_copy());
         super::scheduler::Events::post(&*self.inbox, super::scheduler::Event::Reloaded);
-        self.coalescer
+        self.fetcher
+            .coalescer
             .close(|key| before.route_of(key).generation != config.route_of(key).generation);
         // No reader can get these any more, but they hold memory, and the background would push them.
         for object in self.shared.store.objects() {
@@ -18,13 +18,5 @@ impl Cache {
                 self.shared.store.discard(&object, |copy| copy.meta.generation != generation);
             }
         }
-    }
-
-    /// Whether reloads have left a fetch's answer fit to be stored. After two, its URL may have
-    /// gone to a route that spells purges otherwise, and come back.
-    pub(super) fn is_still_wanted(&self, context: &FetchContext) -> bool {
-        let config = self.shared.node.config.load();
-        let route = config.route_of(&context.object.key);
-        route.generation == context.route.generation && route.reloads <= context.route.reloads + 1
     }
 }

@@ -3,13 +3,13 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
+use futures_util::{FutureExt, StreamExt};
 
-use super::coalesce::Coalesced;
-use super::context::FetchContext;
-use super::fill::FetchOutcome;
-use super::from_peer::checked_lines;
+use super::fetcher::coalescer::Coalesced;
+use super::fetcher::context::FetchContext;
+use super::fetcher::fill::FetchOutcome;
+use super::fetcher::peers::checked_lines;
 use super::{Arrival, Cache};
 use crate::changes::{Change, Position};
 use crate::clock;
@@ -25,6 +25,7 @@ const MAX_HOT_VARIANTS: usize = 4096;
 const MAX_HOT_BYTES: usize = 2 << 20;
 /// A peer's request looks again this often, after fills that turned out not to suit.
 const MAX_LOOKS: usize = 3;
+const WARMED_AT_ONCE: usize = 4;
 
 impl Cache {
     /// A fetch of the variant that a peer names, if what it names is valid and impersonal.
@@ -44,7 +45,8 @@ impl Cache {
         }
         let object = self.shared.store.object(key, arrival.position, arrival.at);
         let vary = object.state().vary.clone();
-        let mut context = self.anonymous_context(&object, fields.as_bytes(), &vary, purpose);
+        let mut context =
+            FetchContext::anonymous(&self.shared, &object, fields.as_bytes(), &vary, purpose);
         context.old = context.lookup(&self.shared, arrival).select().map(|old| Arc::clone(&old));
         (*context.read.key == *key).then_some(context)
     }
@@ -103,17 +105,32 @@ impl Cache {
             if let Some(copy) = context.old.as_ref().filter(is_good) {
                 return Ok(copy.clone());
             }
-            let fill = match self.coalesce_if(&context, arrival, ask.may_fetch) {
+            let fill = match match ask.may_fetch {
+                true => Some(self.fetcher.coalesce(&context, arrival)),
+                false => {
+                    self.fetcher.coalescer.join(&context, &context.lookup(&self.shared, arrival))
+                }
+            } {
                 Some(Coalesced::Join(fill)) => fill,
                 Some(Coalesced::Lead(fill)) => {
-                    tokio::spawn(self.clone().run_fill(context.clone(), fill.clone(), None));
+                    tokio::spawn(self.fetcher.clone().run_fill(
+                        context.clone(),
+                        fill.clone(),
+                        None,
+                    ));
                     fill
                 }
                 Some(Coalesced::LookAgain) => continue,
                 None => return Err("it does not hold the new version"),
             };
             match fill.outcome().await {
-                FetchOutcome::Shared(copy) if self.may_share(&copy, &context, arrival) => {
+                FetchOutcome::Shared(copy)
+                    if context.lookup(&self.shared, arrival).may_share(
+                        &copy,
+                        false,
+                        clock::now(),
+                    ) =>
+                {
                     fill.ended().await;
                     return Ok(copy);
                 }
@@ -184,6 +201,18 @@ impl Replica for Cache {
         mut variants: Vec<HotVariant>,
     ) -> BoxFuture<'static, ()> {
         variants.truncate(MAX_HOT_VARIANTS);
-        async move { self.warm(&peer, variants).await }.boxed()
+        async move {
+            let warm = async |HotVariant { key, fields }| {
+                let context =
+                    self.peers_context(&key, &fields, Purpose::Warm, self.shared.arrival());
+                if let Some(context) = context.filter(|context| context.old.is_none()) {
+                    self.fetcher.copy_from(&peer, &context, &fields).await;
+                }
+            };
+            futures_util::stream::iter(variants)
+                .for_each_concurrent(WARMED_AT_ONCE, |variant| warm(variant))
+                .await;
+        }
+        .boxed()
     }
 }

@@ -179,9 +179,8 @@ impl Store {
         has_room
     }
 
-    /// As [`Self::keep`], and makes the evictions that are due.
-    pub fn keep_and_evict(&self, object: &Arc<Object>, copy: Arc<StoredCopy>, now: Moment) {
-        self.keep(object, copy);
+    /// Makes the evictions that the copies stored lately call for.
+    pub fn evict_if_due(&self, now: Moment) {
         if self.unsettled.load(Relaxed) > MAX_UNSETTLED.min(self.max_per_object / 16)
             && let Some(_alone) = self.settling.try_lock()
         {

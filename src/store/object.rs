@@ -121,12 +121,17 @@ impl Object {
     /// The state, with every change so far counted. Changes do not visit objects, so this is how
     /// an object learns of them.
     pub fn caught_up(&self, log: &ChangeLog) -> MutexGuard<'_, State> {
+        self.caught_up_to(log, log.head())
+    }
+
+    /// `through` may be the position of a change that is about to take force.
+    pub fn caught_up_to(&self, log: &ChangeLog, through: Position) -> MutexGuard<'_, State> {
         let mut state = self.state();
-        let (mut events, through, copies) = (SmallVec::<[_; 4]>::new(), log.head(), self.copies());
+        let (mut events, copies) = (SmallVec::<[_; 4]>::new(), self.copies());
         let about =
             About { head: copies.first().map(|copy| &copy.meta.head), ..self.about(&state) };
         log.events(&about, state.counted, through, |event| events.push(event));
-        state.counted = through;
+        state.counted = state.counted.max(through);
         let latest = events.iter().map(|event| event.at).max();
         state.edit_extras(|extras| extras.changed_at = extras.changed_at.max(latest));
         // A purge of everything says nothing of how often this object changes.

@@ -49,7 +49,8 @@ fn fetch(store: &Store, object: &Arc<Object>, length: usize) {
     let copy = StoredCopy::new(Metadata::new(Head::new(status, &fields, None), terms, from));
     let is_admitted = store.admits(object, &copy);
     if store.complete(is_admitted, object, &copy, vec![0; length]) {
-        store.keep_and_evict(object, Arc::new(copy), Moment::ZERO);
+        store.keep(object, Arc::new(copy));
+        store.evict_if_due(Moment::ZERO);
     }
 }
 

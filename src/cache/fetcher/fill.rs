@@ -19,7 +19,7 @@ use crate::store::{Charge, StoredCopy};
 /// A reader copies at most this much out of the fill at a time.
 const PART: usize = 64 << 10;
 
-pub(super) struct Fill {
+pub struct Fill {
     /// Its request's variant under the `Vary` that was expected.
     pub vary: Vary,
     pub variant: Variant,
@@ -33,7 +33,7 @@ pub(super) struct Fill {
 
 /// What the head turned out to be.
 #[derive(Clone)]
-pub(super) enum FetchOutcome {
+pub enum FetchOutcome {
     Shared(Arc<StoredCopy>),
     /// It went to the reader who asked, and to no other.
     Unshared(StatusCode),
@@ -67,6 +67,11 @@ impl Fill {
             progress: Mutex::default(),
             moved: Notify::new(),
         }
+    }
+
+    /// A fill that nobody else can find, and that asks no peer.
+    pub fn alone() -> Arc<Self> {
+        Arc::new(Self::new(Vary::default(), Variant::new(), Arc::new(Semaphore::new(1)), 0))
     }
 
     fn update(&self, change: impl FnOnce(&mut Progress)) {
@@ -175,7 +180,7 @@ enum Step {
 }
 
 impl FillReader {
-    pub(super) fn new(fill: Arc<Fill>, copy: Arc<StoredCopy>, context: Arc<FetchContext>) -> Self {
+    pub fn new(fill: Arc<Fill>, copy: Arc<StoredCopy>, context: Arc<FetchContext>) -> Self {
         Self { source: Source::Fill(fill), copy, offset: 0, context }
     }
 
@@ -186,7 +191,7 @@ impl FillReader {
         }
     }
 
-    pub(super) async fn next(&mut self) -> Result<Option<Bytes>, FetchError> {
+    pub async fn next(&mut self) -> Result<Option<Bytes>, FetchError> {
         loop {
             let fill = match &mut self.source {
                 Source::Origin(call) => return call.next_part().await,

@@ -4,21 +4,21 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use futures_util::{FutureExt, StreamExt};
 use http::{HeaderName, StatusCode};
 
 use super::context::FetchContext;
-use super::response::{Fetched, Sent};
-use super::{Cache, RouteState};
+use super::inbound::{NewCopy, Sent, Via};
+use crate::cache::shared::Shared;
 use crate::changes::Position;
 use crate::clock;
-use crate::cluster::{Ask, Candidate, HotVariant, Offer, Peer, Role, Wanted, object_id};
-use crate::metrics::{Purpose, Source};
+use crate::cluster::{Ask, Candidate, Offer, Peer, Role, Wanted, object_id};
+use crate::metrics::Source;
 use crate::origin::ResponseHead;
 use crate::semantics::fields::{Fields, Lines, end_to_end};
 use crate::semantics::variant::Variant;
 use crate::semantics::variant::is_impersonal;
 use crate::semantics::vary::Vary;
+use crate::state::RouteState;
 use crate::store::Object;
 
 /// After this many peers, the origin.
@@ -27,16 +27,19 @@ const MAX_PEERS_ASKED: usize = 3;
 const BETTER_REVALIDATED: usize = 256 << 10;
 /// Two nodes' copies of one response differ in age by less than this.
 const SAME_AGE: Duration = Duration::from_millis(100);
-const WARMED_AT_ONCE: usize = 4;
 
 /// Header lines from a peer, as far as they are fit to pass on.
-pub(super) fn checked_lines(bytes: &[u8]) -> Lines {
+pub fn checked_lines(bytes: &[u8]) -> Lines {
     end_to_end(&Lines::select(&Lines::over(bytes), |name| HeaderName::from_bytes(name).is_ok()))
 }
 
-impl Cache {
+pub struct Peers {
+    pub(super) shared: Arc<Shared>,
+}
+
+impl Peers {
     /// Every peer that could supply the version that is current at `position`, best first.
-    pub(super) fn candidates(
+    pub fn candidates(
         &self,
         route: &RouteState,
         object: &Object,
@@ -108,7 +111,7 @@ impl Cache {
         context: &FetchContext,
         position: Position,
         rank: u8,
-    ) -> Option<Fetched> {
+    ) -> Option<NewCopy> {
         let mut asked: Vec<Arc<Peer>> = Vec::new();
         while asked.len() < MAX_PEERS_ASKED && rank > 0 {
             let is_open = |source: &Candidate| {
@@ -128,16 +131,16 @@ impl Cache {
         None
     }
 
-    async fn ask_peer(
+    pub(super) async fn ask_peer(
         &self,
         context: &FetchContext,
         position: Position,
         peer: &Peer,
         (fields, rank, may_fetch): (&[u8], u8, bool),
-    ) -> Option<Fetched> {
+    ) -> Option<NewCopy> {
         let (FetchContext { route, object, read, .. }, cluster) =
             (context, self.shared.node.cluster.as_ref()?);
-        let sent = Sent { position, at: clock::now() };
+        let sent = Sent { shared: &self.shared, context, position, at: clock::now() };
         let unchanged = context
             .old
             .as_ref()
@@ -165,19 +168,18 @@ impl Cache {
             .admits(offered.settings_digest, route.generation)
             .then_some(())?;
         // This node's own rules decide whether it is stored, and whether it suits this reader.
-        let (status, length) =
-            (StatusCode::from_u16(offered.status).ok()?, Some(body.len() as u64));
-        let head =
-            ResponseHead { status, fields: checked_lines(&offered.fields), length, upgrade: None };
-        let terms = self
-            .terms(context, sent, &head)
-            .ok()
-            .filter(|terms| *read.variant(&terms.vary, &route.config.cache) == *offered.variant)?;
-        let from = (peer.name.clone(), offered.age.saturating_add(peer.round_trip() / 2));
-        let (copy, withheld) = self.new_copy(context, sent, &head, terms, &[], Some(from));
-        copy.set_body(self.shared.store.files.body(body.into()));
-        copy.meta.is_rechecked.store(offered.is_rechecked, Relaxed);
-        Some(Fetched::Storable { copy, origin_status: status, withheld, body: None })
+        let status = StatusCode::from_u16(offered.status).ok()?;
+        let (fields, length) = (checked_lines(&offered.fields), Some(body.len() as u64));
+        let head = ResponseHead { status, fields, length, upgrade: None };
+        let terms = sent.terms(&head).ok()?;
+        if *read.variant(&terms.vary, &route.config.cache) != *offered.variant {
+            return None;
+        }
+        let age = offered.age.saturating_add(peer.round_trip() / 2);
+        let new = sent.new_copy(&head, terms, Via::Peer(peer.name.clone(), age));
+        new.copy.set_body(self.shared.store.files.body(body.into()));
+        new.copy.meta.is_rechecked.store(offered.is_rechecked, Relaxed);
+        Some(new)
     }
 
     /// Tells the nearest peers that this node has an object, or is asking the origin for it.
@@ -187,24 +189,5 @@ impl Cache {
         {
             cluster.announce_holding(object_id(&object.key), mark.revision);
         }
-    }
-
-    /// Copies what `peer` holds of `variants`. Nothing is fetched from the origin for this.
-    pub(super) async fn warm(&self, peer: &Peer, variants: Vec<HotVariant>) {
-        let warm = |variant| self.warm_one(peer, variant).map(drop);
-        futures_util::stream::iter(variants).for_each_concurrent(WARMED_AT_ONCE, warm).await;
-    }
-
-    async fn warm_one(&self, peer: &Peer, HotVariant { key, fields }: HotVariant) -> Option<()> {
-        let arrival = self.shared.arrival();
-        let context = self
-            .peers_context(&key, &fields, Purpose::Warm, arrival)
-            .filter(|context| context.old.is_none())?;
-        if let Fetched::Storable { copy, .. } =
-            self.ask_peer(&context, arrival.position, peer, (&fields, 1, false)).await?
-        {
-            self.shared.store.keep(&context.object, copy);
-        }
-        Some(())
     }
 }

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use http::Method;
 
-use super::lookup::{Arrival, Lookup};
-use super::shared::Shared;
-use super::{Cache, RouteState, Visit};
+use crate::cache::lookup::{Arrival, Lookup};
+use crate::cache::shared::Shared;
+use crate::cache::visit::Visit;
 use crate::metrics::Purpose;
 use crate::semantics::cookies::cookie_line;
 use crate::semantics::fields::{Fields, Lines, is, is_any};
@@ -14,9 +14,10 @@ use crate::semantics::forwarding::Sender;
 use crate::semantics::read::Read;
 use crate::semantics::request::{Request, is_reader_condition};
 use crate::semantics::vary::{Vary, spelled_languages};
+use crate::state::RouteState;
 use crate::store::{Object, StoredCopy};
 
-pub(super) struct FetchContext {
+pub struct FetchContext {
     pub route: Arc<RouteState>,
     pub object: Arc<Object>,
     pub read: Read,
@@ -41,36 +42,19 @@ impl FetchContext {
             arrival,
         }
     }
-}
 
-impl Visit {
-    pub(super) fn lookup<'a>(
-        &'a self,
-        shared: &'a Shared,
-        object: &'a Object,
-    ) -> Lookup<'a, Lines> {
-        Lookup {
-            policy: shared.policy(&self.route),
-            object,
-            read: &self.read,
-            arrival: self.arrival,
-        }
-    }
-}
-
-impl Cache {
-    pub(super) fn context_for(
-        &self,
+    pub fn for_reader(
+        shared: &Shared,
         visit: &Visit,
         object: &Arc<Object>,
         old: Option<Arc<StoredCopy>>,
         as_asked: bool,
-    ) -> FetchContext {
+    ) -> Self {
         let cookies = &visit.route.config.cache.cookies;
-        let mut request = visit.request.onward(visit.sender, &self.shared.node.pseudonym);
+        let mut request = visit.request.onward(visit.sender, &shared.node.pseudonym);
         // The origin sees what the key and the variant cover, and nothing more.
         request.respell_as_key(object.key.target());
-        let dates_prove_nothing = visit.lookup(&self.shared, object).doubted_until() > 0;
+        let dates_prove_nothing = visit.lookup(shared, object).doubted_until() > 0;
         request.fields = Lines::select(&request.fields, |name| match is_reader_condition(name) {
             true => as_asked && !(dates_prove_nothing && is(name, "if-modified-since")),
             false => !is_any(name, &["cookie", "expect", "accept-language"]),
@@ -85,7 +69,7 @@ impl Cache {
             request.method = Method::GET;
         }
         let (route, object, read) = (visit.route.clone(), object.clone(), visit.read.clone());
-        FetchContext {
+        Self {
             route,
             object,
             read,
@@ -98,27 +82,27 @@ impl Cache {
     }
 
     /// A fetch of `copy`'s variant that carries nothing else of any visitor's.
-    pub(super) fn background_context(
-        &self,
+    pub fn for_copy(
+        shared: &Shared,
         object: &Arc<Object>,
         copy: &Arc<StoredCopy>,
         purpose: Purpose,
-    ) -> FetchContext {
-        FetchContext {
+    ) -> Self {
+        Self {
             old: Some(copy.clone()),
-            ..self.anonymous_context(object, &copy.meta.variant, &copy.meta.vary, purpose)
+            ..Self::anonymous(shared, object, &copy.meta.variant, &copy.meta.vary, purpose)
         }
     }
 
     /// `variant` is header lines, and a name in `vary` that they lack is left out on purpose.
-    pub(super) fn anonymous_context(
-        &self,
+    pub fn anonymous(
+        shared: &Shared,
         object: &Arc<Object>,
         variant: &[u8],
         vary: &Vary,
         purpose: Purpose,
-    ) -> FetchContext {
-        let route = self.shared.node.config.load().route_of(&object.key).clone();
+    ) -> Self {
+        let route = shared.node.config.load().route_of(&object.key).clone();
         let variant = Lines::over(variant);
         let mut fields: Lines = variant.pairs().collect();
         let usual =
@@ -131,8 +115,8 @@ impl Cache {
         let (host, target) = (object.key.host(), object.key.target());
         let read = Read::new(host, target, fields.clone(), Sender::SELF, &route.config.cache);
         let request = Request::new(Method::GET, host, target, fields);
-        let request = request.onward(Sender::SELF, &self.shared.node.pseudonym);
-        FetchContext {
+        let request = request.onward(Sender::SELF, &shared.node.pseudonym);
+        Self {
             route,
             object: object.clone(),
             read,

@@ -1,0 +1,157 @@
+//! A response on its way in, from the origin or from a peer: whether it is stored, the filters that
+//! it passes, and the copy that it becomes. What can be done once for a copy is done here.
+
+use std::borrow::Cow;
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::{Method, StatusCode};
+
+use super::context::FetchContext;
+use crate::cache::answer::Passed;
+use crate::cache::shared::Shared;
+use crate::changes::{Position, Subject};
+use crate::clock::{self, Moment};
+use crate::metrics::Purpose;
+use crate::origin::{Call, ResponseHead};
+use crate::semantics::fields::{Fields, Lines, is};
+use crate::semantics::freshness::{initial_age, is_origin_error};
+use crate::semantics::head::Head;
+use crate::semantics::pass_reason::PassReason;
+use crate::semantics::rules::CacheRules;
+use crate::semantics::storability::{Storability, Terms, storability};
+use crate::semantics::tags::is_tag_field;
+use crate::semantics::variant::is_impersonal;
+use crate::store::{Charge, Metadata, Provenance, StoredCopy};
+
+pub(super) enum Fetched {
+    Storable(NewCopy),
+    Unstorable(PassReason, Passed),
+}
+
+pub(super) struct NewCopy {
+    pub copy: Arc<StoredCopy>,
+    /// 304, where the copy has the old one's status.
+    pub origin_status: StatusCode,
+    /// Fields for the reader who asked, and no other.
+    pub withheld: Lines,
+    /// `None` if the copy has its body already: after a 304, or from a peer.
+    pub body: Option<Incoming>,
+}
+
+/// A body that is still to be read, with the memory set aside for it.
+pub(super) struct Incoming {
+    pub call: Call,
+    pub length: usize,
+    pub charge: Charge,
+}
+
+/// A request that has gone out.
+#[derive(Clone, Copy)]
+pub(super) struct Sent<'a> {
+    pub shared: &'a Shared,
+    pub context: &'a FetchContext,
+    /// The log's head before it went.
+    pub position: Position,
+    pub at: Moment,
+}
+
+/// Where a response came from.
+pub(super) enum Via<'a> {
+    Origin,
+    /// A 304 for this copy.
+    NotModified(&'a StoredCopy),
+    /// The peer's name, and the age that the copy had there.
+    Peer(Arc<str>, Duration),
+}
+
+/// Whether a status is about the origin or about who asked, and not about the page.
+pub(super) fn says_nothing(status: StatusCode) -> bool {
+    status.is_server_error() || matches!(status.as_u16(), 304 | 401 | 403 | 407 | 408 | 429)
+}
+
+impl Sent<'_> {
+    /// The terms on which its response is stored.
+    pub fn terms(&self, head: &ResponseHead) -> Result<Terms, PassReason> {
+        let FetchContext { route, read, request, old, .. } = self.context;
+        if request.method != Method::GET {
+            return Err(PassReason::Method);
+        } else if read.wishes.no_store {
+            return Err(PassReason::RequestNoStore);
+        } else if old.as_ref().is_some_and(|old| self.must_spare(old, head.status)) {
+            return Err(PassReason::Status);
+        }
+        let rules = &route.config.cache;
+        match storability(head.status, &head.fields, read.credentials, rules, clock::wall()) {
+            Storability::Store(terms) => Ok(terms),
+            Storability::Pass(reason) => Err(reason),
+        }
+    }
+
+    /// An error must not replace a copy that is still good, or one that can stand in for it.
+    fn must_spare(&self, old: &StoredCopy, status: StatusCode) -> bool {
+        if self.context.purpose != Purpose::Reader {
+            return says_nothing(status) && status != old.meta.head.status;
+        }
+        is_origin_error(status)
+            && old.meta.lifetime.covers_error(old.meta.age(self.at))
+            && self.context.object.missed(old, &self.shared.log, self.position).is_none()
+    }
+
+    /// A copy that has no body yet.
+    pub fn new_copy(&self, response: &ResponseHead, terms: Terms, via: Via) -> NewCopy {
+        let FetchContext { route, object, read, old, purpose, .. } = self.context;
+        let (rules, time) = (&route.config.cache, clock::time());
+        let (head, withheld) = filter_head(response, &terms, rules);
+        let mut tags = BTreeSet::from_iter(Subject::of_response(&object.key, &head));
+        let mut age = initial_age(&response.fields, time.wall, time.now.since(self.at));
+        let (mut peer, mut origin_status) = (None, response.status);
+        match via {
+            Via::Origin => {}
+            Via::NotModified(old) => {
+                origin_status = StatusCode::NOT_MODIFIED;
+                tags.extend(old.meta.tags.iter());
+            }
+            Via::Peer(name, age_there) => (peer, age) = (Some(name), age_there),
+        }
+        let variant = read.variant(&terms.vary, rules);
+        let is_pushed = matches!(purpose, Purpose::Push | Purpose::Swap);
+        let from = Provenance {
+            peer,
+            generation: route.generation,
+            position: self.position,
+            sent: self.at,
+            received: time.now,
+            initial_age: age,
+            declared_length: response.length,
+            impersonal: is_impersonal(&variant) && !read.credentials.authorization,
+            variant: variant.as_slice().into(),
+            tags: tags.into_iter().collect(),
+            unread_before: old.as_ref().map_or(0, |old| old.meta.unread_streak()),
+            push: is_pushed.then(|| route.metrics.push_ticket()),
+        };
+        let copy = Arc::new(StoredCopy::new(Metadata::new(head, terms, from)));
+        object.learn_from(&copy, &self.shared.log, time);
+        NewCopy { copy, origin_status, withheld, body: None }
+    }
+}
+
+/// The filters on a head that is stored. Also returns the fields that `private="…"` keeps for the
+/// reader who asked.
+fn filter_head(response: &ResponseHead, terms: &Terms, rules: &CacheRules) -> (Head, Lines) {
+    let downstream = rules.downstream_cache_control.as_deref();
+    let (mut shared, mut withheld) = (Cow::Borrowed(&response.fields), Lines::default());
+    if !terms.withheld.is_empty() {
+        let is_withheld = |name: &[u8]| {
+            let is_for_purges = is_tag_field(name) || is(name, "cache-groups");
+            !is_for_purges && terms.withheld.iter().any(|listed| listed.eq_ignore_ascii_case(name))
+        };
+        shared = Cow::Owned(Lines::select(&response.fields, |name| !is_withheld(name)));
+        withheld = Lines::select(&response.fields, is_withheld);
+    }
+    if downstream.is_some() && withheld.pairs().next().is_some() {
+        withheld.push("Cache-Control", "private");
+    }
+    (Head::new(response.status, &*shared, downstream), withheld)
+}

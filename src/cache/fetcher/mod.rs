@@ -1,0 +1,328 @@
+//! The fetcher: it coalesces requests, picks the source, receives the response, and commits the copy.
+//!
+//! [`Fetcher::commit`] is the one way into the store, for a copy from the origin, a peer, a 304, a
+//! probe or a swap.
+
+pub mod coalescer;
+pub mod context;
+pub mod fill;
+mod hit_for_miss;
+mod inbound;
+mod origin;
+pub mod peers;
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use futures_util::FutureExt;
+use http::StatusCode;
+use tokio::sync::{Semaphore, SemaphorePermit, mpsc, oneshot};
+use tokio::time::timeout;
+
+use self::coalescer::{Coalesced, Coalescer};
+use self::context::FetchContext;
+use self::fill::{FetchOutcome, Fill};
+use self::inbound::{Fetched, Incoming, NewCopy, says_nothing};
+use self::peers::Peers;
+use super::answer::Passed;
+use super::inbox::Inbox;
+use super::lookup::Arrival;
+use super::scheduler::Events;
+use super::shared::Shared;
+use crate::changes::Position;
+use crate::clock::{self, Time};
+use crate::cluster::Peer;
+use crate::origin::{FetchError, ResponseHead};
+use crate::semantics::conditional::Trust;
+use crate::semantics::fields::Lines;
+use crate::semantics::freshness::time_unmodified;
+use crate::semantics::pass_reason::PassReason;
+use crate::store::StoredCopy;
+
+/// A body that takes this many response timeouts is left to its readers, so no fill lasts for ever.
+const TIMEOUTS_PER_BODY: u32 = 10;
+/// Without a lease every reader needs a fetch, and this bounds them.
+const MAX_FETCHES_WITHOUT_LEASE: usize = 128;
+
+pub struct Fetcher {
+    shared: Arc<Shared>,
+    inbox: Arc<Inbox>,
+    pub coalescer: Coalescer,
+    pub peers: Peers,
+    unleased_permits: Semaphore,
+}
+
+/// The reader whose request a fill carries.
+pub struct Leader {
+    pub result: oneshot::Sender<FetchResult>,
+    pub interim: mpsc::Sender<ResponseHead>,
+}
+
+/// What a fill's leader is told once the head has come.
+pub enum FetchResult {
+    Storing { copy: Arc<StoredCopy>, origin_status: StatusCode, withheld: Lines, is_admitted: bool },
+    Passed(PassReason, Passed),
+    Failed(FetchError),
+}
+
+/// What the origin has now.
+pub enum Probed {
+    /// A whole copy, not yet committed.
+    Copy(Arc<StoredCopy>),
+    /// Another status, which cannot be stored: the page has gone or moved.
+    Gone,
+    /// An answer that says nothing of the page, or none.
+    Unknown,
+}
+
+/// However a fill's task ends, the fill leaves the coalescer and its readers wake.
+struct InFlight<'a> {
+    coalescer: &'a Coalescer,
+    context: &'a FetchContext,
+    fill: &'a Arc<Fill>,
+}
+
+impl InFlight<'_> {
+    fn leave(&self) {
+        self.coalescer.remove(&self.context.object.key, self.fill);
+    }
+}
+
+impl Drop for InFlight<'_> {
+    fn drop(&mut self) {
+        self.leave();
+        self.fill.fail(FetchError::Closed);
+    }
+}
+
+impl Fetcher {
+    pub fn new(shared: Arc<Shared>, inbox: Arc<Inbox>) -> Arc<Self> {
+        Arc::new(Self {
+            peers: Peers { shared: shared.clone() },
+            shared,
+            inbox,
+            coalescer: Coalescer::default(),
+            unleased_permits: Semaphore::new(MAX_FETCHES_WITHOUT_LEASE),
+        })
+    }
+
+    /// Finds a fill that will do for `context`, or makes one for the caller to run.
+    pub fn coalesce(&self, context: &FetchContext, arrival: Arrival) -> Coalesced {
+        let rank = self.peers.sources(context, arrival.position).map(|source| source.rank).max();
+        let lookup = context.lookup(&self.shared, arrival);
+        self.coalescer.join_or_lead(context, &lookup, rank.unwrap_or(0))
+    }
+
+    /// A fill's life: note the position, ask, decide on the head, receive the body, commit.
+    pub async fn run_fill(
+        self: Arc<Self>,
+        context: Arc<FetchContext>,
+        fill: Arc<Fill>,
+        leader: Option<Leader>,
+    ) {
+        let in_flight = InFlight { coalescer: &self.coalescer, context: &context, fill: &fill };
+        let (result, interim) = leader.map(|leader| (leader.result, leader.interim)).unzip();
+        let tell_leader = |told| {
+            if let Some(result) = result {
+                _ = result.send(told);
+            }
+        };
+        let relay = |head| {
+            if let Some(interim) = &interim {
+                _ = interim.try_send(head);
+            }
+        };
+
+        let wait = context.route.config.origin.timeouts.response;
+        let permits = timeout(wait, self.permits(&context, &fill)).await;
+        let position = fill.send(|| self.shared.log.head());
+        let fetched = match &permits {
+            Ok(_) => self.ask_best_source(&context, &fill, position, relay).await,
+            Err(_) => Err(FetchError::Timeout("earlier responses")),
+        };
+        match fetched {
+            Err(error) => {
+                in_flight.leave();
+                fill.fail(error.clone());
+                tell_leader(FetchResult::Failed(error));
+            }
+            Ok(Fetched::Unstorable(reason, passed)) => {
+                hit_for_miss::note_pass(&self.shared, &context, reason, passed.head.status);
+                in_flight.leave();
+                fill.set_outcome(FetchOutcome::Unshared(passed.head.status));
+                tell_leader(FetchResult::Passed(reason, passed));
+            }
+            Ok(Fetched::Storable(NewCopy { copy, origin_status, withheld, body })) => {
+                hit_for_miss::note_copy(&context, &copy);
+                let is_admitted = self.shared.store.admits(&context.object, &copy);
+                let finish = |body| self.finish_fill(&context, &copy, body, is_admitted);
+                // What has come with the head is stored before any reader hears of it.
+                let mut receiving = pin!(self.receive(&context, &fill, &copy, body, finish));
+                let is_received = receiving.as_mut().now_or_never().is_some();
+                fill.set_outcome(FetchOutcome::Shared(copy.clone()));
+                let copy = copy.clone();
+                tell_leader(FetchResult::Storing { copy, origin_status, withheld, is_admitted });
+                if !is_received {
+                    receiving.await;
+                }
+            }
+        }
+    }
+
+    /// Waits for a turn among the variant's fills, and without a lease, among all fills.
+    async fn permits<'a>(
+        &'a self,
+        context: &FetchContext,
+        fill: &'a Fill,
+    ) -> [Option<SemaphorePermit<'a>>; 2] {
+        let of_variant = fill.permits.acquire().await.ok();
+        if context.as_asked || self.shared.arrival().lapse.is_none() {
+            return [of_variant, None];
+        }
+        [of_variant, self.unleased_permits.acquire().await.ok()]
+    }
+
+    async fn ask_best_source(
+        &self,
+        context: &FetchContext,
+        fill: &Fill,
+        position: Position,
+        interim: impl FnMut(ResponseHead),
+    ) -> Result<Fetched, FetchError> {
+        let rank = fill.rank.load(Relaxed);
+        if rank > 0
+            && let Some(new) = Box::pin(self.peers.ask_peers(context, position, rank)).await
+        {
+            return Ok(Fetched::Storable(new));
+        }
+        fill.rank.store(0, Relaxed);
+        if !context.as_asked {
+            self.peers.announce_holding(&context.object);
+        }
+        origin::ask(&self.shared, context, position, Trust::EntityTagAndDate, interim).await
+    }
+
+    /// Takes the body in. `finish` gets it if all of it came; a body that is cut short is never stored.
+    async fn receive(
+        &self,
+        context: &FetchContext,
+        fill: &Fill,
+        copy: &StoredCopy,
+        body: Option<Incoming>,
+        finish: impl FnOnce(Vec<u8>),
+    ) {
+        let Some(Incoming { mut call, length, charge }) = body else {
+            return fill.complete(b"", finish);
+        };
+        let route = &context.route.config;
+        let limit = usize::try_from(route.cache.max_object).unwrap_or(usize::MAX);
+        let deadline = clock::now() + route.origin.timeouts.response * TIMEOUTS_PER_BODY;
+        fill.expect(length, charge);
+        let mut received = 0;
+        loop {
+            let part = match call.next_part().await {
+                Ok(part) => part.unwrap_or_default(),
+                Err(error) => return fill.fail(error),
+            };
+            received += part.len();
+            if (part.is_empty() || call.is_complete()) && received <= limit {
+                drop(call);
+                return fill.complete(&part, finish);
+            }
+            if !fill.receive(&part, limit) || clock::now() > deadline {
+                let reason =
+                    if received > limit { PassReason::TooLarge } else { PassReason::MemoryBusy };
+                hit_for_miss::note_pass(&self.shared, context, reason, copy.meta.head.status);
+                return fill.overflow(call);
+            }
+        }
+    }
+
+    fn finish_fill(
+        &self,
+        context: &FetchContext,
+        copy: &Arc<StoredCopy>,
+        body: Vec<u8>,
+        is_admitted: bool,
+    ) {
+        let store = &self.shared.store;
+        if store.complete(is_admitted, &context.object, copy, body) {
+            self.commit(context, copy);
+            store.evict_if_due(clock::now());
+        } else {
+            copy.drop_from_store(&store.transit, clock::now());
+        }
+    }
+
+    /// Asks the origin for a copy that no reader sees unless it is committed.
+    pub async fn probe(&self, context: &FetchContext, trust: Trust) -> Probed {
+        match origin::ask(&self.shared, context, self.shared.log.head(), trust, drop).await {
+            Ok(Fetched::Storable(NewCopy { copy, body, .. })) => {
+                let finish = |body| copy.set_body(self.shared.store.files.body(body));
+                self.receive(context, &Fill::alone(), &copy, body, finish).await;
+                if copy.body().is_some() { Probed::Copy(copy) } else { Probed::Unknown }
+            }
+            Ok(Fetched::Unstorable(_, Passed { head, .. })) => {
+                let is_same =
+                    context.old.as_ref().is_some_and(|old| old.meta.head.status == head.status);
+                if is_same || says_nothing(head.status) { Probed::Unknown } else { Probed::Gone }
+            }
+            Err(_) => Probed::Unknown,
+        }
+    }
+
+    /// Takes a copy that `peer` holds, and never asks the origin. `fields` select its variant.
+    pub async fn copy_from(&self, peer: &Peer, context: &FetchContext, fields: &[u8]) {
+        let position = self.shared.log.head();
+        if let Some(new) = self.peers.ask_peer(context, position, peer, (fields, 1, false)).await {
+            self.commit(context, &new.copy);
+        }
+    }
+
+    /// Stores a whole copy, and does all that must follow. It waits for nothing, so the change log
+    /// may be locked: a copy that was fetched for a change is committed just before that takes force.
+    pub fn commit(&self, context: &FetchContext, copy: &Arc<StoredCopy>) {
+        let (Shared { store, log, .. }, time) = (&*self.shared, clock::time());
+        let FetchContext { route, object, old, .. } = context;
+        if !self.fits_settings(context) {
+            return copy.drop_from_store(&store.transit, time.now);
+        }
+        self.adapt_lifetime(context, copy, time);
+        store.keep(object, copy.clone());
+        self.inbox.on_commit(self.shared.policy(route), object, copy, old.as_deref());
+        // A fetch from the origin was announced when it was sent.
+        if copy.meta.peer().is_some() && !object.is_outdated(copy, log) {
+            self.peers.announce_holding(object);
+        }
+    }
+
+    /// Whether reloads have left a fetch's answer fit to be stored. After two, its URL may have gone
+    /// to a route that widens purges otherwise, and come back.
+    fn fits_settings(&self, context: &FetchContext) -> bool {
+        let config = self.shared.node.config.load();
+        let route = config.route_of(&context.object.key);
+        route.generation == context.route.generation && route.reloads <= context.route.reloads + 1
+    }
+
+    /// With an adaptive lifetime, what a revalidation finds is all that is known of changes.
+    fn adapt_lifetime(&self, context: &FetchContext, copy: &StoredCopy, time: Time) {
+        let (policy, object) = (self.shared.policy(&context.route), &context.object);
+        if policy.route.tuning.adaptive_lifetime.is_none() {
+            return;
+        }
+        let position = copy.meta.checked();
+        let changed_unannounced = context.old.as_ref().is_some_and(|old| {
+            !old.is_same_version(copy) && object.missed(old, policy.log, position).is_none()
+        });
+        let mut state = object.caught_up_to(policy.log, position.max(policy.log.head()));
+        if changed_unannounced {
+            state.activity.record_change(time.now);
+        }
+        let unmodified = time_unmodified(&copy.meta.head.fields(), time.wall);
+        let lifetime = policy.consider(&state, time.now, |situation| {
+            situation.adapted_lifetime(copy.meta.lifetime.fresh, unmodified)
+        });
+        copy.meta.set_recheck_at(time.now + lifetime);
+    }
+}

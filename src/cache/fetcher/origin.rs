@@ -1,0 +1,103 @@
+//! Asking the origin for a new copy, or whether the old one still holds.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+
+use http::StatusCode;
+
+use super::context::FetchContext;
+use super::inbound::{Fetched, Incoming, NewCopy, Sent, Via};
+use crate::cache::answer::{Body, Passed};
+use crate::cache::lookup::Arrival;
+use crate::cache::shared::Shared;
+use crate::changes::Position;
+use crate::clock;
+use crate::origin::{Call, FetchError, ResponseHead};
+use crate::semantics::conditional::{Trust, same_entity_tag, validators};
+use crate::semantics::fields::Fields;
+use crate::semantics::pass_reason::PassReason;
+use crate::semantics::tags::MAX_TAGS;
+use crate::store::StoredCopy;
+
+/// Memory set aside at first for a body of unknown length.
+const FIRST_GUESS: usize = 16 << 10;
+
+/// `position` must have been noted before this is called. The request relies on the old copy's
+/// validators as far as both `trust` and the lookup allow.
+pub(super) async fn ask(
+    shared: &Shared,
+    context: &FetchContext,
+    position: Position,
+    mut trust: Trust,
+    mut interim: impl FnMut(ResponseHead),
+) -> Result<Fetched, FetchError> {
+    loop {
+        let (mut request, mut asked_about) = (Cow::Borrowed(&context.request), None);
+        if let Some(old) = &context.old {
+            let lookup = context.lookup(shared, Arrival { position, ..shared.arrival() });
+            let conditions = validators(&old.meta.head.fields(), trust.min(lookup.trust(old)));
+            if !conditions.as_bytes().is_empty() {
+                request.to_mut().fields.extend(conditions.pairs());
+                asked_about = Some(old);
+            }
+        }
+        let sent = Sent { shared, context, position, at: clock::now() };
+        let (head, call) =
+            context.route.origin.fetch(&request, context.purpose, &mut interim).await?;
+        context.route.note_origin_cost(clock::now().since(sent.at));
+        match asked_about.filter(|_| head.status == StatusCode::NOT_MODIFIED) {
+            None => return Ok(take_response(sent, head, call)),
+            // RFC 9111 §4.3.4: a 304 for another version updates nothing.
+            Some(old) if same_entity_tag(&old.meta.head.fields(), &head.fields) == Some(false) => {
+                trust = Trust::Nothing;
+            }
+            Some(old) => return Ok(take_not_modified(sent, old, &head)),
+        }
+    }
+}
+
+fn take_response(sent: Sent, head: ResponseHead, call: Call) -> Fetched {
+    let length =
+        head.length.map_or(FIRST_GUESS, |length| usize::try_from(length).unwrap_or(usize::MAX));
+    let room = sent.terms(&head).and_then(|terms| {
+        if head.length.is_some_and(|length| length > sent.context.route.config.cache.max_object) {
+            return Err(PassReason::TooLarge);
+        }
+        Ok((terms, sent.shared.store.transit.reserve(length).ok_or(PassReason::MemoryBusy)?))
+    });
+    match room {
+        Ok((terms, charge)) => {
+            let body = Some(Incoming { call, length, charge });
+            Fetched::Storable(NewCopy { body, ..sent.new_copy(&head, terms, Via::Origin) })
+        }
+        Err(reason) => {
+            let as_asked = sent.context.as_asked;
+            Fetched::Unstorable(reason, Passed { head, body: Body::Origin(call), as_asked })
+        }
+    }
+}
+
+/// A 304 is a fill too, fenced on its old and its new tags.
+fn take_not_modified(sent: Sent, old: &Arc<StoredCopy>, update: &ResponseHead) -> Fetched {
+    let body = old.shared_body();
+    let head = ResponseHead {
+        status: old.meta.head.status,
+        fields: old.meta.head.updated_by(&update.fields),
+        length: Some(body.len() as u64),
+        upgrade: None,
+    };
+    let has_room = old.meta.tags.len() <= 2 * MAX_TAGS;
+    match sent
+        .terms(&head)
+        .and_then(|terms| has_room.then_some(terms).ok_or(PassReason::TooManyTags))
+    {
+        Ok(terms) => {
+            let new = sent.new_copy(&head, terms, Via::NotModified(old));
+            new.copy.set_body(old.body().cloned().unwrap_or_default());
+            Fetched::Storable(new)
+        }
+        Err(reason) => {
+            Fetched::Unstorable(reason, Passed { head, body: Body::Whole(body), as_asked: false })
+        }
+    }
+}
