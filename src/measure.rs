@@ -20,7 +20,7 @@ impl HitPath {
             Node::start(Source::default().parse(config).map_err(|error| error.to_string())?)?;
         let local = *node.listen.first().ok_or("there is no listener")?;
         let ends = Ends { remote: local, local, secure: false };
-        Ok(Self { proxy: Proxy::new(node.cache.clone()), ends, _node: node })
+        Ok(Self { proxy: Proxy::new(node.state.clone(), node.cache.clone()), ends, _node: node })
     }
 
     pub fn address(&self) -> SocketAddr {

@@ -17,7 +17,8 @@ use crate::cache::Cache;
 use crate::config::ClientLimits;
 use crate::config::values::shown;
 use crate::semantics::key::{Url, split_target};
-use crate::wire::{ConnectionTracker, Exchange, Handler, Refusal};
+use crate::state::NodeState;
+use crate::wire::{Exchange, Handler, Refusal};
 
 const MAX_CONNECTIONS: usize = 1024;
 const MAX_PURGE_BODY: usize = 1 << 20;
@@ -26,8 +27,7 @@ const TEXT: &str = "text/plain; charset=utf-8";
 
 pub struct Admin {
     pub cache: Arc<Cache>,
-    /// The public listeners' connections.
-    pub public: Arc<ConnectionTracker>,
+    pub node: Arc<NodeState>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -77,34 +77,38 @@ impl Admin {
         exchange: &mut Exchange<'_>,
     ) -> Result<(&'static str, String), Refusal> {
         if !endpoint.is_open() {
-            guard::admit(
-                &exchange.request,
-                self.cache.shared.node.config.load().settings.admin.token.as_ref(),
-            )?;
+            guard::admit(&exchange.request, self.node.config.load().settings.admin.token.as_ref())?;
         }
         match endpoint {
             Endpoint::Page(content_type, text) => Ok((content_type, text.into())),
             Endpoint::Status => self.status().await.map(|text| (JSON, text)),
             Endpoint::Health => Ok((TEXT, "ok\n".into())),
-            Endpoint::Ready if self.public.is_draining() && !self.cache.is_retired() => {
+            Endpoint::Ready
+                if self.node.visitors.is_draining()
+                    && !self.cache.invalidator.handover.is_retired() =>
+            {
                 Err(Refusal(StatusCode::SERVICE_UNAVAILABLE, "shutting down".into()))
             }
             Endpoint::Ready => self.readiness().map(|text| (TEXT, text)),
             Endpoint::Metrics => {
-                Ok(("text/plain; version=0.0.4; charset=utf-8", self.cache.render_metrics()))
+                self.cache.update_gauges();
+                self.node.update_gauges();
+                Ok(("text/plain; version=0.0.4; charset=utf-8", self.node.metrics.render()))
             }
             Endpoint::Explain => self.explain(&exchange.request.target).map(|text| (JSON, text)),
             Endpoint::Purge => {
                 guard::require_json(&exchange.request)?;
                 let change = purge::change(&exchange.read_whole_body(MAX_PURGE_BODY).await?)
                     .map_err(Refusal::bad_request)?;
-                let position = self.cache.announce(change).await.map_err(Refusal::unavailable)?;
+                let position =
+                    self.cache.invalidator.announce(change).await.map_err(Refusal::unavailable)?;
                 Ok((JSON, format!("{}\n", json!({ "status": "ok", "position": position.0 }))))
             }
             Endpoint::Fastly => {
                 guard::require_json(&exchange.request)?;
                 let body = exchange.read_whole_body(MAX_PURGE_BODY).await?;
                 self.cache
+                    .invalidator
                     .announce(fastly::change(&exchange.request, &body)?)
                     .await
                     .map_err(Refusal::unavailable)?;
@@ -115,7 +119,7 @@ impl Admin {
 
     /// A node without a lease still serves safely, and with etcd away all would be unready at once.
     fn readiness(&self) -> Result<String, Refusal> {
-        let Some(cluster) = &self.cache.shared.node.cluster else { return Ok("ready\n".into()) };
+        let Some(cluster) = &self.node.cluster else { return Ok("ready\n".into()) };
         match cluster.trouble() {
             _ if cluster.is_joining() => Err(Refusal::unavailable("joining the cluster")),
             Some(trouble) => Ok(format!("ready, but without a lease; etcd: {trouble}\n")),
@@ -153,7 +157,7 @@ impl Handler for Admin {
     fn limits(&self) -> ClientLimits {
         ClientLimits {
             max_connections: MAX_CONNECTIONS,
-            ..self.cache.shared.node.config.load().settings.clients
+            ..self.node.config.load().settings.clients
         }
     }
 
@@ -185,7 +189,7 @@ impl Handler for Admin {
             Err(refusal) => refusal,
         };
         if purges {
-            self.cache.refuse_purge(status, exchange.ends().remote.ip(), &cause);
+            self.cache.invalidator.refuse_purge(status, exchange.ends().remote.ip(), &cause);
         }
         let more = match status {
             StatusCode::METHOD_NOT_ALLOWED if purges => "Allow: POST\r\n",

@@ -5,7 +5,8 @@ use std::sync::Arc;
 use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
 use serde::{Deserialize, Serialize};
 
-use super::{Cache, RouteState};
+use super::fetcher::peers::Peers;
+use super::shared::Shared;
 use crate::clock::{self, Moment};
 use crate::cluster::{Candidate, Role};
 use crate::consistency::source::SourceRule;
@@ -13,6 +14,7 @@ use crate::semantics::fields::{Fields, Lines};
 use crate::semantics::key::{Key, KeyBuf};
 use crate::semantics::tags::tags;
 use crate::semantics::variant::is_impersonal;
+use crate::state::RouteState;
 use crate::store::{Object, StoredCopy};
 
 /// Rates are for each second, and times are in seconds.
@@ -101,8 +103,12 @@ const NO_ROOM: &str = "the cache is full, and stores a page at its second read";
 /// What a browser escapes, beside non-ASCII bytes. People paste a URL as its address bar shows it.
 const SENT_ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'`');
 
-impl Cache {
-    /// `host` is canonical. Asking changes nothing, and does not count as a read.
+pub(super) struct Explainer<'a> {
+    pub shared: &'a Shared,
+    pub peers: &'a Peers,
+}
+
+impl Explainer<'_> {
     pub fn explain(&self, host: &[u8], target: &[u8]) -> Explanation {
         let mut key = KeyBuf::from_slice(host);
         self.shared
@@ -167,7 +173,7 @@ impl Cache {
     fn explain_source(&self, route: &RouteState, object: &Object) -> Option<SourceExplanation> {
         let cluster = self.shared.node.cluster.as_ref()?;
         let (candidates, rule, trouble) = (
-            self.fetcher.peers.candidates(route, object, self.shared.log.head()),
+            self.peers.candidates(route, object, self.shared.log.head()),
             cluster.settings.source.rule,
             cluster.trouble(),
         );

@@ -1,71 +1,155 @@
-//! The one path that looks up, fetches, fences and stores. Readers, pushes, polls and audits all
-//! use it.
+//! The cache, in parts that own their state.
 //!
-//! A request's life runs through [`lookup`], then [`read`], then [`fetch`]; a change's through
-//! [`announce`], then [`background`].
+//! | part | job |
+//! | --- | --- |
+//! | [`lookup`] | whether a copy may answer a request; no I/O, no clock |
+//! | [`scheduler`] | what to fetch in the background, and when; no I/O, no clock |
+//! | [`fetcher`] | coalesces, picks the source, receives, and commits every copy |
+//! | [`invalidator`] | takes a change to its acknowledgement |
+//!
+//! [`reader`] leads a request through them, and [`checker`] compares a copy with the origin.
 
-mod announce;
-mod answer;
-mod audit;
-mod dispatch;
+mod checker;
 mod explain;
 mod fetcher;
-mod hit;
 mod housekeeping;
 mod inbox;
-mod lookup;
-mod policy;
-mod probe;
-mod read;
-mod reload;
+mod invalidator;
+pub mod lookup;
+pub mod policy;
+mod reader;
 mod replica;
-mod retire;
-mod scheduler;
+mod response;
+pub mod scheduler;
 mod shared;
 mod status;
 mod visit;
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
-use crate::state::NodeState;
-pub use crate::state::{ActiveConfig, RouteState};
-pub use answer::{Answer, Body, Content, Passed};
 pub use explain::Explanation;
-pub use hit::Hit;
-pub use lookup::Arrival;
-pub use retire::HandedOn;
-use shared::Shared;
+pub use invalidator::{HandedOn, Invalidator};
+pub use response::{Body, Content, Passed, Response, UsedCopy};
 pub use visit::Visit;
 
-use crate::store::BodyFiles;
+use self::checker::Checker;
+use self::fetcher::Fetcher;
+use self::fetcher::coalescer::Coalesced;
+use self::fetcher::context::FetchContext;
+use self::inbox::{Inbox, RunningJob};
+use self::lookup::Arrival;
+use self::reader::Reader;
+use self::replica::LocalReplica;
+use self::scheduler::{Event, Events, Job};
+use self::shared::Shared;
+use crate::cluster::Replica;
+use crate::metrics::Purpose;
+use crate::state::{ActiveConfig, NodeState};
+use crate::store::{BodyFiles, Store};
 
 pub struct Cache {
-    pub shared: Arc<Shared>,
-    fetcher: Arc<fetcher::Fetcher>,
-    retirement: retire::Retirement,
-    inbox: Arc<inbox::Inbox>,
+    pub reader: Reader,
+    pub invalidator: Arc<Invalidator>,
+    shared: Arc<Shared>,
+    inbox: Arc<Inbox>,
+    fetcher: Arc<Fetcher>,
+    replica: Arc<LocalReplica>,
 }
 
 impl Cache {
-    fn hot_objects(&self) -> Vec<Arc<crate::store::Object>> {
-        self.inbox.scheduler().hot_objects()
-    }
-
-    /// Also starts the background work, on the current runtime.
+    /// Joins the parts, and starts their background work on the current runtime.
     pub fn start(node: Arc<NodeState>, files: BodyFiles) -> Arc<Self> {
         let shared = Arc::new(Shared::new(node, files));
-        let (inbox, events) = inbox::Inbox::new(shared.clone());
-        let cache = Arc::new(Self {
-            fetcher: fetcher::Fetcher::new(shared.clone(), inbox.clone()),
-            shared,
-
-            retirement: retire::Retirement::default(),
-            inbox,
+        let (inbox, events) = Inbox::new(shared.clone());
+        let fetcher = Fetcher::new(shared.clone(), inbox.clone());
+        let invalidator = Invalidator::new(shared.clone(), inbox.clone(), fetcher.clone());
+        let checker = Arc::new(Checker {
+            shared: shared.clone(),
+            fetcher: fetcher.clone(),
+            invalidator: invalidator.clone(),
         });
-        let runner = cache.clone();
-        let start = move |job| drop(tokio::spawn(runner.clone().run_job(job)));
-        tokio::spawn(cache.inbox.clone().run(events, start));
-        tokio::spawn(cache.clone().run_housekeeping());
-        cache
+        let replica = Arc::new(LocalReplica {
+            shared: shared.clone(),
+            inbox: inbox.clone(),
+            fetcher: fetcher.clone(),
+            invalidator: invalidator.clone(),
+        });
+        let reader = Reader {
+            shared: shared.clone(),
+            inbox: inbox.clone(),
+            fetcher: fetcher.clone(),
+            checker: checker.clone(),
+        };
+        tokio::spawn(inbox.clone().run(events, move |job| {
+            tokio::spawn(run_job(checker.clone(), job));
+        }));
+        tokio::spawn(housekeeping::run(shared.clone(), fetcher.clone()));
+        Arc::new(Self { reader, invalidator, shared, inbox, fetcher, replica })
+    }
+
+    /// The arrival of a request that comes now.
+    pub fn arrival(&self) -> Arrival {
+        self.shared.arrival()
+    }
+
+    pub fn store(&self) -> &Store {
+        &self.shared.store
+    }
+
+    /// The cache as its cluster sees it.
+    pub fn replica(&self) -> Weak<dyn Replica> {
+        Arc::<LocalReplica>::downgrade(&self.replica)
+    }
+
+    /// Drops what the settings in force make useless, now that they have replaced `before`.
+    pub fn follow_reload(&self, before: &ActiveConfig) {
+        let (config, store) = (self.shared.node.config.load_full(), self.store());
+        store.transit.allow(config.settings.memory, config.largest_copy());
+        self.fetcher
+            .coalescer
+            .close(|key| before.route_of(key).generation != config.route_of(key).generation);
+        // No reader can get these any more, but they hold memory, and the background would push them.
+        for object in store.objects() {
+            let generation = config.route_of(&object.key).generation;
+            if object.copies().iter().any(|copy| copy.meta.generation != generation) {
+                store.discard(&object, |copy| copy.meta.generation != generation);
+            }
+        }
+        self.inbox.post(Event::Reloaded);
+    }
+
+    /// `host` is canonical. Asking changes nothing, and does not count as a read.
+    pub fn explain(&self, host: &[u8], target: &[u8]) -> Explanation {
+        self.explainer().explain(host, target)
+    }
+
+    /// It may look at tens of thousands of objects, so call it where blocking does no harm.
+    pub fn status(&self) -> status::Status {
+        let hot = self.inbox.scheduler().hot_objects();
+        status::status(&self.explainer(), hot)
+    }
+
+    fn explainer(&self) -> explain::Explainer<'_> {
+        explain::Explainer { shared: &self.shared, peers: &self.fetcher.peers }
+    }
+
+    pub fn update_gauges(&self) {
+        housekeeping::update_gauges(&self.shared);
+        let queued = self.inbox.scheduler().queued();
+        self.shared.node.metrics.background_queue.set(queued as i64);
+    }
+}
+
+/// Does one of the scheduler's jobs.
+async fn run_job(checker: Arc<Checker>, running: RunningJob) {
+    let (Job { object, copy, purpose }, Checker { shared, fetcher, .. }) =
+        (&running.job, &*checker);
+    let context = FetchContext::for_copy(shared, object, copy, *purpose);
+    if matches!(purpose, Purpose::Rebound | Purpose::Watch) {
+        return checker.check(context).await;
+    }
+    // If a reader's fill will bring the new version, there is nothing to do.
+    if let Coalesced::Lead(fill) = fetcher.coalesce(&context, shared.arrival()) {
+        fetcher.clone().run_fill(Arc::new(context), fill, None).await;
     }
 }

@@ -6,11 +6,17 @@ use std::sync::atomic::Ordering::Relaxed;
 use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, StreamExt};
 
+use super::fetcher::Fetcher;
 use super::fetcher::coalescer::Coalesced;
 use super::fetcher::context::FetchContext;
 use super::fetcher::fill::FetchOutcome;
 use super::fetcher::peers::checked_lines;
-use super::{Arrival, Cache};
+use super::inbox::Inbox;
+use super::invalidator::Invalidator;
+use super::lookup::Arrival;
+use super::policy::Policies;
+use super::scheduler::worth_pushing;
+use super::shared::Shared;
 use crate::changes::{Change, Position};
 use crate::clock;
 use crate::cluster::{Ask, HotVariant, Offer, OfferHead, Peer, Replica, object_id};
@@ -18,7 +24,7 @@ use crate::consistency::Rate;
 use crate::metrics::Purpose;
 use crate::semantics::key::{canonical_host, split_key};
 use crate::semantics::variant::is_impersonal;
-use crate::store::StoredCopy;
+use crate::store::{Object, StoredCopy};
 
 /// A new node is told of at most this many variants, in at most this many bytes.
 const MAX_HOT_VARIANTS: usize = 4096;
@@ -27,9 +33,20 @@ const MAX_HOT_BYTES: usize = 2 << 20;
 const MAX_LOOKS: usize = 3;
 const WARMED_AT_ONCE: usize = 4;
 
-impl Cache {
+pub(super) struct LocalReplica {
+    pub shared: Arc<Shared>,
+    pub inbox: Arc<Inbox>,
+    pub fetcher: Arc<Fetcher>,
+    pub invalidator: Arc<Invalidator>,
+}
+
+impl LocalReplica {
+    fn hot_objects(&self) -> Vec<Arc<Object>> {
+        self.inbox.scheduler().hot_objects()
+    }
+
     /// A fetch of the variant that a peer names, if what it names is valid and impersonal.
-    pub(super) fn peers_context(
+    fn peers_context(
         &self,
         key: &[u8],
         fields: &[u8],
@@ -105,12 +122,12 @@ impl Cache {
             if let Some(copy) = context.old.as_ref().filter(is_good) {
                 return Ok(copy.clone());
             }
-            let fill = match match ask.may_fetch {
-                true => Some(self.fetcher.coalesce(&context, arrival)),
-                false => {
-                    self.fetcher.coalescer.join(&context, &context.lookup(&self.shared, arrival))
-                }
-            } {
+            let coalesced = if ask.may_fetch {
+                Some(self.fetcher.coalesce(&context, arrival))
+            } else {
+                self.fetcher.coalescer.join(&context, &context.lookup(&self.shared, arrival))
+            };
+            let fill = match coalesced {
                 Some(Coalesced::Join(fill)) => fill,
                 Some(Coalesced::Lead(fill)) => {
                     tokio::spawn(self.fetcher.clone().run_fill(
@@ -144,9 +161,9 @@ impl Cache {
     }
 }
 
-impl Replica for Cache {
+impl Replica for LocalReplica {
     fn apply(&self, change: Change) -> Position {
-        self.put_in_force(&change, Vec::new())
+        self.invalidator.apply(change, Vec::new())
     }
 
     fn offer(self: Arc<Self>, ask: Ask) -> BoxFuture<'static, Result<Offer, String>> {
@@ -168,20 +185,16 @@ impl Replica for Cache {
 
     /// Those that pass Fei's rule (fei-hybrid, §3.3), the hottest first.
     fn hot_variants(&self) -> Vec<HotVariant> {
-        let (config, now) = (self.shared.node.config.load(), clock::now());
-        let weigh = |object: Arc<crate::store::Object>| {
-            let evidence = self.shared.policy(config.route_of(&object.key)).consider(
-                &object.caught_up(&self.shared.log),
-                now,
-                |object| object.decide().evidence,
-            );
+        let (policies, now) = (self.shared.policies(), clock::now());
+        let weigh = |object: Arc<Object>| {
+            let evidence = policies.policy_for(&object.key).decide(&object, now).evidence;
             (evidence.fei_gain > evidence.fei_cost)
                 .then_some((evidence.cluster_reads.per_second(), object))
         };
         let mut passing: Vec<_> = self.hot_objects().into_iter().filter_map(weigh).collect();
         passing.sort_by(|left, right| right.0.total_cmp(&left.0));
         let variants = passing.iter().flat_map(|(_, object)| {
-            let copies = super::scheduler::worth_pushing(object).into_iter();
+            let copies = worth_pushing(object).into_iter();
             copies.map(|copy| HotVariant {
                 key: object.key.as_bytes().into(),
                 fields: copy.meta.variant.to_vec(),

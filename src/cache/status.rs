@@ -5,12 +5,14 @@ use std::sync::Arc;
 
 use serde::Serialize;
 
+use super::explain::{Explainer, Explanation};
 use super::housekeeping::SAMPLE;
-use super::{Cache, Explanation, RouteState};
+use super::shared::Shared;
 use crate::clock::{self, Moment};
 use crate::cluster::Cluster;
 use crate::metrics::{Finding, Source};
 use crate::semantics::cache_status::Outcome;
+use crate::state::RouteState;
 use crate::store::{Memory, Object};
 
 const HOTTEST: usize = 10;
@@ -102,40 +104,38 @@ impl Counts {
     }
 }
 
-impl Cache {
-    /// It may look at tens of thousands of objects, so call it where blocking does no harm.
-    pub fn status(&self) -> Status {
-        let (config, now) = (self.shared.node.config.load_full(), clock::now());
-        let Memory { copies, statistics, .. } = self.shared.store.memory();
-        Status {
-            version: env!("CARGO_PKG_VERSION"),
-            process: self.shared.node.pseudonym.clone(),
-            seconds: now.since(Moment::ZERO).as_secs_f64(),
-            objects: self.shared.store.object_count(),
-            memory: copies + statistics,
-            memory_limit: config.settings.memory,
-            routes: config.routes().map(Counts::of).collect(),
-            hottest: self.hottest(now),
-            cluster: self.shared.node.cluster.as_deref().map(ClusterStatus::of),
-        }
+/// `hot` is the scheduler's hot objects.
+pub(super) fn status(explainer: &Explainer, hot: Vec<Arc<Object>>) -> Status {
+    let Shared { node, store, .. } = explainer.shared;
+    let (config, now) = (node.config.load_full(), clock::now());
+    let Memory { copies, statistics, .. } = store.memory();
+    Status {
+        version: env!("CARGO_PKG_VERSION"),
+        process: node.pseudonym.clone(),
+        seconds: now.since(Moment::ZERO).as_secs_f64(),
+        objects: store.object_count(),
+        memory: copies + statistics,
+        memory_limit: config.settings.memory,
+        routes: config.routes().map(Counts::of).collect(),
+        hottest: hottest(explainer, hot, now),
+        cluster: node.cluster.as_deref().map(ClusterStatus::of),
     }
+}
 
-    /// A large store is never walked: its candidates are the hot index and a sample of the rest.
-    fn hottest(&self, now: Moment) -> Vec<HotObject> {
-        let candidates =
-            self.hot_objects().into_iter().chain(self.shared.store.objects().take(SAMPLE));
-        let rated = |object: Arc<Object>| {
-            let reads = object.state().activity.read_rate(now).per_second();
-            (reads, object)
-        };
-        let mut ranked: Vec<_> = candidates.map(rated).collect();
-        ranked.sort_unstable_by(|left, right| right.0.total_cmp(&left.0));
-        let mut seen = HashSet::new();
-        let distinct = ranked.iter().filter(|(_, object)| seen.insert(&object.key));
-        let describe = |(read_rate, object): &(f64, Arc<Object>)| {
-            let Explanation { url, mode, reason, change_rate, .. } = self.explain_object(object);
-            HotObject { url, mode, reason, read_rate: *read_rate, change_rate }
-        };
-        distinct.take(HOTTEST).map(describe).collect()
-    }
+/// A large store is never walked: the candidates are the hot objects and a sample of the rest.
+fn hottest(explainer: &Explainer, hot: Vec<Arc<Object>>, now: Moment) -> Vec<HotObject> {
+    let candidates = hot.into_iter().chain(explainer.shared.store.objects().take(SAMPLE));
+    let rated = |object: Arc<Object>| {
+        let reads = object.state().activity.read_rate(now).per_second();
+        (reads, object)
+    };
+    let mut ranked: Vec<_> = candidates.map(rated).collect();
+    ranked.sort_unstable_by(|left, right| right.0.total_cmp(&left.0));
+    let mut seen = HashSet::new();
+    let distinct = ranked.iter().filter(|(_, object)| seen.insert(&object.key));
+    let describe = |(read_rate, object): &(f64, Arc<Object>)| {
+        let Explanation { url, mode, reason, change_rate, .. } = explainer.explain_object(object);
+        HotObject { url, mode, reason, read_rate: *read_rate, change_rate }
+    };
+    distinct.take(HOTTEST).map(describe).collect()
 }

@@ -111,7 +111,7 @@ impl Demo {
         let routes: Vec<_> = self
             .nodes
             .iter()
-            .map(|node| node.cache.shared.node.config.load().route(b"", b"/").clone())
+            .map(|node| node.state.config.load().route(b"", b"/").clone())
             .collect();
         let sum = |count: &dyn Fn(&RouteMetrics) -> u64| {
             routes.iter().map(|route| count(&route.metrics)).sum::<u64>()

@@ -44,6 +44,7 @@ const NONE_FOR_BODIES: usize = 8192;
 const MAX_BODY_FILES: usize = 16_384;
 
 pub struct Node {
+    pub state: Arc<NodeState>,
     pub cache: Arc<Cache>,
     pub listen: Vec<SocketAddr>,
     pub listen_tls: Vec<SocketAddr>,
@@ -91,19 +92,20 @@ impl Node {
         let workers = Runtime::new_no_steal(settings.threads, "freshet");
         let origin = settings.default_route.origin.url.authority();
         let peer_port = peers.as_ref().map_or(0, |(_, address)| address.port());
-        let cache = Cache::start(NodeState::new(settings, peer_port)?, BodyFiles::new(files));
-        if let Some((cluster, (socket, _))) = cache.shared.node.cluster.as_ref().zip(peers) {
+        let state = NodeState::new(settings, peer_port)?;
+        let cache = Cache::start(state.clone(), BodyFiles::new(files));
+        if let Some((cluster, (socket, _))) = state.cluster.as_ref().zip(peers) {
             cluster.is_successor.store(relieved.is_some(), Relaxed);
-            cluster.start(Arc::<Cache>::downgrade(&cache), socket, origin, workers.get_handle());
+            cluster.start(cache.replica(), socket, origin, workers.get_handle());
         }
-        let public = cache.shared.node.visitors.clone();
-        let in_force = cache.clone();
-        let tls =
-            Tls::new(move || in_force.shared.node.config.load().settings.tls.certificates.clone())?;
+        let public = state.visitors.clone();
+        let in_force = state.clone();
+        let tls = Tls::new(move || in_force.config.load().settings.tls.certificates.clone())?;
 
         let predecessor = TaskTracker::new();
         if let Some(relieved) = relieved {
-            predecessor.spawn(relieved.relieve(cache.clone()).map_err(no_handover)?);
+            predecessor
+                .spawn(relieved.relieve(&state, cache.invalidator.clone()).map_err(no_handover)?);
         }
         predecessor.close();
 
@@ -111,13 +113,14 @@ impl Node {
         let operators = Arc::new(ConnectionTracker::default());
         public.cap_at((descriptors / 16 * 7).max(descriptors.saturating_sub(ENOUGH_IN_RESERVE)));
         operators.cap_at(descriptors / 8);
-        let handler = Arc::new(Proxy::new(cache.clone()));
+        let handler = Arc::new(Proxy::new(state.clone(), cache.clone()));
         let proxy = || Listener { handler: handler.clone(), tracker: public.clone() };
         workers.get_handle().spawn(proxy().serve(sockets));
         workers.get_handle().spawn(proxy().serve_over(Some(tls), tls_sockets));
-        let handler = Arc::new(Admin { cache: cache.clone(), public: public.clone() });
+        let handler = Arc::new(Admin { cache: cache.clone(), node: state.clone() });
         tokio::spawn(Listener { handler, tracker: operators.clone() }.serve(vec![admin_socket]));
         Ok(Self {
+            state,
             cache,
             listen,
             listen_tls,
@@ -131,7 +134,7 @@ impl Node {
 
     /// Hands the listeners to a new process, and returns its id. [`Self::stop`] is then due.
     pub async fn upgrade(&self) -> Result<u32, String> {
-        let successor = upgrade::start_successor(&self.cache).await?;
+        let successor = upgrade::start_successor(&self.cache.invalidator).await?;
         self.public.wind_down(UPGRADE_GRACE);
         self.operators.wind_down(UPGRADE_GRACE);
         Ok(successor)
@@ -139,7 +142,7 @@ impl Node {
 
     /// Ends, with the reason, if the cluster will not have this node.
     pub async fn refused(&self) -> String {
-        let Some(cluster) = &self.cache.shared.node.cluster else {
+        let Some(cluster) = &self.state.cluster else {
             return std::future::pending().await;
         };
         cluster.refused().await
@@ -150,7 +153,7 @@ impl Node {
         sockets::release();
         let drained = async {
             self.public.drain().await;
-            if self.cache.is_retired() {
+            if self.cache.invalidator.handover.is_retired() {
                 self.predecessor.wait().await;
             }
         };
@@ -158,9 +161,9 @@ impl Node {
             tracing::warn!("cutting off {} connections that did not finish", self.public.open());
         }
         _ = timeout(ADMIN_DRAIN_LIMIT, self.operators.drain()).await;
-        if let Some(cluster) = &self.cache.shared.node.cluster {
+        if let Some(cluster) = &self.state.cluster {
             cluster.leave().await;
         }
-        self.cache.shared.node.access_log.close();
+        self.state.access_log.close();
     }
 }

@@ -14,10 +14,10 @@ const TIME_TO_LOAD: Duration = Duration::from_secs(10);
 impl Node {
     /// `apply` is for the settings that are not the node's. A failure changes nothing.
     pub async fn reload(&self, source: &Source, apply: impl FnOnce(&Settings)) {
-        let metrics = &self.cache.shared.node.metrics.serving;
+        let metrics = &self.state.metrics.serving;
         match self.try_reload(source.clone()).await {
             Ok(unchanged_keys) => {
-                apply(&self.cache.shared.node.config.load().settings);
+                apply(&self.state.config.load().settings);
                 for key in unchanged_keys {
                     tracing::warn!("`{key}` has changed, which needs a restart or an upgrade");
                 }
@@ -27,11 +27,11 @@ impl Node {
             Err(cause) => {
                 tracing::error!("the reload failed, and the settings are unchanged: {cause}");
                 // The signal may have come from logrotate, which knows nothing of the file.
-                let cache = self.cache.clone();
+                let state = self.state.clone();
                 _ = bounded(move || {
-                    cache.shared.node.access_log.switch_to(
-                        cache.shared.node.config.load_full().settings.access_log.as_deref(),
-                    )
+                    state
+                        .access_log
+                        .switch_to(state.config.load_full().settings.access_log.as_deref())
                 })
                 .await;
                 metrics.reload_failed();
@@ -42,13 +42,11 @@ impl Node {
     async fn try_reload(&self, source: Source) -> Result<Vec<&'static str>, String> {
         let mut settings =
             bounded(move || source.load().map_err(|error| error.to_string())).await?;
-        let unchanged_keys = settings.keep_fixed(&self.cache.shared.node.config.load().settings);
-        let cache = self.cache.clone();
-        spawn_blocking(move || {
-            cache.shared.node.reload(settings).map(|before| cache.follow_reload(&before))
-        })
-        .await
-        .map_err(|error| error.to_string())??;
+        let unchanged_keys = settings.keep_fixed(&self.state.config.load().settings);
+        let (state, cache) = (self.state.clone(), self.cache.clone());
+        spawn_blocking(move || state.reload(settings).map(|before| cache.follow_reload(&before)))
+            .await
+            .map_err(|error| error.to_string())??;
         Ok(unchanged_keys)
     }
 }

@@ -26,9 +26,10 @@ use tokio::sync::mpsc;
 use tokio::time::timeout;
 
 use super::sockets;
-use crate::cache::{Cache, HandedOn};
+use crate::cache::{HandedOn, Invalidator};
 use crate::clock;
 use crate::cluster::Cluster;
+use crate::state::NodeState;
 
 /// Set for a process that an upgrade has started.
 const MARK: &str = "FRESHET_UPGRADE";
@@ -42,16 +43,16 @@ const TIME_TO_START: Duration = Duration::from_secs(30);
 const TIME_TO_ANSWER: Duration = Duration::from_secs(10);
 
 /// Starts the new process, and returns its id once it serves. After an error this one serves on.
-pub async fn start_successor(cache: &Cache) -> Result<u32, String> {
+pub async fn start_successor(invalidator: &Invalidator) -> Result<u32, String> {
     let (mut child, mut channel) =
         spawn().map_err(|error| format!("cannot start the new process: {error}"))?;
     if let Err(error) = expect(&mut channel, READY, TIME_TO_START).await {
         return Err(give_up(&mut child, &error).await);
     }
-    let changes = cache.retire();
+    let changes = invalidator.handover.retire();
     if let Err(error) = ask(&mut channel, GO, SERVING).await {
         let cause = give_up(&mut child, &error).await;
-        cache.resume();
+        invalidator.resume();
         return Err(cause);
     }
     tokio::spawn(hand_on(changes, channel));
@@ -130,9 +131,10 @@ impl Predecessor {
     /// until it ends, and must first be polled once this process accepts.
     pub fn relieve(
         mut self,
-        cache: Arc<Cache>,
-    ) -> io::Result<impl Future<Output = io::Result<()>>> {
-        cache.shared.node.cluster.as_deref().map_or(Ok(()), wait_for_lease)?;
+        state: &NodeState,
+        invalidator: Arc<Invalidator>,
+    ) -> io::Result<impl Future<Output = io::Result<()>> + use<>> {
+        state.cluster.as_deref().map_or(Ok(()), wait_for_lease)?;
         sockets::close_inherited();
         let mut word = [0];
         self.0.write_all(&[READY])?;
@@ -145,8 +147,8 @@ impl Predecessor {
         Ok(async move {
             channel.write_u8(SERVING).await?;
             while channel.read_u8().await? == CHANGED {
-                cache.distrust_all();
-                if !cache.hand_on().await {
+                invalidator.distrust_all();
+                if !invalidator.handover.hand_on().await {
                     break;
                 }
                 channel.write_u8(APPLIED).await?;

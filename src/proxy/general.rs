@@ -10,7 +10,7 @@ use super::forward::{interim_channel, next_part_while_uploading, relay_interims}
 use super::record::Served;
 use super::reply::{CopyPart, Relay, Shape};
 use super::{Proxy, dialect, redirect};
-use crate::cache::{Answer, Body, Content, Passed, RouteState, Visit};
+use crate::cache::{Body, Content, Passed, Response, Visit};
 use crate::clock::{self, Moment};
 use crate::semantics::cache_status::CacheStatus;
 use crate::semantics::fields::Fields;
@@ -20,17 +20,15 @@ use crate::semantics::pass_reason::PassReason;
 use crate::semantics::read::{Read, bypass};
 use crate::semantics::request::Request;
 use crate::semantics::storability::is_event_stream;
+use crate::state::RouteState;
 use crate::wire::{Exchange, Handler};
 
 impl Proxy {
     pub(super) async fn general_path(&self, exchange: &mut Exchange<'_>) -> io::Result<()> {
-        let (arrival, config, ends) = (
-            self.cache.shared.arrival(),
-            self.cache.shared.node.config.load_full(),
-            exchange.ends(),
-        );
+        let (arrival, config, ends) =
+            (self.cache.arrival(), self.node.config.load_full(), exchange.ends());
         let request = &exchange.request;
-        if has_looped(&request.fields, &self.cache.shared.node.pseudonym) {
+        if has_looped(&request.fields, &self.node.pseudonym) {
             return self
                 .refuse(exchange, StatusCode::LOOP_DETECTED, "the origin leads back to this proxy")
                 .await;
@@ -56,7 +54,7 @@ impl Proxy {
         if let Some(port) = https_port {
             return redirect::send(exchange, port).await;
         }
-        let retired = self.cache.is_retired().then_some(PassReason::Retired);
+        let retired = self.cache.invalidator.handover.is_retired().then_some(PassReason::Retired);
         if let Some(reason) = pass_reason(request, &route).or(retired) {
             return self.pass(exchange, &route, sender, reason, arrival.at).await;
         }
@@ -70,7 +68,7 @@ impl Proxy {
         );
         let (interim, interims) = interim_channel();
         let visit = Visit { route, request: request.clone(), read, sender, arrival, interim };
-        let answer = relay_interims(exchange, interims, self.cache.read(&visit)).await;
+        let answer = relay_interims(exchange, interims, self.cache.reader.read(&visit)).await;
         self.send(exchange, &visit.route, answer, arrival.at).await
     }
 
@@ -88,13 +86,16 @@ impl Proxy {
         &self,
         exchange: &mut Exchange<'_>,
         route: &RouteState,
-        answer: Answer,
+        answer: Response,
         arrived: Moment,
     ) -> io::Result<()> {
-        let (status, is_head) = (answer.status, exchange.request.method == Method::HEAD);
-        let store = &self.cache.shared.store;
+        let (status, is_head) = (answer.cache_status, exchange.request.method == Method::HEAD);
+        let store = self.cache.store();
         match answer.content {
-            Content::Copy { copy, fill, doubted_until, first_use, own_fields } => {
+            Content::Copy(
+                crate::cache::UsedCopy { copy, doubted_until, is_first_use: first_use, own_fields },
+                fill,
+            ) => {
                 // A range needs the length, which a chunked body has only at its end.
                 if let Some(fill) = fill
                     .as_ref()
@@ -119,10 +120,11 @@ impl Proxy {
                         let relay = Relay { store, copy: Some(&copy) };
                         stream(exchange, Body::Fill(fill), shape.window(), false, relay).await
                     }
-                    None => exchange.send(&CopyPart(&copy, shape.window())).await,
+                    None => exchange.send(&CopyPart(copy, shape.window())).await,
                 }
             }
-            Content::Passed(Passed { head, body, as_asked }) => {
+            Content::Passed(passed) => {
+                let Passed { head, body, as_asked } = *passed;
                 let shape = if as_asked {
                     Shape::unchanged(&head)
                 } else {
@@ -136,7 +138,7 @@ impl Proxy {
                 let relay = Relay { store, copy: None };
                 stream(exchange, body, shape.window(), is_event_stream(&head.fields), relay).await
             }
-            Content::Failed(code, cause) => {
+            Content::Local(code, _, cause) => {
                 self.record(route, &served(exchange, arrived), code, &status, None);
                 let mut line = Vec::new();
                 status.write(None, &mut line);

@@ -83,29 +83,29 @@ impl Proxy {
         start: impl FnOnce(&mut Vec<u8>, StatusCode),
     ) -> Option<Ready<HitBody>> {
         let host = canonical_host(host)?;
-        let (cache, config) = (&self.cache, self.cache.shared.node.config.load());
+        let (cache, config) = (&self.cache, self.node.config.load());
         let (route, sender) =
             (config.route(&host, target), config.sender(ends.remote.ip(), ends.secure));
-        if cache.is_retired()
+        if cache.invalidator.handover.is_retired()
             || bypass(&fields, target, &route.config.cache).is_some()
-            || has_looped(&fields, &cache.shared.node.pseudonym)
+            || has_looped(&fields, &self.node.pseudonym)
             || dialect::purged_by_get(target, &config.settings.purge).is_some()
             || redirect::port(&config.settings, &fields, sender).is_some()
         {
             return None;
         }
         let read = Read::new(&host, target, fields, sender, &route.config.cache);
-        let arrival = cache.shared.arrival();
-        let hit = cache.hit(route, &read, arrival)?;
+        let arrival = cache.arrival();
+        let (status, hit) = cache.reader.hit(route, &read, arrival)?;
 
         let shape = Shape::of_copy(&hit.copy, &fields, is_head, hit.doubted_until);
         start(out, shape.status);
-        shape.write_copy_fields(&hit.copy, &hit.status, arrival.at, out);
+        shape.write_copy_fields(&hit.copy, &status, arrival.at, out);
 
         let method = if is_head { "HEAD" } else { "GET" };
         let served =
             Served { method, host: &host, target, client: ends.remote.ip(), arrived: arrival.at };
-        self.record(route, &served, shape.status, &hit.status, Some((&hit.copy, hit.first_use)));
+        self.record(route, &served, shape.status, &status, Some((&hit.copy, hit.is_first_use)));
         Some(Ready {
             status: shape.status,
             length: shape.length.filter(|_| !has_no_body(shape.status)),

@@ -18,15 +18,17 @@ use http::StatusCode;
 use crate::cache::Cache;
 use crate::config::ClientLimits;
 use crate::semantics::fields::Fields;
+use crate::state::NodeState;
 use crate::wire::{Ends, Exchange, Handler, Plain, Ready, Shortcut};
 
 pub struct Proxy {
+    node: Arc<NodeState>,
     cache: Arc<Cache>,
 }
 
 impl Proxy {
-    pub fn new(cache: Arc<Cache>) -> Self {
-        Self { cache }
+    pub fn new(node: Arc<NodeState>, cache: Arc<Cache>) -> Self {
+        Self { node, cache }
     }
 }
 
@@ -34,7 +36,7 @@ impl Handler for Proxy {
     type Body = hit::HitBody;
 
     fn limits(&self) -> ClientLimits {
-        self.cache.shared.node.config.load().settings.clients
+        self.node.config.load().settings.clients
     }
 
     fn shortcut(
@@ -62,6 +64,6 @@ impl Handler for Proxy {
     }
 
     fn refused(&self, status: StatusCode) {
-        self.cache.shared.node.metrics.refused_requests.with_label_values(&[status.as_str()]).inc();
+        self.node.metrics.refused_requests.with_label_values(&[status.as_str()]).inc();
     }
 }

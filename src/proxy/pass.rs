@@ -5,7 +5,7 @@ use std::io;
 use super::Proxy;
 use super::forward::{Failure, forward};
 use super::general::served;
-use crate::cache::{Answer, Body, Content, Passed, RouteState};
+use crate::cache::{Body, Content, Passed, Response};
 use crate::changes::{Cause, Change};
 use crate::clock::Moment;
 use crate::origin::{Call, ResponseHead};
@@ -16,6 +16,7 @@ use crate::semantics::invalidation::invalidated;
 use crate::semantics::key::Url;
 use crate::semantics::pass_reason::PassReason;
 use crate::semantics::request::Request;
+use crate::state::RouteState;
 use crate::wire::{Exchange, Refusal};
 
 impl Proxy {
@@ -27,7 +28,7 @@ impl Proxy {
         reason: PassReason,
         arrived: Moment,
     ) -> io::Result<()> {
-        let onward = exchange.request.onward(sender, &self.cache.shared.node.pseudonym);
+        let onward = exchange.request.onward(sender, &self.node.pseudonym);
         let fetched = forward(exchange, &route.origin, &onward).await;
         let mut status = CacheStatus::needing(Need::Bypass(reason));
         let content = match fetched {
@@ -38,18 +39,18 @@ impl Proxy {
                     self.record(route, &served(exchange, arrived), head.status, &status, None);
                     return switch_protocols(exchange, route, &head, call, &status).await;
                 }
-                Content::Passed(Passed { head, body: Body::Origin(call), as_asked: true })
+                Content::Passed(Box::new(Passed { head, body: Body::Origin(call), as_asked: true }))
             }
             Err(Failure::Origin(error)) => {
                 status.refusal = Some(error.label());
-                Content::Failed(error.status(), error.public_text())
+                Content::Local(error.status(), Default::default(), error.public_text())
             }
             Err(Failure::Client(Refusal(code, cause))) => {
                 status.refusal = Some("refused");
-                Content::Failed(code, cause)
+                Content::Local(code, Default::default(), cause)
             }
         };
-        self.send(exchange, route, Answer { status, content }, arrived).await
+        self.send(exchange, route, Response { cache_status: status, content }, arrived).await
     }
 
     /// Before the response goes out, so that its reader's next request sees the change.
@@ -76,7 +77,7 @@ impl Proxy {
         };
         if !change.is_empty() {
             // The origin has done its part, so its answer stands even if etcd is away.
-            _ = self.cache.announce(change).await;
+            _ = self.cache.invalidator.announce(change).await;
         }
     }
 }

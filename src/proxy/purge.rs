@@ -32,7 +32,7 @@ impl Proxy {
         match async { self.announce_all(translated?).await }.await {
             Ok(()) => exchange.explain(StatusCode::OK, &own_status("purged"), "purged").await,
             Err(Refusal(code, cause)) => {
-                self.cache.refuse_purge(code, exchange.ends().remote.ip(), &cause);
+                self.cache.invalidator.refuse_purge(code, exchange.ends().remote.ip(), &cause);
                 exchange.explain(code, &own_status("refused"), &cause).await
             }
         }
@@ -41,7 +41,8 @@ impl Proxy {
     /// Each is applied here, even if an earlier one could not be logged.
     async fn announce_all(&self, changes: Vec<Change>) -> Result<(), Refusal> {
         let announced =
-            join_all(changes.into_iter().map(|change| self.cache.announce(change))).await;
+            join_all(changes.into_iter().map(|change| self.cache.invalidator.announce(change)))
+                .await;
         announced
             .into_iter()
             .try_for_each(|announced| announced.map(drop))

@@ -5,11 +5,11 @@ use std::net::IpAddr;
 use http::StatusCode;
 
 use super::Proxy;
-use crate::cache::RouteState;
 use crate::clock::{self, Moment};
 use crate::metrics::access_log::{Line, MAX_URL, RequestLine};
 use crate::semantics::cache_status::CacheStatus;
 use crate::semantics::tags::tags;
+use crate::state::RouteState;
 use crate::store::StoredCopy;
 
 pub struct Served<'a> {
@@ -41,7 +41,7 @@ impl Proxy {
             "{}",
             outcome.label()
         );
-        let Some(log) = self.cache.shared.node.access_log.if_on() else { return };
+        let Some(log) = self.node.access_log.if_on() else { return };
         let fields =
             copy.filter(|(_, first_use)| *first_use).map(|(copy, _)| copy.meta.head.fields());
         let request = RequestLine {

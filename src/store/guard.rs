@@ -1,4 +1,4 @@
-//! Holding a copy while a hit is written.
+//! Holding a copy while a response is written.
 
 use std::ops::Deref;
 use std::sync::Arc;
@@ -8,16 +8,24 @@ use arc_swap::Guard;
 use super::copy::StoredCopy;
 use super::object::Copies;
 
-/// One of an object's copies, held without touching a reference count that threads share.
-pub struct CopyGuard {
-    copies: Guard<Arc<Copies>>,
-    index: usize,
+pub struct CopyGuard(Holder);
+
+enum Holder {
+    /// One of an object's copies, held without touching a reference count that threads share.
+    Listed(Guard<Arc<Copies>>, usize),
+    Counted(Arc<StoredCopy>),
 }
 
 impl CopyGuard {
     /// `index` must be that of one of `copies`.
     pub fn new(copies: Guard<Arc<Copies>>, index: usize) -> Self {
-        Self { copies, index }
+        Self(Holder::Listed(copies, index))
+    }
+}
+
+impl From<Arc<StoredCopy>> for CopyGuard {
+    fn from(copy: Arc<StoredCopy>) -> Self {
+        Self(Holder::Counted(copy))
     }
 }
 
@@ -25,6 +33,9 @@ impl Deref for CopyGuard {
     type Target = Arc<StoredCopy>;
 
     fn deref(&self) -> &Arc<StoredCopy> {
-        &self.copies[self.index]
+        match &self.0 {
+            Holder::Listed(copies, index) => &copies[*index],
+            Holder::Counted(copy) => copy,
+        }
     }
 }

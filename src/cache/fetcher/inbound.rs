@@ -9,7 +9,7 @@ use std::time::Duration;
 use http::{Method, StatusCode};
 
 use super::context::FetchContext;
-use crate::cache::answer::Passed;
+use crate::cache::response::Passed;
 use crate::cache::shared::Shared;
 use crate::changes::{Position, Subject};
 use crate::clock::{self, Moment};

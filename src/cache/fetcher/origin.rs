@@ -7,8 +7,8 @@ use http::StatusCode;
 
 use super::context::FetchContext;
 use super::inbound::{Fetched, Incoming, NewCopy, Sent, Via};
-use crate::cache::answer::{Body, Passed};
 use crate::cache::lookup::Arrival;
+use crate::cache::response::{Body, Passed};
 use crate::cache::shared::Shared;
 use crate::changes::Position;
 use crate::clock;

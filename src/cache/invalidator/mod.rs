@@ -1,0 +1,157 @@
+//! The invalidator: a change's way into the log, and to its acknowledgement, step by step.
+
+mod handover;
+mod swap;
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use futures_util::FutureExt;
+use http::StatusCode;
+
+pub use handover::HandedOn;
+pub use swap::Replacement;
+
+use self::handover::Handover;
+use super::fetcher::Fetcher;
+use super::inbox::Inbox;
+use super::shared::Shared;
+use crate::changes::{Cause, Change, Position};
+use crate::clock;
+use crate::cluster::Unlogged;
+use crate::metrics::access_log::{ChangeLine, Line};
+use crate::semantics::key::Url;
+
+pub struct Invalidator {
+    shared: Arc<Shared>,
+    inbox: Arc<Inbox>,
+    fetcher: Arc<Fetcher>,
+    pub handover: Handover,
+}
+
+impl Invalidator {
+    pub fn new(shared: Arc<Shared>, inbox: Arc<Inbox>, fetcher: Arc<Fetcher>) -> Arc<Self> {
+        Arc::new(Self { shared, inbox, fetcher, handover: Handover::default() })
+    }
+
+    /// When this returns, no request that arrives gets a version older than the change.
+    pub async fn announce(self: &Arc<Self>, change: Change) -> Result<Position, Unlogged> {
+        // If it has to wait, then in a task of its own, so that it goes through even if its caller
+        // hangs up.
+        let mut steps = Box::pin(self.clone().take_through(change));
+        match steps.as_mut().now_or_never() {
+            Some(acknowledged) => acknowledged,
+            None => tokio::spawn(steps).await.unwrap_or_else(|_| Err(Unlogged::stopping())),
+        }
+    }
+
+    /// A change's life.
+    async fn take_through(self: Arc<Self>, mut change: Change) -> Result<Position, Unlogged> {
+        let (started, is_purge) = (clock::now(), change.cause == Cause::Purge);
+
+        // 1. Spell it as the keys are spelled.
+        let config = self.shared.node.config.load_full();
+        change.urls = change.urls.iter().flat_map(|url| config.spellings(url)).collect();
+        change.prefixes.iter_mut().for_each(|prefix| prefix.host = config.visitors_host(prefix));
+
+        // 2. With `swap_within`, fetch the hot pages first.
+        let mut replacements = Vec::new();
+        if is_purge {
+            replacements =
+                swap::fetch_replacements(&self.shared, &self.inbox, &self.fetcher, &change).await;
+        }
+
+        // 3. Log it on every node, each of which applies it.
+        let logged = self.log_everywhere(change, replacements).await;
+
+        // 4. In an upgrade, wait until the new process has it too.
+        if !self.handover.hand_on().await {
+            return Err(Unlogged::Replaced);
+        }
+
+        // 5. Acknowledge it.
+        if is_purge && logged.is_ok() {
+            let took = clock::now().since(started);
+            self.shared.node.metrics.acknowledgement_seconds.observe(took.as_secs_f64());
+        }
+        logged
+    }
+
+    /// Returns once every node has applied the change, or has stopped serving from its cache.
+    pub async fn log_everywhere(
+        self: &Arc<Self>,
+        change: Change,
+        replacements: Vec<Replacement>,
+    ) -> Result<Position, Unlogged> {
+        let node = &self.shared.node;
+        node.metrics.changes.with_label_values(&[change.cause.label()]).inc();
+        let Some(cluster) = &node.cluster else { return Ok(self.apply(change, replacements)) };
+        let (invalidator, own, is_swapped) =
+            (self.clone(), change.clone(), !replacements.is_empty());
+        let apply = Box::new(move || invalidator.apply(own, replacements));
+        match cluster.submit(&change, is_swapped, apply).await {
+            Err(Unlogged::NoRoom) => Ok(self.apply(change, Vec::new())),
+            logged => logged,
+        }
+    }
+
+    /// Puts a change in force on this node, and tells the scheduler. Each replacement is exempt
+    /// from this change, and from no other.
+    pub fn apply(&self, change: Change, replacements: Vec<Replacement>) -> Position {
+        let (log, now) = (&self.shared.log, clock::now());
+        let position = log.append(&change, now, |position| {
+            for Replacement { context, copy } in &replacements {
+                if context.object.exempt(copy, position, log, now) {
+                    self.fetcher.commit(context, copy);
+                }
+            }
+        });
+        self.inbox.on_change(&change);
+        if let Some(access_log) = self.shared.node.access_log.if_on() {
+            access_log.write(Line { change: Some(logged(&change)), ..Line::default() });
+        }
+        position
+    }
+
+    /// Outdates every copy, on this node alone. An upgrade passes changes on in this way: two
+    /// versions need agree on no format for it, and the cache of a new process is seconds old.
+    pub fn distrust_all(&self) {
+        self.shared.log.append(&Change::of_all(), clock::now(), drop);
+    }
+
+    /// The new process of an upgrade has died, perhaps after acknowledging purges.
+    pub fn resume(&self) {
+        self.distrust_all();
+        self.handover.resume();
+    }
+
+    /// Counts and logs a purge that was not acknowledged. Most callers never look at the answer.
+    pub fn refuse_purge(&self, status: StatusCode, sender: IpAddr, cause: &str) {
+        let reason = match status {
+            StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => "forbidden",
+            StatusCode::SERVICE_UNAVAILABLE => "unavailable",
+            _ => "malformed",
+        };
+        self.shared.node.metrics.refused_purges.with_label_values(&[reason]).inc();
+        tracing::warn!(%sender, "refused a purge: {}", cause.escape_debug());
+    }
+}
+
+fn logged(change: &Change) -> ChangeLine {
+    let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
+    let url = |url: &Url| text(url.host.as_deref().unwrap_or_default()) + &text(&url.target);
+    ChangeLine {
+        cause: change.cause.label().into(),
+        urls: change.urls.iter().map(url).collect(),
+        tags: change
+            .tags
+            .iter()
+            .map(|tag| text(tag))
+            .chain(change.groups.iter().map(|(_, name)| name.clone()))
+            .collect(),
+        prefixes: change.prefixes.iter().map(url).collect(),
+        patterns: change.patterns.len(),
+        all: change.all,
+        soft: change.soft,
+    }
+}

@@ -1,0 +1,59 @@
+//! `swap_within`: fetching the new versions of hot pages before a purge takes force.
+
+use std::sync::Arc;
+
+use futures_util::future::join_all;
+use tokio::time::timeout;
+
+use crate::cache::fetcher::context::FetchContext;
+use crate::cache::fetcher::{Fetcher, Probed};
+use crate::cache::inbox::Inbox;
+use crate::cache::scheduler::Job;
+use crate::cache::shared::Shared;
+use crate::changes::Change;
+use crate::clock;
+use crate::semantics::conditional::Trust;
+use crate::store::StoredCopy;
+
+/// A copy that was fetched for a change, and is committed as that change takes force.
+pub struct Replacement {
+    pub context: FetchContext,
+    pub copy: Arc<StoredCopy>,
+}
+
+/// The replacements that came in time.
+pub(super) async fn fetch_replacements(
+    shared: &Shared,
+    inbox: &Inbox,
+    fetcher: &Fetcher,
+    change: &Change,
+) -> Vec<Replacement> {
+    if shared.node.config.load().routes().all(|route| route.config.tuning.swap_within.is_zero()) {
+        return Vec::new();
+    }
+    let swaps = inbox.scheduler().swaps(change, &shared.policies(), clock::now());
+    let fetches = swaps.into_iter().map(|Job { object, copy, purpose }| {
+        let context = FetchContext::for_copy(shared, &object, &copy, purpose);
+        timeout(context.route.config.tuning.swap_within, async move {
+            let mut copy = fetch(inbox, fetcher, &context).await?;
+            // Another purge of the page went through meanwhile. One more try is all it gets.
+            if object.is_outdated(&copy, &shared.log) {
+                copy = fetch(inbox, fetcher, &context).await?;
+            }
+            Some(Replacement { context, copy })
+        })
+    });
+    join_all(fetches).await.into_iter().flatten().flatten().collect()
+}
+
+async fn fetch(
+    inbox: &Inbox,
+    fetcher: &Fetcher,
+    context: &FetchContext,
+) -> Option<Arc<StoredCopy>> {
+    let _permit = inbox.swap_permit().await;
+    match fetcher.probe(context, Trust::Nothing).await {
+        Probed::Copy(copy) => Some(copy),
+        Probed::Gone | Probed::Unknown => None,
+    }
+}

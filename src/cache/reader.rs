@@ -1,0 +1,291 @@
+//! A GET or HEAD in the cache: look up, join or lead a fill, and fall back on an old copy.
+
+use std::sync::Arc;
+
+use http::StatusCode;
+use tokio::sync::oneshot;
+
+use super::checker::Checker;
+use super::fetcher::coalescer::Coalesced;
+use super::fetcher::context::FetchContext;
+use super::fetcher::fill::{FetchOutcome, Fill, FillReader};
+use super::fetcher::{FetchResult, Fetcher, Leader};
+use super::inbox::Inbox;
+use super::lookup::{Arrival, Lookup, Verdict};
+use super::response::{Content, Passed, Response, UsedCopy};
+use super::scheduler::{Events, is_audited};
+use super::shared::Shared;
+use super::visit::Visit;
+use crate::clock::{self, Moment};
+use crate::metrics::{Finding, Purpose};
+use crate::origin::FetchError;
+use crate::semantics::cache_status::{CacheStatus, Need, Permission};
+use crate::semantics::fields::{Fields, Lines};
+use crate::semantics::freshness::is_origin_error;
+use crate::semantics::range::{self, Ranged};
+use crate::semantics::read::Read;
+use crate::state::RouteState;
+use crate::store::{CopyGuard, Object, StoredCopy};
+
+/// After this many fills that turned out not to suit, a reader fetches alone.
+const MAX_JOINS: usize = 3;
+/// A range of a body that is not stored is cut from its stream if it starts within this. If not,
+/// the origin is asked for the range.
+const MAX_SKIPPED: u64 = 4 << 20;
+
+pub struct Reader {
+    pub(super) shared: Arc<Shared>,
+    pub(super) inbox: Arc<Inbox>,
+    pub(super) fetcher: Arc<Fetcher>,
+    pub(super) checker: Arc<Checker>,
+}
+
+/// Why the store cannot answer, and the copy that a fetch would replace.
+type Miss = (Need, Option<Arc<StoredCopy>>);
+
+impl Reader {
+    /// Answers from a whole copy, without waiting. It records nothing unless it succeeds.
+    pub fn hit(
+        &self,
+        route: &RouteState,
+        read: &Read<impl Fields>,
+        arrival: Arrival,
+    ) -> Option<(CacheStatus, UsedCopy)> {
+        self.shared.store.hit(&read.key, arrival.at, |object, reads| {
+            let lookup = Lookup { policy: self.shared.policy(route), object, read, arrival };
+            let hit = self.look_up(route, object, &lookup, arrival.at).ok()?;
+            if reads > 0 {
+                self.inbox.on_reads(object, reads, arrival.at);
+            }
+            Some(hit)
+        })
+    }
+
+    /// Answers from a copy, or else from a fetch.
+    pub async fn read(&self, visit: &Visit) -> Response {
+        let Visit { route, read, arrival, .. } = visit;
+        let object = self.shared.store.object(&read.key, arrival.position, arrival.at);
+        // The changes so far are counted first, so that this read falls into the present version.
+        drop(object.caught_up(&self.shared.log));
+        self.inbox.on_reads(&object, 1, arrival.at);
+
+        let lookup = visit.lookup(&self.shared, &object);
+        let (mut joins, mut first_need, mut wants_own_range) = (0, None, false);
+        loop {
+            let now = clock::now();
+            let (need, old) = match self.look_up(route, &object, &lookup, now) {
+                Ok((mut cache_status, used)) => {
+                    if joins > 0 {
+                        (cache_status.need, cache_status.collapsed) = (first_need, true);
+                    }
+                    return Response { cache_status, content: Content::Copy(used, None) };
+                }
+                Err(miss) => miss,
+            };
+            if read.wishes.only_if_cached {
+                let text = "no usable copy is stored";
+                return Response::local(StatusCode::GATEWAY_TIMEOUT, "only-if-cached", text);
+            }
+            let status = CacheStatus::needing(*first_need.get_or_insert(need));
+            let readers = usize::from(!read.credentials.is_anonymous());
+            let is_hit_for_miss = now < object.state().extras().hit_for_miss_until[readers];
+            let as_asked =
+                wants_own_range || read.wishes.no_store || (is_hit_for_miss && old.is_none());
+            let is_alone = as_asked
+                || is_hit_for_miss
+                || need == Need::Reload
+                || read.wishes.no_cache
+                || joins >= MAX_JOINS;
+            let old = old.filter(|_| !as_asked);
+            let context =
+                Arc::new(FetchContext::for_reader(&self.shared, visit, &object, old, as_asked));
+            let coalesced = if is_alone {
+                Coalesced::Lead(Fill::alone())
+            } else {
+                self.fetcher.coalesce(&context, *arrival)
+            };
+            match coalesced {
+                Coalesced::LookAgain => {}
+                Coalesced::Join(fill) => {
+                    match self.join(&lookup, context, fill, status, joins == 0).await {
+                        Some(response) => return response,
+                        None => joins += 1,
+                    }
+                }
+                Coalesced::Lead(fill) => {
+                    match self.lead(visit, &lookup, context, fill, status).await {
+                        Response { content: Content::Passed(passed), .. }
+                            if is_far_range(visit, &passed) =>
+                        {
+                            wants_own_range = true;
+                        }
+                        response => return response,
+                    }
+                }
+            }
+        }
+    }
+
+    /// Asks the lookup, and if a copy answers, tells the scheduler and perhaps audits the hit.
+    fn look_up(
+        &self,
+        route: &RouteState,
+        object: &Arc<Object>,
+        lookup: &Lookup<impl Fields>,
+        now: Moment,
+    ) -> Result<(CacheStatus, UsedCopy), Miss> {
+        let (copy, stale) = match lookup.verdict(now) {
+            Verdict::Serve(copy) => (copy, None),
+            Verdict::ServeStale(copy, permission) => (copy, Some(permission)),
+            Verdict::Fetch(need, old) => return Err((need, old)),
+        };
+        self.inbox.on_hit(object, &copy, stale, now);
+        if is_audited(stale)
+            && let Some(weight) = route.audit.draw(route.config.audit, fastrand::f64(), now)
+        {
+            self.audit(route, object, &copy, weight);
+        }
+        Ok((CacheStatus { stale, ..CacheStatus::default() }, use_copy(lookup, copy, now)))
+    }
+
+    /// At once and past every queue: a change that came while it waited would count as stale.
+    #[cold]
+    fn audit(&self, route: &RouteState, object: &Arc<Object>, copy: &Arc<StoredCopy>, weight: f64) {
+        if !copy.meta.impersonal {
+            return route.metrics.audit(Finding::Unverifiable, weight);
+        }
+        let context = FetchContext::for_copy(&self.shared, object, copy, Purpose::Audit);
+        tokio::spawn(self.checker.clone().audit(context, weight));
+    }
+
+    /// Waits for another's fetch. `None` if that turns out not to suit this reader.
+    async fn join(
+        &self,
+        lookup: &Lookup<'_, Lines>,
+        context: Arc<FetchContext>,
+        fill: Arc<Fill>,
+        status: CacheStatus,
+        is_first_join: bool,
+    ) -> Option<Response> {
+        let status = CacheStatus { collapsed: true, ..status };
+        let (outcome, now) = (fill.outcome().await, clock::now());
+        match outcome {
+            FetchOutcome::Shared(copy) if lookup.may_share(&copy, true, now) => {
+                let stale = lookup.judge(&copy, now).ok().flatten().filter(|by| {
+                    matches!(by, Permission::SoftPurge | Permission::MaxStale | Permission::CutOff)
+                });
+                let body = Box::new(FillReader::new(fill, copy.clone(), context));
+                let content = Content::Copy(use_copy(lookup, copy.into(), now), Some(body));
+                Some(Response { cache_status: CacheStatus { stale, ..status }, content })
+            }
+            FetchOutcome::Shared(_) => None,
+            FetchOutcome::Unshared(origin_status) => {
+                stand_in_for_error(lookup, origin_status, status)
+            }
+            // The other reader's request may be what the origin choked on.
+            FetchOutcome::Failed(FetchError::Closed | FetchError::Invalid(_)) if is_first_join => {
+                None
+            }
+            FetchOutcome::Failed(error) => Some(failure(lookup, &context, &error, status)),
+        }
+    }
+
+    /// Has this reader's own request sent, as a fill that others may join.
+    async fn lead(
+        &self,
+        visit: &Visit,
+        lookup: &Lookup<'_, Lines>,
+        context: Arc<FetchContext>,
+        fill: Arc<Fill>,
+        status: CacheStatus,
+    ) -> Response {
+        let (result, told) = oneshot::channel();
+        // In a task of its own, so that it goes on whether this reader is slow or leaves.
+        let leader = Leader { result, interim: visit.interim.clone() };
+        tokio::spawn(self.fetcher.clone().run_fill(context.clone(), fill.clone(), Some(leader)));
+        match told.await.unwrap_or(FetchResult::Failed(FetchError::Closed)) {
+            FetchResult::Storing { copy, origin_status, withheld, is_admitted } => {
+                let cache_status = CacheStatus {
+                    origin_status: Some(origin_status),
+                    stored: is_admitted,
+                    lacks_room: !is_admitted,
+                    ..status
+                };
+                let body = Box::new(FillReader::new(fill, copy.clone(), context));
+                let used = UsedCopy {
+                    own_fields: withheld,
+                    ..use_copy(lookup, copy.into(), clock::now())
+                };
+                Response { cache_status, content: Content::Copy(used, Some(body)) }
+            }
+            FetchResult::Passed(reason, passed) => {
+                let origin_status = passed.head.status;
+                stand_in_for_error(lookup, origin_status, status).unwrap_or_else(|| {
+                    let (origin_status, reason) = (Some(origin_status), Some(reason));
+                    let cache_status = CacheStatus { origin_status, passed: reason, ..status };
+                    Response { cache_status, content: Content::Passed(Box::new(passed)) }
+                })
+            }
+            FetchResult::Failed(error) => failure(lookup, &context, &error, status),
+        }
+    }
+}
+
+fn use_copy(lookup: &Lookup<impl Fields>, copy: CopyGuard, now: Moment) -> UsedCopy {
+    UsedCopy {
+        doubted_until: lookup.doubted_until(),
+        is_first_use: copy.meta.mark_used(now),
+        own_fields: Lines::default(),
+        copy,
+    }
+}
+
+fn stand_in(lookup: &Lookup<Lines>, origin_is_down: bool, status: CacheStatus) -> Option<Response> {
+    let now = clock::now();
+    let (copy, permission) = lookup.stand_in(origin_is_down, now)?;
+    Some(Response {
+        cache_status: CacheStatus { stale: Some(permission), ..status },
+        content: Content::Copy(use_copy(lookup, copy, now), None),
+    })
+}
+
+fn stand_in_for_error(
+    lookup: &Lookup<Lines>,
+    origin_status: StatusCode,
+    status: CacheStatus,
+) -> Option<Response> {
+    if !is_origin_error(origin_status) {
+        return None;
+    }
+    stand_in(lookup, false, CacheStatus { origin_status: Some(origin_status), ..status })
+}
+
+/// The answer to a reader whose fetch got no response.
+fn failure(
+    lookup: &Lookup<Lines>,
+    context: &FetchContext,
+    error: &FetchError,
+    status: CacheStatus,
+) -> Response {
+    stand_in(lookup, error.is_outage(), status).unwrap_or_else(|| {
+        // RFC 9111 §5.2.2.2: a copy that must be revalidated, and cannot be, gives 504.
+        let must_revalidate = status.need == Some(Need::Expired)
+            && context.old.as_ref().is_some_and(|old| !old.meta.lifetime.may_outlive);
+        let code = if must_revalidate && error.is_outage() {
+            StatusCode::GATEWAY_TIMEOUT
+        } else {
+            error.status()
+        };
+        Response::failed(status, code, error.label(), error.public_text())
+    })
+}
+
+fn is_far_range(visit: &Visit, passed: &Passed) -> bool {
+    let asked = visit
+        .read
+        .fields
+        .first("range")
+        .filter(|_| !passed.as_asked && passed.head.status == StatusCode::OK);
+    let part = asked.zip(passed.head.length).map(|(asked, length)| range::resolve(asked, length));
+    matches!(part, Some(Ranged::Part(part)) if part.start > MAX_SKIPPED)
+}
