@@ -29,7 +29,7 @@ use std::sync::{Arc, Weak};
 
 pub use explain::Explanation;
 pub use invalidator::{HandedOn, Invalidator};
-pub use response::{Body, Content, Passed, Response, UsedCopy};
+pub use response::{Body, Content, Passed, Response, Tunnel, UsedCopy};
 pub use visit::Visit;
 
 use self::checker::Checker;

@@ -1,5 +1,7 @@
 //! The one response type. The hit path, the general path and a pass all give it to the proxy to send.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 use http::StatusCode;
 
@@ -18,6 +20,7 @@ pub enum Content {
     /// With where its body comes from, if that is still arriving.
     Copy(UsedCopy, Option<Box<FillReader>>),
     Passed(Box<Passed>),
+    Tunnel(Box<Tunnel>),
     /// Made up by Freshet: a status, header lines, and a line of text.
     Local(StatusCode, Lines, String),
 }
@@ -38,6 +41,13 @@ pub struct Passed {
     pub body: Body,
     /// The origin saw the reader's own conditions and range.
     pub as_asked: bool,
+}
+
+/// A 101, after which bytes go both ways.
+pub struct Tunnel {
+    pub head: ResponseHead,
+    pub call: Call,
+    pub idle_timeout: Duration,
 }
 
 impl Response {

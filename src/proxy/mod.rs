@@ -1,69 +1,213 @@
-//! The public listener: the hit path, the general path, and the purges that applications send to it.
+//! The public listener. A request's life is here, step by step.
+//!
+//! A plain GET or HEAD first tries [`Proxy::answer_at_once`], the hit path: one read, one write, no
+//! global lock and no copy of the body. Whatever that leaves goes to [`Proxy::answer`], the general
+//! path. Both take the same steps with the same code.
 
 mod dialect;
 mod forward;
-mod general;
-mod hit;
+mod outbound;
 mod pass;
+mod payload;
+mod phase;
+mod plain;
 mod purge;
 mod record;
-mod redirect;
-mod reply;
+mod send;
 
 use std::io;
 use std::sync::Arc;
 
-use http::StatusCode;
+use http::{Method, StatusCode};
 
-use crate::cache::Cache;
+use self::forward::{interim_channel, relay_interims};
+use self::outbound::Outbound;
+use self::payload::CopyPart;
+use self::phase::{Action, RequestHead, request_phase};
+use self::record::{Served, record};
+use crate::cache::lookup::Arrival;
+use crate::cache::{Cache, Content, Response, Visit};
 use crate::config::ClientLimits;
 use crate::semantics::fields::Fields;
-use crate::state::NodeState;
-use crate::wire::{Ends, Exchange, Handler, Plain, Ready, Shortcut};
+use crate::semantics::forwarding::Sender;
+use crate::semantics::key::canonical_host;
+use crate::semantics::read::Read;
+use crate::semantics::request::Framing;
+use crate::state::{ActiveConfig, NodeState, RouteState};
+use crate::wire::{
+    Ends, Exchange, Handler, Plain, Ready, Shortcut, end_head, has_no_body, start_head,
+};
 
 pub struct Proxy {
     node: Arc<NodeState>,
     cache: Arc<Cache>,
 }
 
-impl Proxy {
-    pub fn new(node: Arc<NodeState>, cache: Arc<Cache>) -> Self {
-        Self { node, cache }
-    }
-}
-
 impl Handler for Proxy {
-    type Body = hit::HitBody;
+    type Body = CopyPart;
 
-    fn limits(&self) -> ClientLimits {
-        self.node.config.load().settings.clients
+    /// The general path.
+    async fn answer(&self, exchange: &mut Exchange<'_>) -> io::Result<()> {
+        // 1. Note when it arrived. The fence holds it to the changes up to here.
+        let arrival = self.cache.arrival();
+
+        // 2. The request phase: respond, purge, pass or look up.
+        let (config, ends, request) =
+            (self.node.config.load_full(), exchange.ends(), &exchange.request);
+        let head = RequestHead {
+            method: &request.method,
+            host: &request.host,
+            target: &request.target,
+            fields: &request.fields,
+            has_body: request.body.has_body(),
+            wants_upgrade: request.upgrade.is_some(),
+            is_last_hop: request.max_forwards() == Some(0),
+            ends: &ends,
+        };
+
+        // 3. Get the response. That may take hours, and must not keep replaced settings alive.
+        let (route, response) = match self.request_phase(&head, &config) {
+            Action::Respond(response) => {
+                if let Content::Local(status @ StatusCode::LOOP_DETECTED, ..) = response.content {
+                    self.refused(status);
+                }
+                (None, *response)
+            }
+            Action::Purge => {
+                (None, purge::purge(exchange, &self.cache, &config.settings.purge).await)
+            }
+            Action::Pass(route, sender, reason) => {
+                let route = route.clone();
+                drop(config);
+                let response =
+                    pass::pass(exchange, &self.node, &self.cache, &route, sender, reason).await;
+                (Some(route), response)
+            }
+            Action::LookUp(route, sender) => {
+                let route = route.clone();
+                drop(config);
+                let response = self.read(exchange, route.clone(), sender, arrival).await;
+                (Some(route), response)
+            }
+        };
+
+        // 4. Send it through the outbound filters, and record it.
+        let cache_status = response.cache_status;
+        send::send(exchange, self.cache.store(), response, |request, status, copy| {
+            let served = Served {
+                method: &request.method,
+                host: &request.host,
+                target: &request.target,
+                client: ends.remote.ip(),
+                arrived: arrival.at,
+            };
+            if let Some(route) = &route {
+                record(&self.node, route, &served, status, &cache_status, copy);
+            }
+        })
+        .await
     }
 
+    /// The hit path. It does nothing unless a whole copy answers.
+    fn answer_at_once(
+        &self,
+        Plain { is_head, host, target, fields }: Plain<'_, impl Fields + Copy>,
+        ends: &Ends,
+        out: &mut Vec<u8>,
+        start: impl FnOnce(&mut Vec<u8>, StatusCode),
+    ) -> Option<Ready<CopyPart>> {
+        // 1. Note when it arrived.
+        let arrival = self.cache.arrival();
+
+        // 2. The request phase.
+        let (config, host) = (self.node.config.load(), canonical_host(host)?);
+        let method = if is_head { &Method::HEAD } else { &Method::GET };
+        let head = RequestHead {
+            method,
+            host: &host,
+            target,
+            fields: &fields,
+            has_body: false,
+            wants_upgrade: false,
+            is_last_hop: false,
+            ends,
+        };
+        let Action::LookUp(route, sender) = self.request_phase(&head, &config) else { return None };
+
+        // 3. Look it up.
+        let read = Read::new(&host, target, fields, sender, &route.config.cache);
+        let (cache_status, used) = self.cache.reader.hit(route, &read, arrival)?;
+
+        // 4. Send it through the outbound filters, and record it.
+        let outbound = Outbound::of_copy(&used, &fields, is_head);
+        start(out, outbound.status);
+        outbound.write_copy_fields(&used, &cache_status, arrival.at, out);
+        let served =
+            Served { method, host: &host, target, client: ends.remote.ip(), arrived: arrival.at };
+        record(&self.node, route, &served, outbound.status, &cache_status, Some(&used));
+        Some(Ready {
+            status: outbound.status,
+            length: outbound.length.filter(|_| !has_no_body(outbound.status)),
+            body: CopyPart(used.copy, if is_head { 0..0 } else { outbound.window() }),
+        })
+    }
+
+    /// The hit path over HTTP/1, where it parses and frames for itself.
     fn shortcut(
         &self,
         input: &[u8],
         ends: &Ends,
         may_keep_alive: bool,
-        head: &mut Vec<u8>,
-    ) -> Option<Shortcut<Self::Body>> {
-        self.hit_path(input, ends, may_keep_alive, head)
+        out: &mut Vec<u8>,
+    ) -> Option<Shortcut<CopyPart>> {
+        let mut storage = plain::field_storage();
+        let plain::Parsed { request, consumed, keep_alive } = plain::parse(input, &mut storage)?;
+        let Ready { length, body, .. } = self.answer_at_once(request, ends, out, start_head)?;
+        let keep_alive = keep_alive && may_keep_alive;
+        end_head(
+            out,
+            length.map_or(Framing::None, Framing::Length),
+            (!keep_alive).then_some("close"),
+        );
+        Some(Shortcut { consumed, body, keep_alive })
     }
 
-    fn answer_at_once(
-        &self,
-        request: Plain<'_, impl Fields + Copy>,
-        ends: &Ends,
-        head: &mut Vec<u8>,
-        start: impl FnOnce(&mut Vec<u8>, StatusCode),
-    ) -> Option<Ready<Self::Body>> {
-        self.hit(request, ends, head, start)
-    }
-
-    async fn answer(&self, exchange: &mut Exchange<'_>) -> io::Result<()> {
-        self.general_path(exchange).await
+    fn limits(&self) -> ClientLimits {
+        self.node.config.load().settings.clients
     }
 
     fn refused(&self, status: StatusCode) {
         self.node.metrics.refused_requests.with_label_values(&[status.as_str()]).inc();
+    }
+}
+
+impl Proxy {
+    pub fn new(node: Arc<NodeState>, cache: Arc<Cache>) -> Self {
+        Self { node, cache }
+    }
+
+    fn request_phase<'a>(
+        &self,
+        request: &RequestHead<impl Fields>,
+        config: &'a ActiveConfig,
+    ) -> Action<'a> {
+        let is_retired = self.cache.invalidator.handover.is_retired();
+        request_phase(request, config, &self.node.pseudonym, is_retired)
+    }
+
+    /// Asks the cache, which may fetch. Meanwhile the origin's 1xx responses go to the visitor.
+    async fn read(
+        &self,
+        exchange: &mut Exchange<'_>,
+        route: Arc<RouteState>,
+        sender: Sender,
+        arrival: Arrival,
+    ) -> Response {
+        let request = exchange.request.clone();
+        let (fields, rules) = (request.fields.clone(), &route.config.cache);
+        let read = Read::new(&request.host, &request.target, fields, sender, rules);
+        let (interim, interims) = interim_channel();
+        let visit = Visit { route, request, read, sender, arrival, interim };
+        relay_interims(exchange, interims, self.cache.reader.read(&visit)).await
     }
 }

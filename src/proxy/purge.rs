@@ -1,53 +1,45 @@
 //! Purges on the public listener: who may send them, and their acknowledgement.
 
-use std::io;
-
 use futures_util::future::join_all;
 use http::StatusCode;
 
-use super::general::own_status;
-use super::{Proxy, dialect};
-use crate::changes::Change;
+use super::dialect;
+use crate::cache::{Cache, Response};
 use crate::config::PurgeSettings;
 use crate::semantics::forwarding::named_clients;
 use crate::wire::{Exchange, Refusal};
 
-impl Proxy {
-    pub(super) async fn purge(
-        &self,
-        exchange: &mut Exchange<'_>,
-        settings: &PurgeSettings,
-    ) -> io::Result<()> {
-        let translated = match permit(exchange, settings) {
-            Ok(()) => match exchange.read_whole_body(0).await {
-                Ok(_) => {
-                    dialect::translate(&exchange.request, settings).map_err(Refusal::bad_request)
-                }
-                Err(_) => Err(Refusal::bad_request(
-                    "no purge dialect has a body; send JSON to /v1/purge on the admin listener",
-                )),
-            },
-            Err(refusal) => Err(refusal),
-        };
-        match async { self.announce_all(translated?).await }.await {
-            Ok(()) => exchange.explain(StatusCode::OK, &own_status("purged"), "purged").await,
-            Err(Refusal(code, cause)) => {
-                self.cache.invalidator.refuse_purge(code, exchange.ends().remote.ip(), &cause);
-                exchange.explain(code, &own_status("refused"), &cause).await
-            }
+pub async fn purge(
+    exchange: &mut Exchange<'_>,
+    cache: &Cache,
+    settings: &PurgeSettings,
+) -> Response {
+    match try_purge(exchange, cache, settings).await {
+        Ok(()) => Response::local(StatusCode::OK, "purged", "purged"),
+        Err(Refusal(status, cause)) => {
+            cache.invalidator.refuse_purge(status, exchange.ends().remote.ip(), &cause);
+            Response::local(status, "refused", cause)
         }
     }
+}
 
-    /// Each is applied here, even if an earlier one could not be logged.
-    async fn announce_all(&self, changes: Vec<Change>) -> Result<(), Refusal> {
-        let announced =
-            join_all(changes.into_iter().map(|change| self.cache.invalidator.announce(change)))
-                .await;
-        announced
-            .into_iter()
-            .try_for_each(|announced| announced.map(drop))
-            .map_err(Refusal::unavailable)
+async fn try_purge(
+    exchange: &mut Exchange<'_>,
+    cache: &Cache,
+    settings: &PurgeSettings,
+) -> Result<(), Refusal> {
+    permit(exchange, settings)?;
+    if exchange.read_whole_body(0).await.is_err() {
+        let cause = "no purge dialect has a body; send JSON to /v1/purge on the admin listener";
+        return Err(Refusal::bad_request(cause));
     }
+    let changes = dialect::translate(&exchange.request, settings).map_err(Refusal::bad_request)?;
+    // Each is applied here, even if an earlier one could not be logged.
+    let announced = changes.into_iter().map(|change| cache.invalidator.announce(change));
+    for acknowledged in join_all(announced).await {
+        acknowledged.map_err(Refusal::unavailable)?;
+    }
+    Ok(())
 }
 
 /// Behind a load balancer every request comes from an allowed address, so each client that a

@@ -26,13 +26,13 @@ const OTHER_FIELDS: [&str; 4] =
 
 const REGEX_MARKS: &[u8] = b"*+([{|\\^$";
 
-pub fn is_purge(request: &Request, settings: &PurgeSettings) -> bool {
-    matches!(request.method.as_str(), "PURGE" | "BAN" | "PURGEKEYS")
-        || (request.method == Method::GET && purged_by_get(&request.target, settings).is_some())
+pub fn is_purge(method: &Method, target: &[u8], settings: &PurgeSettings) -> bool {
+    matches!(method.as_str(), "PURGE" | "BAN" | "PURGEKEYS")
+        || (method == Method::GET && purged_by_get(target, settings).is_some())
 }
 
 /// Nginx Helper: `GET /purge/path` purges `/path`.
-pub fn purged_by_get<'a>(target: &'a [u8], settings: &PurgeSettings) -> Option<&'a [u8]> {
+fn purged_by_get<'a>(target: &'a [u8], settings: &PurgeSettings) -> Option<&'a [u8]> {
     let prefix =
         settings.get_prefix.as_ref().filter(|prefix| target.starts_with(prefix.as_bytes()))?;
     target.get(prefix.len() - 1..)

@@ -1,87 +1,20 @@
-//! The status, the fields and the part of the body that answer a request. Both paths use this.
+//! A response on its way out: the filters that turn a copy, or the origin's answer, into what one
+//! request gets. They are its conditions, its range and the header lines. Both paths use this.
 
-use std::fs::File;
-use std::ops::{Deref, Range};
-use std::sync::{Arc, OnceLock};
+use std::ops::Range;
 
-use bytes::Bytes;
 use http::StatusCode;
 
+use crate::cache::{Passed, UsedCopy};
 use crate::clock::Moment;
-use crate::origin::ResponseHead;
 use crate::semantics::cache_status::CacheStatus;
 use crate::semantics::conditional::{Representation, Selection};
 use crate::semantics::fields::{Fields, Lines, is, is_any, push_line, starts_with};
-use crate::store::{Stall, Store, StoredCopy};
-use crate::wire::{Payload, has_no_body};
+use crate::semantics::head::relayed;
+use crate::wire::has_no_body;
 
-/// A window on the body of a copy that `C` holds.
-pub struct CopyPart<C>(pub C, pub Range<usize>);
-
-impl<C: Deref<Target = Arc<StoredCopy>> + Send + Sync> Payload for CopyPart<C> {
-    fn bytes(&self) -> &[u8] {
-        let Self(copy, window) = self;
-        copy.body()
-            .and_then(|body| body.get(window.start..window.end.min(body.len())))
-            .unwrap_or_default()
-    }
-
-    fn shared(&self) -> Bytes {
-        self.0.shared_body().slice_ref(self.bytes())
-    }
-
-    fn file(&self) -> Option<(&File, usize)> {
-        Some((self.0.body()?.file()?, self.1.start))
-    }
-
-    fn must_be_released(&self) -> bool {
-        self.0.must_be_released(crate::clock::now())
-    }
-}
-
-/// Sends a body on as it comes.
-#[derive(Clone, Copy)]
-pub struct Relay<'a> {
-    pub store: &'a Store,
-    /// Where the body goes, if it is a fill's.
-    pub copy: Option<&'a StoredCopy>,
-}
-
-impl<'a> Relay<'a> {
-    pub fn part(self, bytes: Bytes) -> impl Payload + 'a {
-        RelayedPart { relay: self, bytes, stall: OnceLock::new() }
-    }
-}
-
-struct RelayedPart<'a> {
-    relay: Relay<'a>,
-    bytes: Bytes,
-    stall: OnceLock<Stall<'a>>,
-}
-
-impl Payload for RelayedPart<'_> {
-    fn bytes(&self) -> &[u8] {
-        &self.bytes
-    }
-
-    fn shared(&self) -> Bytes {
-        self.bytes.clone()
-    }
-
-    fn must_be_released(&self) -> bool {
-        // Once a fill has ended, its readers hold the copy and no fetch.
-        if let Some(copy) = self.relay.copy.filter(|copy| copy.body().is_some()) {
-            return copy.must_be_released(crate::clock::now());
-        }
-        let must_end = self.stall.get_or_init(|| self.relay.store.stall()).must_end();
-        if must_end {
-            tracing::warn!("out of memory, so cutting off a slow reader; raise `cache.memory`");
-        }
-        must_end
-    }
-}
-
-pub struct Shape {
+/// The status, the fields and the part of the body that answer a request.
+pub struct Outbound {
     pub status: StatusCode,
     /// Of the body that is sent.
     pub length: Option<u64>,
@@ -89,36 +22,20 @@ pub struct Shape {
     whole_length: u64,
 }
 
-impl Shape {
-    pub fn of_copy(
-        copy: &StoredCopy,
-        request: &impl Fields,
-        is_head: bool,
-        doubted_until: u64,
-    ) -> Self {
-        Self::select(
-            copy.meta.head.status,
-            &copy.meta.head.fields(),
-            copy.length(),
-            request,
-            is_head,
-            doubted_until,
-        )
+impl Outbound {
+    pub fn of_copy(used: &UsedCopy, request: &impl Fields, is_head: bool) -> Self {
+        let (head, length) = (&used.copy.meta.head, used.copy.length());
+        Self::select(head.status, &head.fields(), length, request, is_head, used.doubted_until)
     }
 
-    /// For a response that the origin gave without seeing the request's conditions. Nothing is
-    /// known of its earlier versions, so no date is believed.
-    pub fn of_response(head: &ResponseHead, request: &impl Fields, is_head: bool) -> Self {
-        Self::select(head.status, &head.fields, head.length, request, is_head, u64::MAX)
-    }
-
-    pub fn unchanged(head: &ResponseHead) -> Self {
-        Self {
-            status: head.status,
-            length: head.length,
-            selection: Selection::Whole,
-            whole_length: 0,
+    pub fn of_passed(passed: &Passed, request: &impl Fields, is_head: bool) -> Self {
+        let (status, length) = (passed.head.status, passed.head.length);
+        if passed.as_asked {
+            return Self { status, length, selection: Selection::Whole, whole_length: 0 };
         }
+        // The origin did not see the request's conditions. Nothing is known of the response's
+        // earlier versions, so no date is believed.
+        Self::select(status, &passed.head.fields, length, request, is_head, u64::MAX)
     }
 
     fn select(
@@ -153,7 +70,7 @@ impl Shape {
         }
     }
 
-    pub fn write_fields(&self, fields: &Lines<impl AsRef<[u8]>>, out: &mut Vec<u8>) {
+    fn write_fields(&self, fields: &Lines<impl AsRef<[u8]>>, out: &mut Vec<u8>) {
         let mut write = |keep: &dyn Fn(&[u8]) -> bool| {
             fields
                 .pairs()
@@ -186,13 +103,20 @@ impl Shape {
         push_line(out, b"Content-Range", range.as_bytes());
     }
 
+    pub fn write_passed_fields(&self, passed: &Passed, status: &CacheStatus, out: &mut Vec<u8>) {
+        self.write_fields(&relayed(&passed.head.fields), out);
+        status.write(None, out);
+    }
+
     pub fn write_copy_fields(
         &self,
-        copy: &StoredCopy,
+        used: &UsedCopy,
         status: &CacheStatus,
         now: Moment,
         out: &mut Vec<u8>,
     ) {
+        let copy = &used.copy;
+        out.extend_from_slice(used.own_fields.as_bytes());
         self.write_fields(&copy.meta.head.shown(), out);
         // RFC 9111 §5.1: `Age` says that the origin did not make this for this request.
         let age = copy.meta.age(now).as_secs();

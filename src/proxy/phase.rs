@@ -1,0 +1,104 @@
+//! The request phase, which the hit path and the general path share. It sees a request's head and
+//! the settings, and says what happens next. Rules that act before the cache belong here.
+
+use std::sync::Arc;
+
+use http::{Method, StatusCode};
+
+use super::dialect;
+use crate::cache::{Content, Response};
+use crate::semantics::fields::Fields;
+use crate::semantics::forwarding::{Sender, has_looped, is_secure};
+use crate::semantics::key::split_port;
+use crate::semantics::pass_reason::PassReason;
+use crate::semantics::read::bypass;
+use crate::state::{ActiveConfig, RouteState};
+use crate::wire::Ends;
+
+/// A request's head, wherever it was parsed.
+pub struct RequestHead<'a, F> {
+    pub method: &'a Method,
+    /// Canonical.
+    pub host: &'a [u8],
+    pub target: &'a [u8],
+    pub fields: &'a F,
+    pub has_body: bool,
+    pub wants_upgrade: bool,
+    /// Its `Max-Forwards` has run out.
+    pub is_last_hop: bool,
+    pub ends: &'a Ends,
+}
+
+pub enum Action<'a> {
+    /// Answer it here.
+    Respond(Box<Response>),
+    /// It is an application's purge.
+    Purge,
+    /// Send it to the origin, past the cache.
+    Pass(&'a Arc<RouteState>, Sender, PassReason),
+    LookUp(&'a Arc<RouteState>, Sender),
+}
+
+/// `pseudonym` is this process's name in `Via`, and `is_retired` says that a new process has taken
+/// over from it.
+pub fn request_phase<'a>(
+    request: &RequestHead<impl Fields>,
+    config: &'a ActiveConfig,
+    pseudonym: &str,
+    is_retired: bool,
+) -> Action<'a> {
+    let respond =
+        |status, detail, text| Action::Respond(Box::new(Response::local(status, detail, text)));
+    if has_looped(request.fields, pseudonym) {
+        return respond(
+            StatusCode::LOOP_DETECTED,
+            "refused",
+            "the origin leads back to this proxy",
+        );
+    }
+    if dialect::is_purge(request.method, request.target, &config.settings.purge) {
+        return Action::Purge;
+    }
+    if request.is_last_hop {
+        let is_options = request.method == Method::OPTIONS;
+        let status = if is_options { StatusCode::OK } else { StatusCode::NOT_IMPLEMENTED };
+        return respond(status, "max-forwards", "Max-Forwards ends the request here");
+    }
+    let sender = config.sender(request.ends.remote.ip(), request.ends.secure);
+    if let Some(port) = config.settings.tls.redirect
+        && !is_secure(request.fields, sender)
+    {
+        return Action::Respond(Box::new(redirect_to_https(request, port)));
+    }
+    let route = config.route(request.host, request.target);
+    match pass_reason(request, route).or(is_retired.then_some(PassReason::Retired)) {
+        Some(reason) => Action::Pass(route, sender, reason),
+        None => Action::LookUp(route, sender),
+    }
+}
+
+fn pass_reason(request: &RequestHead<impl Fields>, route: &RouteState) -> Option<PassReason> {
+    match *request.method {
+        Method::GET if request.wants_upgrade => Some(PassReason::Upgrade),
+        Method::GET | Method::HEAD if request.has_body => Some(PassReason::RequestBody),
+        Method::GET | Method::HEAD => bypass(request.fields, request.target, &route.config.cache),
+        _ => Some(PassReason::Method),
+    }
+}
+
+/// `tls.redirect`.
+fn redirect_to_https(request: &RequestHead<impl Fields>, port: u16) -> Response {
+    // RFC 9110 §15.4.2: after a 301 a client may turn a POST into a GET.
+    let status = match *request.method {
+        Method::GET | Method::HEAD => StatusCode::MOVED_PERMANENTLY,
+        _ => StatusCode::PERMANENT_REDIRECT,
+    };
+    let port = if port == 443 { String::new() } else { format!(":{port}") };
+    let target = if request.target.starts_with(b"/") { request.target } else { b"/" };
+    let location = [b"https://", split_port(request.host).0, port.as_bytes(), target].concat();
+    let mut response = Response::local(status, "redirect", "this site is served over https");
+    if let Content::Local(_, fields, _) = &mut response.content {
+        fields.push("Location", location);
+    }
+    response
+}

@@ -1,0 +1,119 @@
+//! Writing a response to an exchange, whole or as its body comes.
+
+use std::io;
+use std::ops::Range;
+use std::pin::pin;
+
+use http::{Method, StatusCode};
+
+use super::forward::next_part_while_uploading;
+use super::outbound::Outbound;
+use super::payload::{CopyPart, Relay};
+use crate::cache::{Body, Content, Response, Tunnel, UsedCopy};
+use crate::clock;
+use crate::semantics::fields::Fields;
+use crate::semantics::head::relayed;
+use crate::semantics::request::Request;
+use crate::semantics::storability::is_event_stream;
+use crate::store::Store;
+use crate::wire::Exchange;
+
+/// `on_head` is told of the head just before that goes out.
+pub async fn send(
+    exchange: &mut Exchange<'_>,
+    store: &Store,
+    Response { cache_status, content }: Response,
+    on_head: impl FnOnce(&Request, StatusCode, Option<&UsedCopy>),
+) -> io::Result<()> {
+    let request = &exchange.request;
+    let is_head = request.method == Method::HEAD;
+    match content {
+        Content::Copy(used, fill) => {
+            // A range needs the length, which a chunked body has only at its end.
+            if let Some(fill) = &fill
+                && used.copy.length().is_none()
+                && request.fields.has("range")
+            {
+                fill.settle().await;
+            }
+            let outbound = Outbound::of_copy(&used, &request.fields, is_head);
+            on_head(request, outbound.status, Some(&used));
+            exchange.start(outbound.status, outbound.length, |out| {
+                outbound.write_copy_fields(&used, &cache_status, clock::now(), out);
+            });
+            match fill.filter(|_| used.copy.body().is_none()) {
+                Some(fill) => {
+                    let relay = Relay { store, copy: Some(&used.copy) };
+                    stream(exchange, Body::Fill(fill), outbound.window(), false, relay).await
+                }
+                None => exchange.send(&CopyPart(used.copy, outbound.window())).await,
+            }
+        }
+        Content::Passed(passed) => {
+            let outbound = Outbound::of_passed(&passed, &request.fields, is_head);
+            on_head(request, outbound.status, None);
+            exchange.start(outbound.status, outbound.length, |out| {
+                outbound.write_passed_fields(&passed, &cache_status, out);
+            });
+            let (may_idle, relay) =
+                (is_event_stream(&passed.head.fields), Relay { store, copy: None });
+            stream(exchange, passed.body, outbound.window(), may_idle, relay).await
+        }
+        Content::Tunnel(tunnel) => {
+            let Tunnel { head, call, idle_timeout } = *tunnel;
+            on_head(request, head.status, None);
+            let (origin, early) = call.into_tunnel().ok_or(io::ErrorKind::ConnectionAborted)?;
+            let mut fields = relayed(&head.fields);
+            fields.extend(head.upgrade.iter().map(|protocol| ("Upgrade", protocol)));
+            let mut lines = fields.as_bytes().to_vec();
+            cache_status.write(None, &mut lines);
+            exchange.tunnel(&lines, origin, &early, idle_timeout).await
+        }
+        Content::Local(status, fields, text) => {
+            on_head(request, status, None);
+            let mut lines = Vec::new();
+            cache_status.write(None, &mut lines);
+            lines.extend_from_slice(fields.as_bytes());
+            exchange.explain(status, &lines, &text).await
+        }
+    }
+}
+
+/// Sends `window` of a body as it comes. An error closes the connection, which shows the reader
+/// that the body was cut short.
+async fn stream(
+    exchange: &mut Exchange<'_>,
+    mut body: Body,
+    mut window: Range<usize>,
+    may_idle: bool,
+    relay: Relay<'_>,
+) -> io::Result<()> {
+    while exchange.wants_body() {
+        let part = match &mut body {
+            Body::Origin(call) if exchange.has_more_body() => {
+                next_part_while_uploading(exchange, call).await?
+            }
+            body => {
+                let mut next = pin!(body.next());
+                loop {
+                    tokio::select! {
+                        biased;
+                        part = &mut next => break part,
+                        () = std::future::ready(()), if exchange.has_unsent_head() => exchange.flush().await?,
+                        // A stream may be silent for an hour; its reader's leaving must end it sooner.
+                        () = exchange.closed(), if may_idle => return Err(io::ErrorKind::ConnectionAborted.into()),
+                    }
+                }
+            }
+        };
+        let part = match part {
+            Ok(Some(part)) => part,
+            Ok(None) => break,
+            Err(error) => return exchange.flush().await.and(Err(io::Error::other(error))),
+        };
+        let wanted = part.slice(window.start.min(part.len())..window.end.min(part.len()));
+        exchange.send(&relay.part(wanted)).await?;
+        window = window.start.saturating_sub(part.len())..window.end.saturating_sub(part.len());
+    }
+    Ok(())
+}
