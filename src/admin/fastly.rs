@@ -38,8 +38,7 @@ pub fn change(request: &Request, body: &[u8]) -> Result<Change, Refusal> {
                     "name the keys in `Surrogate-Key`, or as `surrogate_keys` in a JSON body",
                 ));
             } else if purge.tags.is_empty() {
-                purge.tags =
-                    json_object::<Keys>(body).map_err(Refusal::bad_request)?.surrogate_keys;
+                purge.tags = json_object::<Keys>(body)?.surrogate_keys;
             }
         }
         [_, _, _, b"purge", key] => purge.tags.push(text(&decoded(key))),
@@ -50,5 +49,5 @@ pub fn change(request: &Request, body: &[u8]) -> Result<Change, Refusal> {
             ));
         }
     }
-    purge.change().map_err(Refusal::bad_request)
+    Ok(purge.change()?)
 }

@@ -98,8 +98,7 @@ impl Admin {
             Endpoint::Explain => self.explain(&exchange.request.target).map(|text| (JSON, text)),
             Endpoint::Purge => {
                 guard::require_json(&exchange.request)?;
-                let change = purge::change(&exchange.read_whole_body(MAX_PURGE_BODY).await?)
-                    .map_err(Refusal::bad_request)?;
+                let change = purge::change(&exchange.read_whole_body(MAX_PURGE_BODY).await?)?;
                 let position =
                     self.cache.invalidator.announce(change).await.map_err(Refusal::unavailable)?;
                 Ok((JSON, format!("{}\n", json!({ "status": "ok", "position": position.0 }))))

@@ -11,5 +11,5 @@ mod subject;
 
 pub use change::{Cause, Change};
 pub use log::{ChangeLog, Event, Missed, Position, Reach};
-pub use pattern::{Expression, Pattern};
+pub use pattern::{BadExpression, Expression, Pattern};
 pub use subject::{About, Subject};

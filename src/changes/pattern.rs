@@ -13,10 +13,18 @@ const MAX_COMPILED: usize = 256 << 10;
 #[derive(Clone, Debug)]
 pub struct Expression(Regex);
 
+#[derive(Debug, PartialEq, thiserror::Error)]
+pub enum BadExpression {
+    #[error("it is longer than {MAX_SOURCE} bytes")]
+    TooLong,
+    #[error("{0}")]
+    Invalid(String),
+}
+
 impl Expression {
-    pub fn new(source: &str) -> Result<Self, String> {
+    pub fn new(source: &str) -> Result<Self, BadExpression> {
         if source.len() > MAX_SOURCE {
-            return Err(format!("it is longer than {MAX_SOURCE} bytes"));
+            return Err(BadExpression::TooLong);
         }
         let built = RegexBuilder::new(source)
             .unicode(false)
@@ -25,13 +33,9 @@ impl Expression {
             .build();
         // A syntax error draws the pattern over several lines; the last one has the cause.
         built.map(Self).map_err(|error| {
-            error
-                .to_string()
-                .lines()
-                .last()
-                .unwrap_or_default()
-                .trim_start_matches("error: ")
-                .into()
+            let text = error.to_string();
+            let cause = text.lines().last().unwrap_or_default().trim_start_matches("error: ");
+            BadExpression::Invalid(cause.into())
         })
     }
 

@@ -129,7 +129,7 @@ pub async fn purge(args: PurgeArgs) -> Result<(), String> {
         all: args.all,
         soft: args.soft,
     };
-    request.change()?;
+    request.change().map_err(|error| error.to_string())?;
     let (api, body) = (args.target.connect()?, serde_json::json!(request).to_string());
     let answer = api
         .json(api.client.post_json("/v1/purge", api.credentials.clone(), body.as_bytes()).await)?;

@@ -33,7 +33,8 @@ async fn try_purge(
         let cause = "no purge dialect has a body; send JSON to /v1/purge on the admin listener";
         return Err(Refusal::bad_request(cause));
     }
-    let changes = dialect::translate(&exchange.request, settings).map_err(Refusal::bad_request)?;
+    let changes = dialect::translate(&exchange.request, settings)
+        .map_err(|error| Refusal::bad_request(error.to_string()))?;
     // Each is applied here, even if an earlier one could not be logged.
     let announced = changes.into_iter().map(|change| cache.invalidator.announce(change));
     for acknowledged in join_all(announced).await {

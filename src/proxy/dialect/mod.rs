@@ -3,13 +3,14 @@
 //! A request that cannot be understood is refused with the reason. It never passes for a purge
 //! that did nothing, and never for a purge of everything.
 
+mod error;
 mod literals;
 
 use http::Method;
 
+use self::error::DialectError;
 use crate::changes::{Change, Expression, Pattern};
 use crate::config::PurgeSettings;
-use crate::config::values::shown;
 use crate::semantics::fields::{Fields, contains_any, is, is_any, starts_with};
 use crate::semantics::forwarding::is_about_forwarding;
 use crate::semantics::key::Url;
@@ -38,7 +39,7 @@ fn purged_by_get<'a>(target: &'a [u8], settings: &PurgeSettings) -> Option<&'a [
     target.get(prefix.len() - 1..)
 }
 
-pub fn translate(request: &Request, settings: &PurgeSettings) -> Result<Vec<Change>, String> {
+pub fn translate(request: &Request, settings: &PurgeSettings) -> Result<Vec<Change>, DialectError> {
     let on_host = |target: &[u8]| Url { host: Some(request.host.clone()), target: target.into() };
     if let Some(target) =
         purged_by_get(&request.target, settings).filter(|_| request.method == Method::GET)
@@ -61,12 +62,12 @@ pub fn translate(request: &Request, settings: &PurgeSettings) -> Result<Vec<Chan
     Ok(changes)
 }
 
-fn text<'a>(name: &str, value: &'a [u8]) -> Result<&'a str, String> {
-    str::from_utf8(value).map_err(|_| format!("{name} is not UTF-8"))
+fn text<'a>(name: &str, value: &'a [u8]) -> Result<&'a str, DialectError> {
+    str::from_utf8(value).map_err(|_| DialectError::NotText { field: name.into() })
 }
 
 /// Tag purges often carry the cache's own address as `Host`, so they apply on every host.
-fn by_headers(request: &Request) -> Result<Vec<Change>, String> {
+fn by_headers(request: &Request) -> Result<Vec<Change>, DialectError> {
     let fields = &request.fields;
     let is_ban = request.method == "BAN";
     if is_ban && BAN_FIELDS.iter().any(|name| fields.has(name)) {
@@ -74,7 +75,7 @@ fn by_headers(request: &Request) -> Result<Vec<Change>, String> {
     }
     // Some proxies add `X-Host` to every request, so that one alone proves nothing.
     if let Some(name) = BAN_FIELDS[1..].iter().find(|name| fields.has(name)) {
-        return Err(format!("{name} belongs to a BAN"));
+        return Err(DialectError::WrongMethod { field: name, method: "BAN" });
     }
     let mut changes = Vec::new();
     for (name, value) in fields.pairs() {
@@ -93,16 +94,16 @@ fn by_headers(request: &Request) -> Result<Vec<Change>, String> {
     Ok(changes)
 }
 
-fn tag_list<'a>(field: &str, tags: impl Iterator<Item = &'a [u8]>) -> Result<Change, String> {
+fn tag_list<'a>(field: &str, tags: impl Iterator<Item = &'a [u8]>) -> Result<Change, DialectError> {
     let change = Change {
         tags: tags.filter(|tag| !tag.is_empty()).map(<[u8]>::to_vec).collect(),
         ..Change::default()
     };
-    if change.is_empty() { Err(format!("{field} names no tag")) } else { Ok(change) }
+    if change.is_empty() { Err(DialectError::NoTag { field: field.into() }) } else { Ok(change) }
 }
 
 /// Drupal splits tags by pipes, commas or spaces. FOSHttpCache puts a regex in the same header.
-fn list_or_pattern(field: &str, value: &[u8]) -> Result<Change, String> {
+fn list_or_pattern(field: &str, value: &[u8]) -> Result<Change, DialectError> {
     if value.iter().any(|byte| b"(^$\\*".contains(byte)) {
         return tag_pattern(field, text(field, value)?);
     }
@@ -116,7 +117,7 @@ fn list_or_pattern(field: &str, value: &[u8]) -> Result<Change, String> {
     Ok(change)
 }
 
-fn tag_pattern(field: &str, source: &str) -> Result<Change, String> {
+fn tag_pattern(field: &str, source: &str) -> Result<Change, DialectError> {
     if matches_everything(source) {
         return Ok(Change::of_all());
     }
@@ -133,22 +134,19 @@ fn matches_everything(source: &str) -> bool {
     matches!(source.trim_start_matches('^').trim_end_matches('$'), ".*" | "(.*)")
 }
 
-fn expression(field: &str, source: &str) -> Result<Expression, String> {
+fn expression(field: &str, source: &str) -> Result<Expression, DialectError> {
     let expression = Expression::new(&literals::from_pcre(source)).map_err(|cause| {
-        format!("{field} {} is not a regular expression that can be used: {cause}", shown(source))
+        DialectError::BadExpression { field: field.into(), text: source.into(), cause }
     })?;
     // Such as `a|`, which a client makes from a list with an empty member.
     if expression.matches(b"") && expression.matches(b"\0") {
-        return Err(format!(
-            "{field} {} would match everything; send `.*` if that is meant",
-            shown(source)
-        ));
+        return Err(DialectError::MatchesEverything { field: field.into(), text: source.into() });
     }
     Ok(expression)
 }
 
 /// FOSHttpCache: regexes for the host, the URL, the content type and the tags, all of which must match.
-fn ban(request: &Request) -> Result<Change, String> {
+fn ban(request: &Request) -> Result<Change, DialectError> {
     let fields = &request.fields;
     let part = |name: &str, flags: &str| match fields
         .first(name)
@@ -175,10 +173,7 @@ fn ban(request: &Request) -> Result<Change, String> {
     let selects =
         |name: &[u8]| is_any(name, &TAG_PATTERN_FIELDS) || is_any(name, &OTHER_FIELDS[..3]);
     if let Some((name, _)) = fields.pairs().find(|(name, _)| selects(name)) {
-        return Err(format!(
-            "{} cannot be combined with X-Host, X-Url or X-Content-Type",
-            String::from_utf8_lossy(name)
-        ));
+        return Err(DialectError::MixedDialects { field: String::from_utf8_lossy(name).into() });
     }
     if tagged.is_none() {
         refuse_unknown(request, |name| !is_usual(name) && !is_secret(name))?;
@@ -195,23 +190,18 @@ fn ban(request: &Request) -> Result<Change, String> {
 }
 
 /// WordPress says how its request is meant.
-fn by_purge_method(request: &Request, names_tags: bool) -> Result<Option<Change>, String> {
+fn by_purge_method(request: &Request, names_tags: bool) -> Result<Option<Change>, DialectError> {
     match request.fields.first("x-purge-method").map(<[u8]>::to_ascii_lowercase).as_deref() {
         None | Some(b"default" | b"exact") => Ok(None),
         Some(b"tags") if names_tags => Ok(None),
-        Some(b"tags") => {
-            Err("X-Purge-Method is `tags`, but X-Cache-Tags-Pattern is missing".into())
-        }
+        Some(b"tags") => Err(DialectError::NoTagPattern),
         Some(b"regex") => target_pattern(request).map(Some),
-        Some(other) => Err(format!(
-            "X-Purge-Method {} is not `default`, `regex` or `tags`",
-            shown(&String::from_utf8_lossy(other))
-        )),
+        Some(other) => Err(DialectError::UnknownPurgeMethod(String::from_utf8_lossy(other).into())),
     }
 }
 
 /// The target as a regex, anchored at the start of the path, on the request's host.
-fn target_pattern(request: &Request) -> Result<Change, String> {
+fn target_pattern(request: &Request) -> Result<Change, DialectError> {
     let source = text("The target", &request.target)?;
     // WordPress appends `.*` to a URL without escaping it, so its dots and its `?` are literal.
     if let Some(prefix) = source
@@ -230,7 +220,7 @@ fn target_pattern(request: &Request) -> Result<Change, String> {
 }
 
 /// No header says what to purge.
-fn by_target(request: &Request) -> Result<Change, String> {
+fn by_target(request: &Request) -> Result<Change, DialectError> {
     let (host, target) = (Some(request.host.clone()), request.target.as_slice());
     let starred = target.strip_suffix(b".*").or(target.strip_suffix(b"*"));
     let under = |host, prefix: &[u8]| Change {
@@ -238,9 +228,7 @@ fn by_target(request: &Request) -> Result<Change, String> {
         ..Change::default()
     };
     match request.method.as_str() {
-        "PURGE" if starred == Some(b"/") => {
-            Err("to purge a whole host, send `PURGE /.*` with `X-Purge-Method: regex`".into())
-        }
+        "PURGE" if starred == Some(b"/") => Err(DialectError::WholeHost),
         "PURGE" => {
             // A purge by tags in a dialect that we do not know would pass for one of its URL.
             let selects = |name: &[u8]| {
@@ -257,10 +245,10 @@ fn by_target(request: &Request) -> Result<Change, String> {
             ))
         }
         "BAN" if request.fields.has("x-purge-method") => {
-            Err("X-Purge-Method belongs to a PURGE".into())
+            Err(DialectError::WrongMethod { field: "X-Purge-Method", method: "PURGE" })
         }
         "BAN" if starred.unwrap_or(target).iter().any(|byte| REGEX_MARKS.contains(byte)) => {
-            Err("the target looks like a regular expression; send it in X-Url".into())
+            Err(DialectError::ExpressionInTarget)
         }
         // Shopware sends `BAN /` for everything, and a path with the cache's own address as `Host`.
         // Drupal ends a prefix on the site's host with a star.
@@ -272,7 +260,7 @@ fn by_target(request: &Request) -> Result<Change, String> {
                 None => under(None, target),
             })
         }
-        _ => Err("PURGEKEYS needs an xkey-purge or xkey-softpurge header".into()),
+        _ => Err(DialectError::NoKeys),
     }
 }
 
@@ -280,7 +268,10 @@ fn is_secret(name: &[u8]) -> bool {
     contains_any(name, &["token", "secret", "auth", "purge-key"])
 }
 
-fn refuse_unknown(request: &Request, is_suspect: impl Fn(&[u8]) -> bool) -> Result<(), String> {
+fn refuse_unknown(
+    request: &Request,
+    is_suspect: impl Fn(&[u8]) -> bool,
+) -> Result<(), DialectError> {
     let is_known = |name: &[u8]| {
         is_tag_field(name)
             || [&TAG_PATTERN_FIELDS[..], &BAN_FIELDS, &OTHER_FIELDS]
@@ -288,10 +279,9 @@ fn refuse_unknown(request: &Request, is_suspect: impl Fn(&[u8]) -> bool) -> Resu
                 .any(|names| is_any(name, names))
     };
     match request.fields.pairs().find(|(name, _)| !is_known(name) && is_suspect(name)) {
-        Some((name, _)) => Err(format!(
-            "the header {} may belong to a purge dialect that Freshet does not know",
-            shown(&String::from_utf8_lossy(name))
-        )),
+        Some((name, _)) => {
+            Err(DialectError::UnknownField { field: String::from_utf8_lossy(name).into() })
+        }
         None => Ok(()),
     }
 }

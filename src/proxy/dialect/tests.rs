@@ -4,7 +4,7 @@ use super::*;
 use crate::semantics::fields::lines;
 use crate::semantics::properties::seeded;
 
-fn translated(method: &str, target: &str, fields: &str) -> Result<Vec<Change>, String> {
+fn translated(method: &str, target: &str, fields: &str) -> Result<Vec<Change>, DialectError> {
     let request =
         Request::new(method.parse().unwrap(), b"site.test", target.as_bytes(), lines(fields));
     translate(&request, &PurgeSettings::default())
