@@ -1,10 +1,12 @@
 //! Word that objects changed.
 
+use std::cell::OnceCell;
 use std::collections::HashSet;
 
 use super::pattern::Pattern;
 use super::subject::{About, Subject};
-use crate::semantics::key::{Url, decoded};
+use crate::semantics::key::{Url, host_name};
+use crate::semantics::loose::{LoosePrefix, LooseTarget};
 
 /// How Freshet came to know of a change.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -78,31 +80,45 @@ impl Change {
         self.broad_parts() == 0 && self.subjects().next().is_none()
     }
 
-    /// `subjects` is [`Self::subjects`], collected once for many calls.
-    pub fn covers(&self, subjects: &HashSet<Subject>, about: &About) -> bool {
-        about.subjects().any(|subject| subjects.contains(&subject)) || self.covers_broadly(about)
+    /// A test of whether it covers a copy, for use before it is in the log.
+    pub fn matcher(&self) -> impl Fn(&About) -> bool {
+        let (subjects, broad) = (HashSet::<_>::from_iter(self.subjects()), BroadParts::of(self));
+        move |about| {
+            about.subjects().any(|subject| subjects.contains(&subject))
+                || broad.cover(about, &OnceCell::new())
+        }
+    }
+}
+
+/// The parts of a change that are not stamped, made ready for each copy to be tested against them.
+pub(super) struct BroadParts {
+    prefixes: Vec<(Option<Vec<u8>>, LoosePrefix)>,
+    patterns: Vec<Pattern>,
+    all: bool,
+}
+
+impl BroadParts {
+    pub fn of(change: &Change) -> Self {
+        let loose = |prefix: &Url| {
+            let name = prefix.host.as_deref().map(|host| host_name(host).to_vec());
+            (name, LoosePrefix::new(&prefix.target))
+        };
+        let prefixes = change.prefixes.iter().map(loose).collect();
+        Self { prefixes, patterns: change.patterns.clone(), all: change.all }
     }
 
-    pub(super) fn covers_broadly(&self, about: &About) -> bool {
-        let has_prefix = |prefix: &Url| {
-            prefix.host.as_ref().is_none_or(|host| host == about.key.host())
-                && decoded(about.key.target()).starts_with(&decoded(&prefix.target))
+    pub fn count(&self) -> usize {
+        self.prefixes.len() + self.patterns.len() + usize::from(self.all)
+    }
+
+    /// `target` keeps the key's loose target from one call to the next.
+    pub fn cover(&self, about: &About, target: &OnceCell<LooseTarget>) -> bool {
+        let has_prefix = |(name, prefix): &(Option<Vec<u8>>, LoosePrefix)| {
+            name.as_deref().is_none_or(|name| name == host_name(about.key.host()))
+                && prefix.covers(target.get_or_init(|| LooseTarget::new(about.key.target())))
         };
         self.all
             || self.prefixes.iter().any(has_prefix)
             || self.patterns.iter().any(|pattern| pattern.covers(about))
-    }
-
-    /// The same change without its stamped parts.
-    pub(super) fn only_broad(&self) -> Self {
-        let (prefixes, patterns) = (self.prefixes.clone(), self.patterns.clone());
-        Self {
-            prefixes,
-            patterns,
-            all: self.all,
-            soft: self.soft,
-            cause: self.cause,
-            ..Self::default()
-        }
     }
 }

@@ -1,5 +1,6 @@
 //! The change log of one node. A change stamps its URLs and tags; it never walks the objects.
 
+use std::cell::OnceCell;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicU64, AtomicUsize};
@@ -9,7 +10,7 @@ use dashmap::DashMap;
 use parking_lot::Mutex;
 use smallvec::SmallVec;
 
-use super::change::Change;
+use super::change::{BroadParts, Change};
 use super::subject::{About, Subject};
 use crate::clock::{Moment, SharedMoment};
 
@@ -83,7 +84,7 @@ pub struct ChangeLog {
     filter: Box<[AtomicU64]>,
     stamps: DashMap<Subject, Stamp, ahash::RandomState>,
     stamped_events: AtomicUsize,
-    broad: ArcSwap<Vec<(Event, Arc<Change>)>>,
+    broad: ArcSwap<Vec<(Event, Arc<BroadParts>)>>,
     broad_parts: AtomicUsize,
     writer: Mutex<()>,
 }
@@ -136,7 +137,11 @@ impl ChangeLog {
                 Event { reach: if change.all { Reach::All } else { Reach::Broad }, ..event };
             let earlier = self.broad.load_full();
             self.broad.store(Arc::new(
-                earlier.iter().cloned().chain([(event, Arc::new(change.only_broad()))]).collect(),
+                earlier
+                    .iter()
+                    .cloned()
+                    .chain([(event, Arc::new(BroadParts::of(change)))])
+                    .collect(),
             ));
             self.broad_parts.fetch_add(change.broad_parts(), Relaxed);
         }
@@ -185,10 +190,10 @@ impl ChangeLog {
             stamp.older.filter(|older| older.position > after).into_iter().for_each(&mut visit);
             stamp.recent.iter().copied().filter(lies_between).for_each(&mut visit);
         }
-        let broad = self.broad.load();
+        let (broad, target) = (self.broad.load(), OnceCell::new());
         let newer = broad.iter().rev().take_while(|(event, _)| event.position > after);
         newer
-            .filter(|(event, change)| lies_between(event) && change.covers_broadly(about))
+            .filter(|(event, parts)| lies_between(event) && parts.cover(about, &target))
             .for_each(|(event, _)| visit(*event));
         // Last, because the floor rises before anything below it is removed.
         let floor = Position(self.floor.load(SeqCst));
@@ -261,7 +266,7 @@ impl ChangeLog {
             .filter(|(event, _)| event.position > through)
             .cloned()
             .collect();
-        self.broad_parts.store(broad.iter().map(|(_, change)| change.broad_parts()).sum(), Relaxed);
+        self.broad_parts.store(broad.iter().map(|(_, parts)| parts.count()).sum(), Relaxed);
         self.broad.store(Arc::new(broad));
     }
 }

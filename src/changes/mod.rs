@@ -6,10 +6,13 @@
 
 mod change;
 mod log;
+mod loosen;
 mod pattern;
 mod subject;
+mod widen;
 
 pub use change::{Cause, Change};
 pub use log::{ChangeLog, Event, Missed, Position, Reach};
 pub use pattern::{BadExpression, Expression, Pattern};
 pub use subject::{About, Subject};
+pub use widen::Widening;

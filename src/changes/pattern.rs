@@ -4,7 +4,8 @@ use regex::bytes::{Regex, RegexBuilder};
 
 use super::subject::About;
 use crate::semantics::fields::Fields;
-use crate::semantics::key::{decoded, split_port};
+use crate::semantics::key::{decoded, host_name};
+use crate::semantics::loose::unescaped;
 use crate::semantics::tags::{split_tags, tag_lines};
 
 const MAX_SOURCE: usize = 16 << 10;
@@ -43,6 +44,13 @@ impl Expression {
         self.0.is_match(text)
     }
 
+    /// With its port, without it, or with a default one.
+    pub fn matches_host(&self, host: &[u8]) -> bool {
+        let name = host_name(host);
+        let has_port = |port: &[u8]| self.matches(&[name, port].concat());
+        self.matches(host) || self.matches(name) || has_port(b":80") || has_port(b":443")
+    }
+
     pub fn source(&self) -> &str {
         self.0.as_str()
     }
@@ -68,10 +76,12 @@ impl Pattern {
     pub fn covers(&self, about: &About) -> bool {
         let (host, target) = (about.key.host(), about.key.target());
         let fields = about.head.map(|head| head.fields());
-        let of_host =
-            |wanted: &Expression| wanted.matches(host) || wanted.matches(split_port(host).0);
-        let of_target =
-            |wanted: &Expression| wanted.matches(target) || wanted.matches(&decoded(target));
+        let of_host = |wanted: &Expression| wanted.matches_host(host);
+        let of_target = |wanted: &Expression| {
+            wanted.matches(target)
+                || wanted.matches(&decoded(target))
+                || wanted.matches(&unescaped(target))
+        };
         let of_type = |wanted: &Expression| {
             fields.as_ref().is_some_and(|fields| {
                 wanted.matches(fields.first("content-type").unwrap_or_default())

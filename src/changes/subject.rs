@@ -3,7 +3,8 @@
 use std::sync::LazyLock;
 
 use crate::semantics::head::Head;
-use crate::semantics::key::{Key, decoded};
+use crate::semantics::key::{Key, host_name};
+use crate::semantics::loose::LooseTarget;
 use crate::semantics::tags::{groups, tags};
 
 /// A URL, a tag or a cache group, as a hash. Two that collide are purged together, which costs a
@@ -18,9 +19,13 @@ impl Subject {
         Self(HASHER.hash_one((kind, host, name)))
     }
 
-    /// Decoded, because an application and a browser may escape one URL differently.
+    /// The same for each spelling of the URL, and on each port.
     pub fn url(host: Option<&[u8]>, target: &[u8]) -> Self {
-        Self::of(b'u', host.unwrap_or_default(), &decoded(target))
+        Self::loose_url(host.map_or(b"", host_name), &LooseTarget::new(target))
+    }
+
+    fn loose_url(host: &[u8], target: &LooseTarget) -> Self {
+        Self(HASHER.hash_one((b'u', host, target)))
     }
 
     pub fn tag(tag: &[u8]) -> Self {
@@ -33,7 +38,8 @@ impl Subject {
 
     /// A key's URL on its own host, and on any.
     pub fn of_key(key: &Key) -> [Self; 2] {
-        [Self::url(Some(key.host()), key.target()), Self::url(None, key.target())]
+        let target = LooseTarget::new(key.target());
+        [Self::loose_url(host_name(key.host()), &target), Self::loose_url(b"", &target)]
     }
 
     /// A response's tags and cache groups. A group can be purged as a tag too.

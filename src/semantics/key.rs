@@ -90,6 +90,11 @@ pub fn split_port(host: &[u8]) -> (&[u8], &[u8]) {
     }
 }
 
+/// Plugins often leave out a site's port, so changes go by the name alone.
+pub fn host_name(host: &[u8]) -> &[u8] {
+    split_port(host).0
+}
+
 /// A target's path, and its query without the `?`.
 pub fn split_target(target: &[u8]) -> (&[u8], Option<&[u8]>) {
     split_once(target, b'?').map_or((target, None), |(path, query)| (path, Some(query)))
@@ -134,7 +139,7 @@ pub fn remove_dot_segments(path: &[u8], keep_empty: bool) -> Vec<u8> {
 }
 
 /// A URL as a purge, a redirect or an operator gives it.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Url {
     /// Canonical. `None` for a bare path, which stands for that path on every host.
     pub host: Option<Vec<u8>>,

@@ -12,6 +12,7 @@ pub mod freshness;
 pub mod head;
 pub mod invalidation;
 pub mod key;
+pub mod loose;
 pub mod pass_reason;
 pub mod range;
 pub mod read;

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::fields::before;
-use super::key::{KeyBuf, split_target};
+use super::key::{KeyBuf, decoded, split_target};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct CacheRules {
@@ -76,9 +76,19 @@ pub struct QueryRules {
 }
 
 impl QueryRules {
+    pub fn is_empty(&self) -> bool {
+        !self.sort && self.ignore.is_empty()
+    }
+
+    /// `pair` is `name=value`, however its name is escaped.
+    pub fn ignores(&self, pair: &[u8]) -> bool {
+        let name = before(pair, b'=');
+        self.ignore.matches(name) || (name.contains(&b'%') && self.ignore.matches(&decoded(name)))
+    }
+
     /// Appends the target that both the key and the origin get.
     pub fn write_target(&self, target: &[u8], out: &mut KeyBuf) {
-        if !self.sort && self.ignore.is_empty() {
+        if self.is_empty() {
             return out.extend_from_slice(target);
         }
         let (path, query) = split_target(target);
@@ -86,7 +96,7 @@ impl QueryRules {
         let mut pairs: smallvec::SmallVec<[&[u8]; 8]> = query
             .unwrap_or_default()
             .split(|&byte| byte == b'&')
-            .filter(|pair| !pair.is_empty() && !self.ignore.matches(before(pair, b'=')))
+            .filter(|pair| !pair.is_empty() && !self.ignores(pair))
             .collect();
         if self.sort {
             // Stable, and blind to `[…]`: the order of one name's values has a meaning.
@@ -106,6 +116,14 @@ pub struct Names(pub Vec<String>);
 impl Names {
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
+    }
+
+    /// Whether a name that starts so could match.
+    pub fn may_start_with(&self, start: &[u8]) -> bool {
+        self.0.iter().any(|pattern| {
+            let fixed = before(pattern.as_bytes(), b'*');
+            fixed.starts_with(start) || (pattern.contains('*') && start.starts_with(fixed))
+        })
     }
 
     pub fn matches(&self, name: &[u8]) -> bool {

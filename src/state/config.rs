@@ -5,17 +5,19 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::generation::ConfigGenerations;
 use super::route::RouteState;
+use crate::changes::Widening;
 use crate::config::Settings;
 use crate::consistency::pace::AuditDraw;
 use crate::metrics::{Metrics, RouteMetrics};
 use crate::origin::{Origin, Pool};
 use crate::semantics::forwarding::Sender;
-use crate::semantics::key::{Key, KeyBuf, Url, canonical_host, resolved_path};
+use crate::semantics::key::{Key, resolved_path};
 
 pub struct ActiveConfig {
     pub settings: Settings,
     routed: Vec<Arc<RouteState>>,
     default: Arc<RouteState>,
+    pub widening: Widening,
     pub generations: ConfigGenerations,
 }
 
@@ -65,7 +67,8 @@ impl ActiveConfig {
             }));
         }
         let default = routes.pop().ok_or("there is no route")?;
-        Ok(Self { settings, routed: routes, default, generations })
+        let widening = Widening::new(configs());
+        Ok(Self { settings, widening, routed: routes, default, generations })
     }
 
     pub fn largest_copy(&self) -> u64 {
@@ -98,34 +101,5 @@ impl ActiveConfig {
             secure,
             trusted: self.settings.trusted_proxies.contains(address),
         }
-    }
-
-    /// An application that is sent `origin_host` knows its pages by no other host, so that one
-    /// stands for any.
-    pub fn visitors_host(&self, url: &Url) -> Option<Vec<u8>> {
-        let mut aliases = self
-            .routes()
-            .filter_map(|route| canonical_host(route.config.origin.host.as_ref()?.as_bytes()));
-        url.host.clone().filter(|host| aliases.all(|alias| *alias != **host))
-    }
-
-    /// A URL as the keys spell it, under the query rules of each route that could take it.
-    pub fn spellings(&self, url: &Url) -> Vec<Url> {
-        let host = self.visitors_host(url);
-        let path = resolved_path(&url.target);
-        let routes: Vec<_> = match &host {
-            Some(host) => vec![self.route(host, &url.target)],
-            None => self.routes().filter(|route| route.config.scope.takes_path(&path)).collect(),
-        };
-        let mut spellings = Vec::new();
-        for route in routes {
-            let mut target = KeyBuf::new();
-            route.config.cache.query.write_target(&url.target, &mut target);
-            let spelling = Url { host: host.clone(), target: target.into_vec() };
-            if !spellings.contains(&spelling) {
-                spellings.push(spelling);
-            }
-        }
-        spellings
     }
 }

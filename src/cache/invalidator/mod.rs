@@ -46,13 +46,12 @@ impl Invalidator {
     }
 
     /// A change's life.
-    async fn take_through(self: Arc<Self>, mut change: Change) -> Result<Position, Unlogged> {
+    async fn take_through(self: Arc<Self>, change: Change) -> Result<Position, Unlogged> {
         let (started, is_purge) = (clock::now(), change.cause == Cause::Purge);
 
-        // 1. Spell it as the keys are spelled.
-        let config = self.shared.node.config.load_full();
-        change.urls = change.urls.iter().flat_map(|url| config.spellings(url)).collect();
-        change.prefixes.iter_mut().for_each(|prefix| prefix.host = config.visitors_host(prefix));
+        // 1. Add this node's spellings to the caller's. Each node adds its own as it applies the
+        // change, but one of the first release does not.
+        let change = self.shared.node.config.load().widening.widen(change);
 
         // 2. With `swap_within`, fetch the hot pages first.
         let mut replacements = Vec::new();
@@ -95,9 +94,10 @@ impl Invalidator {
         }
     }
 
-    /// Puts a change in force on this node, and tells the scheduler. Each replacement is exempt
-    /// from this change, and from no other.
+    /// Widens a change by this node's rules, puts it in force here, and tells the scheduler. Each
+    /// replacement is exempt from this change, and from no other.
     pub fn apply(&self, change: Change, replacements: Vec<Replacement>) -> Position {
+        let change = self.shared.node.config.load().widening.widen(change);
         let (log, now) = (&self.shared.log, clock::now());
         let position = log.append(&change, now, |position| {
             for Replacement { context, copy } in &replacements {

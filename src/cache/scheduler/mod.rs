@@ -182,14 +182,14 @@ impl Scheduler {
 
     /// `swap_within`: the copies to fetch before `change` takes force, the hottest first.
     pub fn swaps(&self, change: &Change, policies: &impl Policies, now: Moment) -> Vec<Job> {
-        let (subjects, mut swaps) = (change.subjects().collect(), Vec::new());
+        let (covers, mut swaps) = (change.matcher(), Vec::new());
         for object in self.hot.matching(subjects_of(change).as_deref()) {
             let policy = policies.policy_for(&object.key);
             if policy.route.tuning.swap_within.is_zero() {
                 continue;
             }
             let mut copies = worth_pushing(&object);
-            copies.retain(|copy| change.covers(&subjects, &object.about_copy(copy)));
+            copies.retain(|copy| covers(&object.about_copy(copy)));
             let decision = policy.decide(&object, now);
             for copy in copies.into_iter().filter(|_| decision.refetches()) {
                 let job = Job { object: object.clone(), copy, purpose: Purpose::Swap };

@@ -13,7 +13,7 @@ use crate::changes::{Change, Expression, Pattern};
 use crate::config::PurgeSettings;
 use crate::semantics::fields::{Fields, contains_any, is, is_any, starts_with};
 use crate::semantics::forwarding::is_about_forwarding;
-use crate::semantics::key::Url;
+use crate::semantics::key::{Url, host_name};
 use crate::semantics::request::Request;
 use crate::semantics::tags::{is_tag_field, split_tags};
 
@@ -211,7 +211,7 @@ fn target_pattern(request: &Request) -> Result<Change, DialectError> {
         let prefix = Url { host: Some(request.host.clone()), target: prefix.into() };
         return Ok(Change { prefixes: vec![prefix], ..Change::default() });
     }
-    let host = Some(expression("Host", &literals::any_of(std::slice::from_ref(&request.host)))?);
+    let host = Some(expression("Host", &literals::any_of(&[host_name(&request.host).into()]))?);
     let target = Some(expression("The target", &format!("^(?:{source})"))?);
     Ok(Change {
         patterns: vec![Pattern { host, target, ..Pattern::default() }],
