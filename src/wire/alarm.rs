@@ -8,7 +8,7 @@ use futures_util::FutureExt;
 use tokio::sync::futures::OwnedNotified;
 use tokio::time::{Sleep, sleep};
 
-use super::ConnectionTracker;
+use super::tracker::ConnectionTracker;
 use crate::clock::{self, Moment};
 
 /// Set for the earliest time at which a wait could end, and moved only when it rings, so that a

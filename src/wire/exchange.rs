@@ -8,11 +8,13 @@ use http::{Method, StatusCode};
 use pingora_core::protocols::Stream;
 use tokio::time::timeout;
 
-use super::connection::SLOW_WRITE;
+use super::ends::Ends;
+use super::http1::transaction as http1;
+use super::http2::stream as http2;
 use super::parse::Refusal;
+use super::payload::Payload;
 use super::response::{PLAIN_TEXT, explanation, has_no_body, own_fields};
-use super::tracker::Seat;
-use super::{Ends, Handler, Payload, http1, http2};
+use super::tracker::{SLOW_WRITE, Seat};
 use crate::clock;
 use crate::semantics::fields::{Fields, Lines, is};
 use crate::semantics::request::{Framing, Request};
@@ -43,7 +45,7 @@ macro_rules! carried {
 
 /// How much of the response's body is yet to go out.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Sending {
+enum Sending {
     NotStarted,
     Nothing,
     Remaining(u64),
@@ -54,17 +56,15 @@ impl<'a> Exchange<'a> {
     pub(super) fn new(
         request: Request,
         ends: Ends,
-        handler: &impl Handler,
+        stall_timeout: Duration,
         seat: &'a Seat,
         carrier: Carrier<'a>,
     ) -> Self {
-        let stall_timeout = handler.limits().stall_timeout;
         Self { request, ends, stall_timeout, seat, carrier, sending: Sending::NotStarted }
     }
 
-    /// An error means that the client did not get a whole response.
-    pub(super) async fn answer_by(&mut self, handler: &impl Handler) -> io::Result<()> {
-        handler.answer(self).await?;
+    /// Ends the response. An error means that the client did not get a whole response.
+    pub(super) async fn finish(&mut self) -> io::Result<()> {
         if matches!(self.sending, Sending::NotStarted | Sending::Remaining(1..)) {
             return Err(io::ErrorKind::UnexpectedEof.into());
         }
@@ -148,7 +148,9 @@ impl<'a> Exchange<'a> {
             None => Sending::OpenEnded,
         };
         match &mut self.carrier {
-            Carrier::Http1(turn) => turn.start(status, length, self.sending, fields),
+            Carrier::Http1(turn) => {
+                turn.start(status, length, self.sending == Sending::OpenEnded, fields)
+            }
             Carrier::Http2(turn) => turn.start(status, length, fields),
         }
     }

@@ -13,10 +13,15 @@ use tokio::net::TcpStream;
 use tokio::sync::watch;
 use tokio::time::sleep;
 
-use super::connection::{Connection, FIRST_REQUEST_GRACE};
+use super::ends::Ends;
+use super::handler::Handler;
+use super::http1::connection::Connection;
+use super::http1::server as http1;
+use super::http2::server as http2;
+use super::parse::Refusal;
 use super::socket::{Socket, Transport};
-use super::tracker::Seat;
-use super::{ConnectionTracker, Ends, Handler, Refusal, Tls, http2};
+use super::tls::Tls;
+use super::tracker::{ConnectionTracker, FIRST_REQUEST_GRACE, Seat};
 use crate::clock;
 
 /// Without descriptors or memory, `accept` fails again at once until some are freed.
@@ -126,7 +131,7 @@ impl<H: Handler> Door<H> {
         if ticket.is_refused() {
             Box::pin(connection.refuse(Refusal::no_room(), || ticket.linger())).await;
         } else {
-            connection.serve(&**handler).await;
+            http1::serve(&mut connection, &**handler).await;
         }
         Some(())
     }

@@ -5,7 +5,7 @@ use bytes::BytesMut;
 use http::{Method, StatusCode, Version};
 use pingora_http::RequestHeader;
 
-use super::Ends;
+use super::ends::Ends;
 use crate::semantics::fields::{Fields, Lines, end_to_end, is, number};
 use crate::semantics::key::{Url, canonical_host};
 use crate::semantics::request::{Framing, Request};

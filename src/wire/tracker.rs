@@ -19,6 +19,10 @@ use crate::clock::{self, Moment, SharedMoment};
 const SEARCHED: usize = 256;
 /// Only the latest of the refused connections may stay open until their clients have the answer.
 const MAX_REFUSED: usize = 16;
+/// A write that has taken this long has a slow reader.
+pub const SLOW_WRITE: Duration = Duration::from_secs(1);
+/// A client that connects just as a drain begins has a request on its way.
+pub const FIRST_REQUEST_GRACE: Duration = Duration::from_secs(1);
 
 pub struct ConnectionTracker {
     open: AtomicUsize,

@@ -10,8 +10,8 @@ use parking_lot::Mutex;
 use smallvec::SmallVec;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-use super::Socket;
 use crate::clock::{self, Moment};
+use crate::wire::socket::Socket;
 
 /// One TLS record. What does not fit is written from where it lies.
 const GATHERED: usize = 16 << 10;

@@ -6,12 +6,12 @@ use h2::RecvStream;
 use http::header::{CONTENT_LENGTH, HOST};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode};
 
-use super::super::parse::{MAX_FIELDS, escaped, is_plain_target};
-use super::super::{Plain, Refusal};
 use crate::semantics::cookies::cookie_line;
 use crate::semantics::fields::{Fields, Lines, is, is_hop_by_hop, number};
 use crate::semantics::key::canonical_host;
 use crate::semantics::request::{Framing, Request};
+use crate::wire::parse::{MAX_FIELDS, Refusal, escaped, is_plain_target};
+use crate::wire::shortcut::Plain;
 
 type Incoming = http::Request<RecvStream>;
 

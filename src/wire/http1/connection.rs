@@ -1,4 +1,4 @@
-//! One HTTP/1 connection: its buffers, its timeouts, and the loop over its requests.
+//! One HTTP/1 connection: its buffers, and reads and writes with their timeouts.
 
 use std::future::poll_fn;
 use std::io;
@@ -12,25 +12,21 @@ use http::StatusCode;
 use tokio::io::AsyncReadExt;
 use tokio::time::timeout;
 
-use super::alarm::Alarm;
 use super::buffer_pool::{self, BUFFER};
-use super::http1;
-use super::parse::{self, MAX_HEAD, Refusal};
-use super::response::{end_head, refusal, start_head};
-use super::socket::Socket;
-use super::tracker::Seat;
 use super::unsent::Unsent;
-use super::{ConnectionTracker, Ends, Handler, Payload};
 use crate::clock::{self, Moment};
 use crate::config::ClientLimits;
 use crate::semantics::request::Framing;
+use crate::wire::alarm::Alarm;
+use crate::wire::ends::Ends;
+use crate::wire::parse::{self, MAX_HEAD, Refusal};
+use crate::wire::payload::Payload;
+use crate::wire::response::{end_head, refusal, start_head};
+use crate::wire::socket::Socket;
+use crate::wire::tracker::{ConnectionTracker, SLOW_WRITE, Seat};
 
 /// A body up to this size is copied behind its head: a plain write is cheaper than a vectored one.
 const MAX_COPIED: usize = 4 << 10;
-/// A write that has taken this long has a slow reader.
-pub const SLOW_WRITE: Duration = Duration::from_secs(1);
-/// A client that connects just as a drain begins has a request on its way.
-pub const FIRST_REQUEST_GRACE: Duration = Duration::from_secs(1);
 
 pub struct Connection {
     pub(super) socket: Socket,
@@ -78,47 +74,8 @@ impl Connection {
         }
     }
 
-    pub async fn serve(&mut self, handler: &impl Handler) {
-        // A new connection has no more time to start its first request than to finish it.
-        let (mut patience, mut grace) = (self.limits.head_timeout, FIRST_REQUEST_GRACE);
-        let refusal = loop {
-            let length = match self.next_head(patience, grace).await {
-                Ok(Some(length)) => length,
-                Ok(None) => return,
-                Err(refusal) => break refusal,
-            };
-            self.seat.busy();
-            // A request may have come just as its connection was told to make way.
-            let has_seat = !self.seat.was_evicted();
-            let may_keep_alive = has_seat && !self.tracker.is_draining();
-            let input = &self.input[..length.min(MAX_HEAD)];
-            let keep_alive =
-                match handler.shortcut(input, &self.ends, may_keep_alive, &mut self.output) {
-                    Some(shortcut) => {
-                        self.input.advance(shortcut.consumed);
-                        if self.write(&shortcut.body, b"").await.is_err() {
-                            return;
-                        }
-                        shortcut.keep_alive
-                    }
-                    None if !has_seat => break Refusal::no_room(),
-                    None => match Box::pin(http1::run(self, handler)).await {
-                        Ok(keep_alive) => keep_alive,
-                        Err(refusal) => break refusal,
-                    },
-                };
-            if !keep_alive {
-                return Box::pin(self.socket.clone().close()).await;
-            }
-            self.limits = handler.limits();
-            (patience, grace) = (self.limits.idle_timeout, Duration::ZERO);
-        };
-        handler.refused(refusal.0);
-        Box::pin(self.refuse(refusal, || ())).await;
-    }
-
     /// Waits until the input starts with a whole head, and returns a length that includes it.
-    async fn next_head(
+    pub(super) async fn next_head(
         &mut self,
         patience: Duration,
         grace: Duration,

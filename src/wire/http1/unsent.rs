@@ -7,7 +7,7 @@ use std::task::{Context, Poll, ready};
 
 use tokio::io::AsyncWrite;
 
-use super::socket::Socket;
+use crate::wire::socket::Socket;
 
 pub struct Unsent<'a> {
     /// A head, a body and a trailer.

@@ -11,35 +11,24 @@ use tokio::io::AsyncReadExt;
 use tokio_util::io::{InspectReader, InspectWriter};
 
 use super::connection::Connection;
-use super::exchange::{Carrier, Sending};
-use super::parse::{self, Refusal};
-use super::response::{end_head, start_head};
-use super::{Exchange, Handler, Payload};
 use crate::clock::{self, SharedMoment};
 use crate::semantics::fields::Lines;
 use crate::semantics::request::{Framing, Request};
-
-/// Answers the request at the start of the input, and returns whether another may follow.
-pub async fn run(connection: &mut Connection, handler: &impl Handler) -> Result<bool, Refusal> {
-    let (ends, seat) = (connection.ends, connection.socket.seat.clone());
-    let (request, turn) = Turn::begin(connection).await?;
-    let mut exchange = Exchange::new(request, ends, handler, &seat, Carrier::Http1(turn));
-    let answered = exchange.answer_by(handler).await;
-    Ok(answered.is_ok()
-        && matches!(exchange.carrier, Carrier::Http1(Turn { keep_alive: true, .. })))
-}
+use crate::wire::parse::{self, Refusal};
+use crate::wire::payload::Payload;
+use crate::wire::response::{end_head, start_head};
 
 pub struct Turn<'a> {
     connection: &'a mut Connection,
     /// Decodes the request's body, until that has ended.
     body: Option<Box<HttpSession>>,
-    keep_alive: bool,
+    pub(super) keep_alive: bool,
     is_old: bool,
     is_chunked: bool,
 }
 
 impl<'a> Turn<'a> {
-    async fn begin(connection: &'a mut Connection) -> Result<(Request, Self), Refusal> {
+    pub(super) async fn begin(connection: &'a mut Connection) -> Result<(Request, Self), Refusal> {
         let head = connection.take_head()?;
         let mut input = parse::screen(&head)?.unwrap_or(head);
         input.unsplit(std::mem::take(&mut connection.input));
@@ -111,10 +100,9 @@ impl<'a> Turn<'a> {
         &mut self,
         status: StatusCode,
         length: Option<u64>,
-        sending: Sending,
+        is_open_ended: bool,
         fields: impl FnOnce(&mut Vec<u8>),
     ) {
-        let is_open_ended = sending == Sending::OpenEnded;
         self.is_chunked = is_open_ended && !self.is_old;
         let ends_by_closing = is_open_ended && self.is_old;
         self.keep_alive &=

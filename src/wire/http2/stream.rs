@@ -10,11 +10,16 @@ use h2::{Reason, RecvStream, SendStream};
 use http::{Response, StatusCode};
 use tokio::time::timeout;
 
-use super::super::{Payload, Refusal};
-use super::{SEND_BUFFER, SLOW_WRITE, Seat, message};
+use super::message;
 use crate::clock;
 use crate::semantics::fields::Lines;
 use crate::semantics::request::Framing;
+use crate::wire::parse::Refusal;
+use crate::wire::payload::Payload;
+use crate::wire::tracker::{SLOW_WRITE, Seat};
+
+/// What a stream may queue for the socket.
+pub(super) const SEND_BUFFER: usize = 128 << 10;
 
 /// Dropping it before the response has ended resets the stream, which shows the reader that the
 /// body was cut short.
