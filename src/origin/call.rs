@@ -11,10 +11,11 @@ use pingora_core::protocols::http::v1::client::HttpSession;
 use pingora_http::RequestHeader;
 use tokio::time::timeout;
 
+use super::error::FetchError;
 use super::server::Endpoint;
-use super::{FetchError, Origin};
 use crate::clock::{self, Moment};
-use crate::metrics::Source;
+use crate::config::OriginTimeouts;
+use crate::metrics::{RouteMetrics, Source};
 use crate::semantics::date;
 use crate::semantics::fields::{Fields, Lines, end_to_end, is_any, number};
 use crate::semantics::request::{Framing, Request};
@@ -49,7 +50,8 @@ enum Upload {
 
 /// Dropping it gives the connection back to the pool, if both messages were complete.
 pub struct Call {
-    origin: Arc<Origin>,
+    timeouts: OriginTimeouts,
+    metrics: Arc<RouteMetrics>,
     /// `None` only once the connection has been taken.
     session: Option<Box<HttpSession>>,
     pub(super) endpoint: Endpoint,
@@ -62,15 +64,17 @@ pub struct Call {
 
 impl Call {
     pub(super) fn new(
-        origin: Arc<Origin>,
         stream: Stream,
         endpoint: Endpoint,
+        timeouts: OriginTimeouts,
+        metrics: Arc<RouteMetrics>,
         started: Moment,
     ) -> Self {
-        let patience = origin.settings.timeouts.response;
+        let patience = timeouts.response;
         let session = Some(Box::new(HttpSession::new(stream)));
         Self {
-            origin,
+            timeouts,
+            metrics,
             session,
             endpoint,
             started,
@@ -90,8 +94,12 @@ impl Call {
         self.heads == 0
     }
 
-    pub(super) async fn send_head(&mut self, request: &Request) -> Result<(), FetchError> {
-        let host = self.origin.settings.host.as_ref().map_or(&request.host[..], String::as_bytes);
+    pub(super) async fn send_head(
+        &mut self,
+        request: &Request,
+        origin_host: Option<&str>,
+    ) -> Result<(), FetchError> {
+        let host = origin_host.map_or(&request.host[..], str::as_bytes);
         let head = request_head(request, host)
             .ok_or(FetchError::Invalid("the request cannot be sent as HTTP/1.1"))?;
         within(self.patience, "room for the request", self.session()?.write_request_header(head))
@@ -131,9 +139,9 @@ impl Call {
         if !head.is_interim() {
             self.answered = true;
             self.endpoint.server.note_answered();
-            self.origin.metrics.fetch_answered(Source::Origin, clock::now().since(self.started));
+            self.metrics.fetch_answered(Source::Origin, clock::now().since(self.started));
             if is_event_stream(&head.fields) {
-                self.patience = self.origin.settings.timeouts.stream_idle;
+                self.patience = self.timeouts.stream_idle;
             }
         }
         Ok(head)
@@ -146,14 +154,12 @@ impl Call {
             match within(patience, "more of the body", self.session()?.read_body_bytes()).await {
                 Ok(Some(part)) if part.is_empty() => {}
                 Ok(part) => {
-                    self.origin
-                        .metrics
-                        .fetched_bytes(Source::Origin, part.as_ref().map_or(0, Bytes::len));
+                    self.metrics.fetched_bytes(Source::Origin, part.as_ref().map_or(0, Bytes::len));
                     return Ok(part);
                 }
                 Err(error) => {
                     self.session = None;
-                    return Err(self.origin.failed(error));
+                    return Err(error.report(&self.endpoint.server.url, &self.metrics));
                 }
             }
         }

@@ -5,7 +5,10 @@ use std::sync::Arc;
 use http::Method;
 use tokio::time::timeout;
 
-use super::{FetchError, Origin, Pool, ResponseHead};
+use super::call::{Call, ResponseHead};
+use super::error::FetchError;
+use super::fetch::Origin;
+use super::pool::Pool;
 use crate::config::{OriginSettings, OriginTimeouts, OriginUrl, Secret};
 use crate::metrics::{Metrics, Purpose, RouteMetrics};
 use crate::semantics::fields::Lines;
@@ -76,7 +79,7 @@ impl Client {
     }
 }
 
-async fn whole_body(mut call: super::Call) -> Result<Vec<u8>, FetchError> {
+async fn whole_body(mut call: Call) -> Result<Vec<u8>, FetchError> {
     let mut body = Vec::new();
     while let Some(part) = call.next_part().await? {
         body.extend_from_slice(&part);

@@ -5,6 +5,9 @@ use std::sync::Arc;
 use http::StatusCode;
 use pingora_error::{BError, ErrorType};
 
+use crate::config::OriginUrl;
+use crate::metrics::RouteMetrics;
+
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum FetchError {
     #[error("the origin cannot be reached: {0}")]
@@ -41,6 +44,13 @@ impl FetchError {
             Self::Unreachable(_) => "the origin cannot be reached".into(),
             other => other.to_string(),
         }
+    }
+
+    /// Counts and logs it.
+    pub(super) fn report(self, origin: &OriginUrl, metrics: &RouteMetrics) -> Self {
+        metrics.fetch_failed(self.label());
+        tracing::warn!(%origin, "{self}");
+        self
     }
 
     /// Whether the origin gave no answer at all, which is what `stale_if_down` is for.

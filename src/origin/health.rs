@@ -9,7 +9,7 @@ use pingora_core::protocols::http::v1::client::HttpSession;
 use pingora_http::RequestHeader;
 use tokio::time::{sleep, timeout};
 
-use super::FetchError;
+use super::error::FetchError;
 use super::server::Server;
 use crate::clock;
 use crate::config::OriginSettings;

@@ -3,102 +3,15 @@
 mod call;
 mod client;
 mod error;
+mod fetch;
 mod health;
 mod idle;
 mod pool;
 mod resolver;
 mod server;
 
-use std::sync::Arc;
-
-use tokio::time::timeout;
-
 pub use call::{Call, ResponseHead};
 pub use client::{Client, credentials};
 pub use error::FetchError;
+pub use fetch::Origin;
 pub use pool::Pool;
-
-use crate::clock;
-use crate::config::OriginSettings;
-use crate::metrics::{Purpose, RouteMetrics, Source};
-use crate::semantics::request::Request;
-use pool::Attempts;
-
-/// One route's way to its origin.
-pub struct Origin {
-    pub pool: Arc<Pool>,
-    pub settings: OriginSettings,
-    pub metrics: Arc<RouteMetrics>,
-}
-
-impl Origin {
-    /// Sends a request's head. The caller sends the body and reads the response.
-    pub async fn call(
-        self: &Arc<Self>,
-        request: &Request,
-        purpose: Purpose,
-    ) -> Result<Call, FetchError> {
-        self.metrics.fetch(Source::Origin, purpose);
-        self.open(request, &mut Attempts::default()).await.map_err(|error| self.failed(error))
-    }
-
-    async fn open(
-        self: &Arc<Self>,
-        request: &Request,
-        attempts: &mut Attempts,
-    ) -> Result<Call, FetchError> {
-        let started = clock::now();
-        loop {
-            let (stream, endpoint) = self.pool.connect(attempts).await?;
-            let mut call = Call::new(self.clone(), stream, endpoint, started);
-            match call.send_head(request).await {
-                Err(FetchError::Closed) if self.may_repeat(request, &call, attempts) => {}
-                sent => return sent.map(|()| call),
-            }
-        }
-    }
-
-    /// Whether to send a request again after its connection closed. The origin may have acted on
-    /// it, so it must be idempotent (RFC 9110 §9.2.2).
-    fn may_repeat(&self, request: &Request, call: &Call, attempts: &mut Attempts) -> bool {
-        let has_another_way =
-            call.is_unanswered() && self.pool.note_closed(&call.endpoint, attempts);
-        has_another_way && request.method.is_idempotent()
-    }
-
-    /// Sends a request that has no body, and waits for the final response's head.
-    pub async fn fetch(
-        self: &Arc<Self>,
-        request: &Request,
-        purpose: Purpose,
-        mut interim: impl FnMut(ResponseHead),
-    ) -> Result<(ResponseHead, Call), FetchError> {
-        self.metrics.fetch(Source::Origin, purpose);
-        let mut attempts = Attempts::default();
-        let mut call =
-            self.open(request, &mut attempts).await.map_err(|error| self.failed(error))?;
-        let answered = async {
-            loop {
-                match call.next_head().await {
-                    Ok(head) if head.is_interim() => interim(head),
-                    Err(FetchError::Closed) if self.may_repeat(request, &call, &mut attempts) => {
-                        call = self.open(request, &mut attempts).await?;
-                    }
-                    head => return head,
-                }
-            }
-        };
-        let head = timeout(self.settings.timeouts.response, answered).await.unwrap_or_else(|_| {
-            call.endpoint.server.note_unanswered();
-            Err(FetchError::Timeout("a response"))
-        });
-        head.map(|head| (head, call)).map_err(|error| self.failed(error))
-    }
-
-    /// Counts and logs a failure.
-    pub fn failed(&self, error: FetchError) -> FetchError {
-        self.metrics.fetch_failed(error.label());
-        tracing::warn!(origin = %self.settings.url, "{error}");
-        error
-    }
-}

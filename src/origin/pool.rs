@@ -8,8 +8,9 @@ use rustls::{ClientConfig, RootCertStore};
 use smallvec::SmallVec;
 use tokio_rustls::TlsConnector;
 
+use super::error::FetchError;
+use super::health;
 use super::server::{Endpoint, Server};
-use super::{FetchError, health};
 use crate::config::{OriginSettings, OriginUrl, cryptography};
 
 /// Routes with the same origin share it, and a reload that leaves the origin alone keeps it.

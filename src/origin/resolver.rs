@@ -9,7 +9,7 @@ use tokio::net::lookup_host;
 use tokio::sync::Mutex;
 use tokio::time::timeout;
 
-use super::FetchError;
+use super::error::FetchError;
 use crate::clock::{self, Moment, SharedMoment};
 use crate::config::OriginUrl;
 

@@ -13,7 +13,7 @@ use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 
-use super::FetchError;
+use super::error::FetchError;
 use super::idle::Idle;
 use super::resolver::Resolver;
 use crate::clock::{self, Moment, SharedMoment};
