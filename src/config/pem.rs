@@ -16,9 +16,11 @@ use super::values::Parsed;
 type Chain = Vec<CertificateDer<'static>>;
 
 /// The one that pingora's listeners use.
-pub fn cryptography() -> Result<Arc<CryptoProvider>, String> {
+pub fn cryptography() -> Result<Arc<CryptoProvider>, rustls::Error> {
     pingora_core::tls::install_default_crypto_provider();
-    CryptoProvider::get_default().cloned().ok_or_else(|| "this build has no cryptography".into())
+    CryptoProvider::get_default()
+        .cloned()
+        .ok_or_else(|| rustls::Error::General("this build has no cryptography".into()))
 }
 
 /// A chain with the key that belongs to it.
@@ -27,7 +29,7 @@ pub struct Certificate(pub Arc<CertifiedKey>);
 
 impl Certificate {
     pub(super) fn new(chain: &Chain, key_file: &Path) -> Parsed<Self> {
-        let provider = cryptography()?;
+        let provider = cryptography().map_err(|error| error.to_string())?;
         read(key_file, |text| {
             let key =
                 PrivateKeyDer::from_pem_slice(text.as_bytes()).map_err(|error| match error {

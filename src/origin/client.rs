@@ -6,7 +6,7 @@ use http::Method;
 use tokio::time::timeout;
 
 use super::call::{Call, ResponseHead};
-use super::error::FetchError;
+use super::error::{FetchError, SetupError};
 use super::fetch::Origin;
 use super::pool::Pool;
 use crate::config::{OriginSettings, OriginTimeouts, OriginUrl, Secret};
@@ -28,13 +28,10 @@ pub fn credentials(token: Option<&Secret>) -> Lines {
 }
 
 impl Client {
-    pub fn new(url: OriginUrl, timeouts: OriginTimeouts) -> Result<Self, String> {
+    pub fn new(url: OriginUrl, timeouts: OriginTimeouts) -> Result<Self, SetupError> {
         let host = url.authority().into();
         // Nobody reads these; the proxy's own origin traffic is counted elsewhere.
-        let metrics = Arc::new(RouteMetrics::new(
-            &Metrics::new().map_err(|error| error.to_string())?,
-            "client",
-        ));
+        let metrics = Arc::new(RouteMetrics::new(&Metrics::new()?, "client"));
         let settings = OriginSettings { timeouts, ..OriginSettings::at(url) };
         let pool = Pool::start(settings.clone())?;
         Ok(Self { origin: Arc::new(Origin { pool, settings, metrics }), host })

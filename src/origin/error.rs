@@ -77,3 +77,21 @@ impl From<std::io::Error> for FetchError {
         Self::Unreachable(error.to_string().into())
     }
 }
+
+/// Why a pool or a client cannot be made.
+#[derive(Debug, thiserror::Error)]
+pub enum SetupError {
+    #[error("cannot load the system's CA certificates for {origin}: {cause}")]
+    SystemRoots { origin: OriginUrl, cause: BError },
+    #[error(transparent)]
+    Tls(#[from] rustls::Error),
+    #[error(transparent)]
+    Metrics(#[from] prometheus::Error),
+}
+
+/// For callers whose own errors are still text.
+impl From<SetupError> for String {
+    fn from(error: SetupError) -> Self {
+        error.to_string()
+    }
+}

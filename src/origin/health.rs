@@ -17,6 +17,16 @@ use crate::config::OriginSettings;
 const FAILURES_UNTIL_DOWN: u32 = 2;
 const PRUNE_EVERY: Duration = Duration::from_secs(1);
 
+#[derive(Debug, thiserror::Error)]
+enum CheckError {
+    #[error(transparent)]
+    Fetch(#[from] FetchError),
+    #[error("its health check got {0}")]
+    Status(u16),
+    #[error("its health check timed out")]
+    Timeout,
+}
+
 /// Checks a server and closes its idle connections, for as long as it is in use.
 pub async fn tend(server: Weak<Server>, settings: OriginSettings) {
     let (interval, mut failures) = (settings.health.interval, 0_u32);
@@ -44,16 +54,16 @@ pub async fn tend(server: Weak<Server>, settings: OriginSettings) {
 }
 
 /// Without a path, a connection is enough.
-async fn check(server: &Arc<Server>, settings: &OriginSettings) -> Result<(), String> {
+async fn check(server: &Arc<Server>, settings: &OriginSettings) -> Result<(), CheckError> {
     let patience = settings.timeouts.connect;
-    let (stream, _) = server.connect(false, patience).await.map_err(|error| error.to_string())?;
+    let (stream, _) = server.connect(false, patience).await?;
     let Some(path) = &settings.health.path else { return Ok(()) };
     let host = settings.host.clone().unwrap_or_else(|| server.url.authority());
     match timeout(patience, status(stream, &host, path)).await {
         Ok(Ok(200..400)) => Ok(()),
-        Ok(Ok(status)) => Err(format!("its health check got {status}")),
-        Ok(Err(error)) => Err(FetchError::from(error).to_string()),
-        Err(_) => Err("its health check timed out".into()),
+        Ok(Ok(status)) => Err(CheckError::Status(status)),
+        Ok(Err(error)) => Err(FetchError::from(error).into()),
+        Err(_) => Err(CheckError::Timeout),
     }
 }
 

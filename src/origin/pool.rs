@@ -8,7 +8,7 @@ use rustls::{ClientConfig, RootCertStore};
 use smallvec::SmallVec;
 use tokio_rustls::TlsConnector;
 
-use super::error::FetchError;
+use super::error::{FetchError, SetupError};
 use super::health;
 use super::server::{Endpoint, Server};
 use crate::config::{OriginSettings, OriginUrl, cryptography};
@@ -34,7 +34,7 @@ impl Attempts {
 
 impl Pool {
     /// Also starts its health checks, which end when it is dropped.
-    pub fn start(settings: OriginSettings) -> Result<Arc<Self>, String> {
+    pub fn start(settings: OriginSettings) -> Result<Arc<Self>, SetupError> {
         let connector =
             settings.urls().any(|url| url.tls).then(|| connector(&settings)).transpose()?;
         let server = |url: &OriginUrl| {
@@ -89,19 +89,15 @@ impl Pool {
     }
 }
 
-fn connector(settings: &OriginSettings) -> Result<TlsConnector, String> {
+fn connector(settings: &OriginSettings) -> Result<TlsConnector, SetupError> {
     let mut roots = RootCertStore::empty();
     match &settings.tls.authorities {
         Some(authorities) => _ = roots.add_parsable_certificates(authorities.iter().cloned()),
-        None => pingora_core::tls::load_platform_certs_incl_env_into_store(&mut roots).map_err(
-            |error| {
-                format!("cannot load the system's CA certificates for {}: {error}", settings.url)
-            },
-        )?,
+        None => pingora_core::tls::load_platform_certs_incl_env_into_store(&mut roots)
+            .map_err(|cause| SetupError::SystemRoots { origin: settings.url.clone(), cause })?,
     }
     let config = ClientConfig::builder_with_provider(cryptography()?)
-        .with_safe_default_protocol_versions()
-        .map_err(|error| error.to_string())?
+        .with_safe_default_protocol_versions()?
         .with_root_certificates(roots)
         .with_no_client_auth();
     Ok(Arc::new(config).into())

@@ -14,20 +14,34 @@ use tokio_rustls::TlsAcceptor;
 use super::socket::Transport;
 use crate::config::Certificate;
 
+#[derive(Debug, thiserror::Error)]
+pub enum TlsError {
+    #[error(transparent)]
+    Settings(#[from] pingora_error::BError),
+    #[error(transparent)]
+    SessionTickets(#[from] rustls::Error),
+}
+
+/// For callers whose own errors are still text.
+impl From<TlsError> for String {
+    fn from(error: TlsError) -> Self {
+        error.to_string()
+    }
+}
+
 pub struct Tls(TlsAcceptor);
 
 impl Tls {
     /// `certificates` is asked at each handshake, so that a reload takes effect at once.
     pub fn new(
         certificates: impl Fn() -> Arc<[Certificate]> + Send + Sync + 'static,
-    ) -> Result<Self, String> {
-        let mut settings = TlsSettings::intermediate("", "").map_err(|error| error.to_string())?;
+    ) -> Result<Self, TlsError> {
+        let mut settings = TlsSettings::intermediate("", "")?;
         settings.set_cert_resolver(Arc::new(ByName(certificates)));
         settings.enable_h2();
         // Tickets let any number of visitors resume, where rustls would remember the last 256.
         let mut config = rustls::ServerConfig::clone(settings.build().acceptor.config());
-        config.ticketer =
-            rustls::crypto::ring::Ticketer::new().map_err(|error| error.to_string())?;
+        config.ticketer = rustls::crypto::ring::Ticketer::new()?;
         Ok(Self(Arc::new(config).into()))
     }
 
