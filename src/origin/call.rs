@@ -9,7 +9,7 @@ use http::{HeaderValue, StatusCode};
 use pingora_core::protocols::Stream;
 use pingora_core::protocols::http::v1::client::HttpSession;
 use pingora_http::RequestHeader;
-use tokio::time::timeout;
+use tokio::time;
 
 use super::error::FetchError;
 use super::server::Endpoint;
@@ -59,7 +59,8 @@ pub struct Call {
     heads: u8,
     upload: Upload,
     answered: bool,
-    patience: Duration,
+    /// For each read and write. An event stream gets a longer one.
+    timeout: Duration,
 }
 
 impl Call {
@@ -70,7 +71,7 @@ impl Call {
         metrics: Arc<RouteMetrics>,
         started: Moment,
     ) -> Self {
-        let patience = timeouts.response;
+        let timeout = timeouts.response;
         let session = Some(Box::new(HttpSession::new(stream)));
         Self {
             timeouts,
@@ -81,7 +82,7 @@ impl Call {
             heads: 0,
             upload: Upload::Going,
             answered: false,
-            patience,
+            timeout,
         }
     }
 
@@ -102,8 +103,12 @@ impl Call {
         let host = origin_host.map_or(&request.host[..], str::as_bytes);
         let head = request_head(request, host)
             .ok_or(FetchError::Invalid("the request cannot be sent as HTTP/1.1"))?;
-        within(self.patience, "room for the request", self.session()?.write_request_header(head))
-            .await?;
+        with_timeout(
+            self.timeout,
+            "room for the request",
+            self.session()?.write_request_header(head),
+        )
+        .await?;
         self.upload = if request.body.has_body() { Upload::Going } else { Upload::Complete };
         Ok(())
     }
@@ -111,11 +116,13 @@ impl Call {
     /// Sends part of the request's body, or with `None`, its end.
     pub async fn send_body(&mut self, part: Option<&[u8]>) -> Result<(), FetchError> {
         self.upload = Upload::Broken;
-        let (patience, session) = (self.patience, self.session()?);
+        let (timeout, session) = (self.timeout, self.session()?);
         match part {
             Some([]) => None,
-            Some(part) => within(patience, "room for the upload", session.write_body(part)).await?,
-            None => within(patience, "room for the upload", session.finish_body()).await?,
+            Some(part) => {
+                with_timeout(timeout, "room for the upload", session.write_body(part)).await?
+            }
+            None => with_timeout(timeout, "room for the upload", session.finish_body()).await?,
         };
         self.upload = if part.is_some() { Upload::Going } else { Upload::Complete };
         Ok(())
@@ -141,7 +148,7 @@ impl Call {
             self.endpoint.server.note_answered();
             self.metrics.fetch_answered(Source::Origin, clock::now().since(self.started));
             if is_event_stream(&head.fields) {
-                self.patience = self.timeouts.stream_idle;
+                self.timeout = self.timeouts.stream_idle;
             }
         }
         Ok(head)
@@ -150,8 +157,9 @@ impl Call {
     /// The next part of the response's body. It may be cancelled without loss.
     pub async fn next_part(&mut self) -> Result<Option<Bytes>, FetchError> {
         loop {
-            let patience = self.patience;
-            match within(patience, "more of the body", self.session()?.read_body_bytes()).await {
+            let timeout = self.timeout;
+            match with_timeout(timeout, "more of the body", self.session()?.read_body_bytes()).await
+            {
                 Ok(Some(part)) if part.is_empty() => {}
                 Ok(part) => {
                     self.metrics.fetched_bytes(Source::Origin, part.as_ref().map_or(0, Bytes::len));
@@ -189,12 +197,12 @@ impl Drop for Call {
     }
 }
 
-async fn within<T>(
-    patience: Duration,
+async fn with_timeout<T>(
+    timeout: Duration,
     awaited: &'static str,
     work: impl Future<Output = pingora_error::Result<T>>,
 ) -> Result<T, FetchError> {
-    Ok(timeout(patience, work).await.map_err(|_| FetchError::Timeout(awaited))??)
+    Ok(time::timeout(timeout, work).await.map_err(|_| FetchError::Timeout(awaited))??)
 }
 
 fn request_head(request: &Request, host: &[u8]) -> Option<Box<RequestHeader>> {

@@ -12,7 +12,7 @@ use crate::metrics::RouteMetrics;
 pub enum FetchError {
     #[error("the origin cannot be reached: {0}")]
     Unreachable(Arc<str>),
-    #[error("timed out waiting for {0} from the origin")]
+    #[error("timed out idle for {0} from the origin")]
     Timeout(&'static str),
     #[error("the origin closed the connection before its response was complete")]
     Closed,
@@ -71,7 +71,7 @@ impl From<BError> for FetchError {
     }
 }
 
-/// Of connecting.
+/// An I/O error while connecting.
 impl From<std::io::Error> for FetchError {
     fn from(error: std::io::Error) -> Self {
         Self::Unreachable(error.to_string().into())

@@ -12,7 +12,7 @@ use crate::config::OriginSettings;
 use crate::metrics::{Purpose, RouteMetrics, Source};
 use crate::semantics::request::Request;
 
-/// One route's way to its origin.
+/// One route's origin: the pool that it may share with other routes, and its own metrics.
 pub struct Origin {
     pub pool: Arc<Pool>,
     pub settings: OriginSettings,
@@ -41,7 +41,7 @@ impl Origin {
             let mut call =
                 Call::new(stream, endpoint, self.settings.timeouts, self.metrics.clone(), started);
             match call.send_head(request, self.settings.host.as_deref()).await {
-                Err(FetchError::Closed) if self.may_repeat(request, &call, attempts) => {}
+                Err(FetchError::Closed) if self.may_retry(request, &call, attempts) => {}
                 sent => return sent.map(|()| call),
             }
         }
@@ -49,10 +49,10 @@ impl Origin {
 
     /// Whether to send a request again after its connection closed. The origin may have acted on
     /// it, so it must be idempotent (RFC 9110 §9.2.2).
-    fn may_repeat(&self, request: &Request, call: &Call, attempts: &mut Attempts) -> bool {
-        let has_another_way =
+    fn may_retry(&self, request: &Request, call: &Call, attempts: &mut Attempts) -> bool {
+        let has_server_left =
             call.is_unanswered() && self.pool.note_closed(&call.endpoint, attempts);
-        has_another_way && request.method.is_idempotent()
+        has_server_left && request.method.is_idempotent()
     }
 
     /// Sends a request that has no body, and waits for the final response's head.
@@ -70,7 +70,7 @@ impl Origin {
             loop {
                 match call.next_head().await {
                     Ok(head) if head.is_interim() => interim(head),
-                    Err(FetchError::Closed) if self.may_repeat(request, &call, &mut attempts) => {
+                    Err(FetchError::Closed) if self.may_retry(request, &call, &mut attempts) => {
                         call = self.open(request, &mut attempts).await?;
                     }
                     head => return head,

@@ -7,7 +7,7 @@ use std::time::Duration;
 use pingora_core::protocols::Stream;
 use pingora_core::protocols::http::v1::client::HttpSession;
 use pingora_http::RequestHeader;
-use tokio::time::{sleep, timeout};
+use tokio::time::{self, sleep};
 
 use super::error::FetchError;
 use super::server::Server;
@@ -28,7 +28,7 @@ enum CheckError {
 }
 
 /// Checks a server and closes its idle connections, for as long as it is in use.
-pub async fn tend(server: Weak<Server>, settings: OriginSettings) {
+pub async fn monitor(server: Weak<Server>, settings: OriginSettings) {
     let (interval, mut failures) = (settings.health.interval, 0_u32);
     let mut due = clock::now();
     loop {
@@ -39,7 +39,7 @@ pub async fn tend(server: Weak<Server>, settings: OriginSettings) {
             continue;
         }
         let is_passive = settings.health.path.is_none();
-        if !(is_passive && (server.is_up() || now < server.rests_until.get())) {
+        if !(is_passive && (server.is_up() || now < server.cooldown_until.get())) {
             match check(&server, &settings).await {
                 Ok(()) => {
                     failures = 0;
@@ -55,11 +55,11 @@ pub async fn tend(server: Weak<Server>, settings: OriginSettings) {
 
 /// Without a path, a connection is enough.
 async fn check(server: &Arc<Server>, settings: &OriginSettings) -> Result<(), CheckError> {
-    let patience = settings.timeouts.connect;
-    let (stream, _) = server.connect(false, patience).await?;
+    let timeout = settings.timeouts.connect;
+    let (stream, _) = server.connect(false, timeout).await?;
     let Some(path) = &settings.health.path else { return Ok(()) };
     let host = settings.host.clone().unwrap_or_else(|| server.url.authority());
-    match timeout(patience, status(stream, &host, path)).await {
+    match time::timeout(timeout, status(stream, &host, path)).await {
         Ok(Ok(200..400)) => Ok(()),
         Ok(Ok(status)) => Err(CheckError::Status(status)),
         Ok(Err(error)) => Err(FetchError::from(error).into()),

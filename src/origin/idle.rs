@@ -17,7 +17,7 @@ use crate::clock::{self, Moment};
 const KEEP_IDLE: Duration = Duration::from_secs(4);
 const MAX_IDLE_PER_THREAD: usize = 256;
 
-struct Waiting {
+struct IdleConnection {
     stream: Stream,
     address: SocketAddr,
     until: Moment,
@@ -25,21 +25,21 @@ struct Waiting {
 
 /// The most recently used last.
 #[derive(Default)]
-pub struct Idle(ThreadLocal<Mutex<VecDeque<Waiting>>>);
+pub struct IdlePool(ThreadLocal<Mutex<VecDeque<IdleConnection>>>);
 
-impl Idle {
+impl IdlePool {
     pub fn put(&self, stream: Stream, address: SocketAddr) {
         let mut own = self.0.get_or_default().lock();
         if own.len() == MAX_IDLE_PER_THREAD {
             own.pop_front();
         }
-        own.push_back(Waiting { stream, address, until: clock::now() + KEEP_IDLE });
+        own.push_back(IdleConnection { stream, address, until: clock::now() + KEEP_IDLE });
     }
 
     /// One to any of `addresses`. Those to an address that the name no longer has are closed.
     pub fn take(&self, addresses: &[SocketAddr]) -> Option<(Stream, SocketAddr)> {
         let (mut own, now) = (self.0.get()?.lock(), clock::now());
-        while let Some(Waiting { mut stream, address, until }) = own.pop_back() {
+        while let Some(IdleConnection { mut stream, address, until }) = own.pop_back() {
             // If there is anything to read, it is the end or bytes that nobody asked for.
             let is_silent = tokio::task::unconstrained(stream.read_u8()).now_or_never().is_none();
             if is_silent && now < until && addresses.contains(&address) {
@@ -51,6 +51,6 @@ impl Idle {
 
     /// Closes those that have waited too long, on every thread.
     pub fn prune(&self, now: Moment) {
-        self.0.iter().for_each(|list| list.lock().retain(|waiting| now < waiting.until));
+        self.0.iter().for_each(|list| list.lock().retain(|idle| now < idle.until));
     }
 }

@@ -19,7 +19,7 @@ pub struct Pool {
     servers: Vec<Arc<Server>>,
 }
 
-/// What has failed one request so far.
+/// The servers that have failed one request so far, and whether a pooled connection has.
 #[derive(Default)]
 pub(super) struct Attempts {
     servers: SmallVec<[Arc<Server>; 1]>,
@@ -27,7 +27,7 @@ pub(super) struct Attempts {
 }
 
 impl Attempts {
-    fn spare(&self, server: &Arc<Server>) -> bool {
+    fn is_untried(&self, server: &Arc<Server>) -> bool {
         !self.servers.iter().any(|failed| Arc::ptr_eq(failed, server))
     }
 }
@@ -42,7 +42,7 @@ impl Pool {
             let tls =
                 connector.clone().filter(|_| url.tls).map(|connector| (connector, name.clone()));
             let server = Arc::new(Server::new(url.clone(), tls));
-            tokio::spawn(health::tend(Arc::downgrade(&server), settings.clone()));
+            tokio::spawn(health::monitor(Arc::downgrade(&server), settings.clone()));
             server
         };
         Ok(Arc::new(Self {
@@ -64,7 +64,7 @@ impl Pool {
     ) -> Result<(Stream, Endpoint), FetchError> {
         let mut failure = FetchError::Closed;
         loop {
-            let untried = self.servers.iter().filter(|server| attempts.spare(server));
+            let untried = self.servers.iter().filter(|server| attempts.is_untried(server));
             let Some(server) = untried.min_by_key(|server| !server.is_up()) else {
                 return Err(failure);
             };
@@ -76,7 +76,7 @@ impl Pool {
         }
     }
 
-    /// Notes a connection that closed without an answer, and returns whether a way is left to try.
+    /// Notes a connection that closed without an answer, and returns whether a server is left to try.
     pub(super) fn note_closed(&self, endpoint: &Endpoint, attempts: &mut Attempts) -> bool {
         if endpoint.is_reused {
             // The origin closed an idle connection just as we took it.

@@ -7,7 +7,7 @@ use std::time::Duration;
 use arc_swap::ArcSwap;
 use tokio::net::lookup_host;
 use tokio::sync::Mutex;
-use tokio::time::timeout;
+use tokio::time;
 
 use super::error::FetchError;
 use crate::clock::{self, Moment, SharedMoment};
@@ -43,16 +43,18 @@ impl Resolver {
     }
 
     /// Waits only while no address is known. If a later look-up fails, the last answer stands.
-    pub async fn addresses(&self, patience: Duration) -> Result<Arc<Vec<SocketAddr>>, FetchError> {
+    pub async fn addresses(&self, timeout: Duration) -> Result<Arc<Vec<SocketAddr>>, FetchError> {
         let name = &self.0;
         let now = clock::now();
         let due = name.look_up_at.claim(now, now + LOOK_UP_EVERY);
         if name.known.load().is_empty() {
             let first = async {
-                let _alone = name.first_look_up.lock().await;
+                let _guard = name.first_look_up.lock().await;
                 if name.known.load().is_empty() { name.look_up().await } else { Ok(()) }
             };
-            timeout(patience, first).await.map_err(|_| FetchError::Timeout("an address"))??;
+            time::timeout(timeout, first)
+                .await
+                .map_err(|_| FetchError::Timeout("an address"))??;
         } else if due {
             let name = name.clone();
             tokio::spawn(async move { name.look_up().await });
@@ -61,7 +63,7 @@ impl Resolver {
     }
 
     /// None of the addresses took a connection, so they may have changed.
-    pub fn doubt(&self) {
+    pub fn refresh_soon(&self) {
         if self.0.look_up_at.get() != Moment::NEVER {
             self.0.look_up_at.lower_to(clock::now() + LOOK_UP_AFTER_FAILURE);
         }
@@ -92,9 +94,9 @@ mod tests {
         assert_eq!(*addresses().await, former);
         let replaced = async {
             while *addresses().await == former {
-                tokio::time::sleep(Duration::from_millis(5)).await;
+                time::sleep(Duration::from_millis(5)).await;
             }
         };
-        timeout(Duration::from_secs(30), replaced).await.unwrap();
+        time::timeout(Duration::from_secs(30), replaced).await.unwrap();
     }
 }

@@ -10,11 +10,11 @@ use pingora_core::protocols::tls::client::handshake;
 use pingora_core::protocols::{Stream, l4};
 use rustix::io::Errno;
 use tokio::net::TcpStream;
-use tokio::time::timeout;
+use tokio::time;
 use tokio_rustls::TlsConnector;
 
 use super::error::FetchError;
-use super::idle::Idle;
+use super::idle::IdlePool;
 use super::resolver::Resolver;
 use crate::clock::{self, Moment, SharedMoment};
 use crate::config::OriginUrl;
@@ -22,7 +22,7 @@ use crate::config::OriginUrl;
 /// One request with no answer may be the page's fault. This many in a row are the server's.
 const UNANSWERED_UNTIL_DOWN: u32 = 3;
 /// A server that hangs still takes connections, so for this long they do not show that it is up.
-const REST_AFTER_UNANSWERED: Duration = Duration::from_secs(10);
+const COOLDOWN_AFTER_UNANSWERED: Duration = Duration::from_secs(10);
 
 pub struct Server {
     pub url: OriginUrl,
@@ -31,10 +31,10 @@ pub struct Server {
     resolver: Resolver,
     /// Which of the name's addresses took the last connection.
     last_good: AtomicUsize,
-    pub idle: Idle,
+    pub idle: IdlePool,
     is_up: AtomicBool,
     unanswered: AtomicU32,
-    pub rests_until: SharedMoment,
+    pub cooldown_until: SharedMoment,
 }
 
 /// Where a connection leads.
@@ -57,40 +57,41 @@ impl Server {
             url,
             tls,
             last_good: AtomicUsize::default(),
-            idle: Idle::default(),
+            idle: IdlePool::default(),
             is_up: AtomicBool::new(true),
             unanswered: AtomicU32::default(),
-            rests_until: SharedMoment::new(Moment::ZERO),
+            cooldown_until: SharedMoment::new(Moment::ZERO),
         }
     }
 
     pub async fn connect(
         self: &Arc<Self>,
         may_reuse: bool,
-        patience: Duration,
+        timeout: Duration,
     ) -> Result<(Stream, Endpoint), FetchError> {
         let endpoint = |address, is_reused| Endpoint { server: self.clone(), address, is_reused };
         let addresses =
-            self.resolver.addresses(patience).await.inspect_err(|error| self.mark_down(error))?;
+            self.resolver.addresses(timeout).await.inspect_err(|error| self.mark_down(error))?;
         if let Some((stream, address)) = may_reuse.then(|| self.idle.take(&addresses)).flatten() {
             return Ok((stream, endpoint(address, true)));
         }
         let mut failure = FetchError::Unreachable("its name has no address".into());
-        let in_turn = addresses.iter().enumerate().cycle().skip(self.last_good.load(Relaxed));
-        for (index, &address) in in_turn.take(addresses.len()) {
-            failure = match timeout(patience / addresses.len() as u32, Box::pin(self.dial(address)))
-                .await
-            {
-                Ok(Ok(stream)) => {
-                    self.last_good.store(index, Relaxed);
-                    return Ok((stream, endpoint(address, false)));
-                }
-                Ok(Err(error)) if is_our_shortage(&error) => return Err(error.into()),
-                Ok(Err(error)) => error.into(),
-                Err(_) => FetchError::Timeout("a connection"),
-            };
+        let rotated = addresses.iter().enumerate().cycle().skip(self.last_good.load(Relaxed));
+        for (index, &address) in rotated.take(addresses.len()) {
+            failure =
+                match time::timeout(timeout / addresses.len() as u32, Box::pin(self.dial(address)))
+                    .await
+                {
+                    Ok(Ok(stream)) => {
+                        self.last_good.store(index, Relaxed);
+                        return Ok((stream, endpoint(address, false)));
+                    }
+                    Ok(Err(error)) if is_out_of_descriptors(&error) => return Err(error.into()),
+                    Ok(Err(error)) => error.into(),
+                    Err(_) => FetchError::Timeout("a connection"),
+                };
         }
-        self.resolver.doubt();
+        self.resolver.refresh_soon();
         self.mark_down(&failure);
         Err(failure)
     }
@@ -131,13 +132,13 @@ impl Server {
 
     pub fn note_unanswered(&self) {
         if self.unanswered.fetch_add(1, Relaxed) >= UNANSWERED_UNTIL_DOWN - 1 {
-            self.rests_until.set(clock::now() + REST_AFTER_UNANSWERED);
+            self.cooldown_until.set(clock::now() + COOLDOWN_AFTER_UNANSWERED);
             self.mark_down(&"several requests in a row got no answer");
         }
     }
 }
 
 /// Running out of descriptors says nothing of the server.
-fn is_our_shortage(error: &io::Error) -> bool {
+fn is_out_of_descriptors(error: &io::Error) -> bool {
     matches!(Errno::from_io_error(error), Some(Errno::MFILE | Errno::NFILE))
 }

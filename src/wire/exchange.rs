@@ -9,12 +9,12 @@ use pingora_core::protocols::Stream;
 use tokio::time::timeout;
 
 use super::ends::Ends;
-use super::http1::transaction as http1;
-use super::http2::stream as http2;
+use super::http1::transaction::Transaction;
+use super::http2::stream::Http2Stream;
 use super::parse::Refusal;
 use super::payload::Payload;
 use super::response::{PLAIN_TEXT, explanation, has_no_body, own_fields};
-use super::tracker::{SLOW_WRITE, Seat};
+use super::tracker::{ConnectionState, SLOW_WRITE};
 use crate::clock;
 use crate::semantics::fields::{Fields, Lines, is};
 use crate::semantics::request::{Framing, Request};
@@ -23,22 +23,22 @@ pub struct Exchange<'a> {
     pub request: Request,
     ends: Ends,
     stall_timeout: Duration,
-    seat: &'a Seat,
-    pub(super) carrier: Carrier<'a>,
+    state: &'a ConnectionState,
+    pub(super) protocol: Protocol<'a>,
     sending: Sending,
 }
 
-pub(super) enum Carrier<'a> {
-    Http1(http1::Turn<'a>),
-    Http2(http2::Turn<'a>),
+pub(super) enum Protocol<'a> {
+    Http1(Transaction<'a>),
+    Http2(Http2Stream<'a>),
 }
 
-/// Does the same with either carrier.
-macro_rules! carried {
-    ($carrier:expr, $turn:ident => $work:expr) => {
-        match $carrier {
-            Carrier::Http1($turn) => $work,
-            Carrier::Http2($turn) => $work,
+/// Runs the same code for either protocol.
+macro_rules! either_protocol {
+    ($protocol:expr, $inner:ident => $work:expr) => {
+        match $protocol {
+            Protocol::Http1($inner) => $work,
+            Protocol::Http2($inner) => $work,
         }
     };
 }
@@ -57,10 +57,10 @@ impl<'a> Exchange<'a> {
         request: Request,
         ends: Ends,
         stall_timeout: Duration,
-        seat: &'a Seat,
-        carrier: Carrier<'a>,
+        state: &'a ConnectionState,
+        protocol: Protocol<'a>,
     ) -> Self {
-        Self { request, ends, stall_timeout, seat, carrier, sending: Sending::NotStarted }
+        Self { request, ends, stall_timeout, state, protocol, sending: Sending::NotStarted }
     }
 
     /// Ends the response. An error means that the client did not get a whole response.
@@ -68,9 +68,9 @@ impl<'a> Exchange<'a> {
         if matches!(self.sending, Sending::NotStarted | Sending::Remaining(1..)) {
             return Err(io::ErrorKind::UnexpectedEof.into());
         }
-        match &mut self.carrier {
-            Carrier::Http1(turn) => turn.finish().await,
-            Carrier::Http2(turn) => turn.finish(),
+        match &mut self.protocol {
+            Protocol::Http1(transaction) => transaction.finish().await,
+            Protocol::Http2(stream) => stream.finish(),
         }
     }
 
@@ -79,15 +79,15 @@ impl<'a> Exchange<'a> {
     }
 
     pub fn has_more_body(&self) -> bool {
-        carried!(&self.carrier, turn => turn.has_more_body())
+        either_protocol!(&self.protocol, inner => inner.has_more_body())
     }
 
     /// The next part of the request's body. It may be cancelled without loss.
     pub async fn read_body(&mut self) -> Result<Option<Bytes>, Refusal> {
-        self.seat.slow(clock::now() + SLOW_WRITE);
-        let part = carried!(&mut self.carrier, turn => turn.read_body().await);
+        self.state.mark_slow(clock::now() + SLOW_WRITE);
+        let part = either_protocol!(&mut self.protocol, inner => inner.read_body().await);
         if !self.has_more_body() {
-            self.seat.busy();
+            self.state.mark_busy();
         }
         part
     }
@@ -105,7 +105,7 @@ impl<'a> Exchange<'a> {
         {
             _ = self.send_interim(StatusCode::CONTINUE, &Lines::default()).await;
         }
-        let (mut body, patience) = (BytesMut::new(), self.stall_timeout);
+        let (mut body, stall_timeout) = (BytesMut::new(), self.stall_timeout);
         let read = async {
             while let Some(part) = self.read_body().await? {
                 body.extend_from_slice(&part);
@@ -115,21 +115,21 @@ impl<'a> Exchange<'a> {
             }
             Ok(body)
         };
-        timeout(patience, read).await.unwrap_or_else(|_| {
+        timeout(stall_timeout, read).await.unwrap_or_else(|_| {
             Err(Refusal(StatusCode::REQUEST_TIMEOUT, "the body took too long".into()))
         })
     }
 
     /// Ends when the client has left. It may be cancelled without loss.
     pub async fn closed(&mut self) {
-        carried!(&mut self.carrier, turn => turn.closed().await)
+        either_protocol!(&mut self.protocol, inner => inner.closed().await)
     }
 
     /// A 1xx response.
     pub async fn send_interim(&mut self, status: StatusCode, fields: &Lines) -> io::Result<()> {
-        match &mut self.carrier {
-            Carrier::Http1(turn) => turn.send_interim(status, fields).await,
-            Carrier::Http2(turn) => turn.send_interim(status, fields),
+        match &mut self.protocol {
+            Protocol::Http1(transaction) => transaction.send_interim(status, fields).await,
+            Protocol::Http2(stream) => stream.send_interim(status, fields),
         }
     }
 
@@ -147,11 +147,11 @@ impl<'a> Exchange<'a> {
             Some(length) => Sending::Remaining(length),
             None => Sending::OpenEnded,
         };
-        match &mut self.carrier {
-            Carrier::Http1(turn) => {
+        match &mut self.protocol {
+            Protocol::Http1(turn) => {
                 turn.start(status, length, self.sending == Sending::OpenEnded, fields)
             }
-            Carrier::Http2(turn) => turn.start(status, length, fields),
+            Protocol::Http2(stream) => stream.start(status, length, fields),
         }
     }
 
@@ -161,13 +161,13 @@ impl<'a> Exchange<'a> {
     }
 
     pub fn has_unsent_head(&self) -> bool {
-        carried!(&self.carrier, turn => turn.has_unsent_head())
+        either_protocol!(&self.protocol, inner => inner.has_unsent_head())
     }
 
     pub async fn flush(&mut self) -> io::Result<()> {
-        match &mut self.carrier {
-            Carrier::Http1(turn) => turn.flush().await,
-            Carrier::Http2(turn) => turn.send_head(false),
+        match &mut self.protocol {
+            Protocol::Http1(transaction) => transaction.flush().await,
+            Protocol::Http2(stream) => stream.send_head(false),
         }
     }
 
@@ -181,12 +181,14 @@ impl<'a> Exchange<'a> {
             }
             Sending::OpenEnded => {}
         }
-        match &mut self.carrier {
-            Carrier::Http1(turn) => turn.send(part).await?,
-            Carrier::Http2(turn) => turn.send(part, self.sending == Sending::Remaining(0)).await?,
+        match &mut self.protocol {
+            Protocol::Http1(transaction) => transaction.send(part).await?,
+            Protocol::Http2(stream) => {
+                stream.send(part, self.sending == Sending::Remaining(0)).await?
+            }
         }
         // The socket notices only when it waits, which it may never do again.
-        if self.wants_body() && self.seat.was_evicted() {
+        if self.wants_body() && self.state.was_evicted() {
             return Err(io::ErrorKind::ConnectionAborted.into());
         }
         Ok(())
@@ -226,10 +228,10 @@ impl<'a> Exchange<'a> {
         idle: Duration,
     ) -> io::Result<()> {
         self.sending = Sending::Nothing;
-        match &mut self.carrier {
-            Carrier::Http1(turn) => turn.tunnel(fields, other, early, idle).await,
+        match &mut self.protocol {
+            Protocol::Http1(transaction) => transaction.tunnel(fields, other, early, idle).await,
             // RFC 9113 §8.6: it has no `Upgrade`.
-            Carrier::Http2(_) => Err(io::ErrorKind::Unsupported.into()),
+            Protocol::Http2(_) => Err(io::ErrorKind::Unsupported.into()),
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Listening sockets, and a new connection's way to its protocol.
+//! Listening sockets: accepting a connection, its TLS handshake, and the choice of protocol.
 
 use std::io;
 use std::net::{SocketAddr, TcpListener};
@@ -21,7 +21,7 @@ use super::http2::server as http2;
 use super::parse::Refusal;
 use super::socket::{Socket, Transport};
 use super::tls::Tls;
-use super::tracker::{ConnectionTracker, FIRST_REQUEST_GRACE, Seat};
+use super::tracker::{ConnectionState, ConnectionTracker, FIRST_REQUEST_GRACE};
 use crate::clock;
 
 /// Without descriptors or memory, `accept` fails again at once until some are freed.
@@ -69,19 +69,20 @@ impl<H: Handler> Listener<H> {
 
     pub async fn serve_over(self, tls: Option<Tls>, sockets: Vec<TcpListener>) {
         let stop = self.tracker.stop_accepting.subscribe();
-        let door = Arc::new(Door { listener: self, tls, stop });
-        join_all(sockets.into_iter().map(|socket| door.accept_from(socket))).await;
+        let acceptor = Arc::new(Acceptor { listener: self, tls, stop });
+        join_all(sockets.into_iter().map(|socket| acceptor.accept_from(socket))).await;
     }
 }
 
-/// Each connection holds it from the moment that it is accepted, so a drain misses none.
-struct Door<H> {
+/// Each connection holds this, and so `stop`, from the moment that it is accepted. A drain waits
+/// until every `stop` has been dropped, so it misses no connection.
+struct Acceptor<H> {
     listener: Listener<H>,
     tls: Option<Tls>,
     stop: watch::Receiver<bool>,
 }
 
-impl<H: Handler> Door<H> {
+impl<H: Handler> Acceptor<H> {
     async fn stopped(&self) {
         _ = self.stop.clone().wait_for(|&stopped| stopped).await;
     }
@@ -94,7 +95,7 @@ impl<H: Handler> Door<H> {
         let accepting = async {
             loop {
                 let (stream, remote) = accept(&listener).await;
-                // Out of this thread's poller: the thread that serves it polls it too.
+                // Take it out of this thread's poller, so that the thread that serves it polls it.
                 if let Ok(stream) = stream.into_std() {
                     pingora_runtime::current_handle().spawn(self.clone().serve(stream, remote));
                 }
@@ -112,24 +113,24 @@ impl<H: Handler> Door<H> {
         let remote = SocketAddr::new(remote.ip().to_canonical(), remote.port());
         let ends = Ends { remote, local: stream.local_addr().ok()?, secure: self.tls.is_some() };
         let stream = stream.set_nodelay(true).and_then(|()| TcpStream::from_std(stream)).ok()?;
-        let ticket = tracker.admit(handler.limits().max_connections);
-        if ticket.is_refused() {
+        let permit = tracker.admit(handler.limits().max_connections);
+        if permit.is_refused() {
             handler.refused(StatusCode::SERVICE_UNAVAILABLE);
         }
         let (transport, is_http2) = match &self.tls {
-            // Saying why would take a handshake, which an overloaded server cannot spare.
-            Some(_) if ticket.is_refused() => return None,
-            Some(tls) => Box::pin(self.handshake(tls, stream, &ticket.seat)).await?,
+            // Sending a 503 would take a handshake, which costs an overloaded server too much.
+            Some(_) if permit.is_refused() => return None,
+            Some(tls) => Box::pin(self.handshake(tls, stream, &permit.state)).await?,
             None => (Transport::Left(stream), false),
         };
-        let socket = Socket::new(transport, ticket.seat.clone());
+        let socket = Socket::new(transport, permit.state.clone());
         if is_http2 {
             Box::pin(http2::serve(socket, ends, tracker, &**handler)).await;
             return Some(());
         }
         let mut connection = Connection::new(socket, ends, handler.limits(), tracker.clone());
-        if ticket.is_refused() {
-            Box::pin(connection.refuse(Refusal::no_room(), || ticket.linger())).await;
+        if permit.is_refused() {
+            Box::pin(connection.refuse(Refusal::no_room(), || permit.linger())).await;
         } else {
             http1::serve(&mut connection, &**handler).await;
         }
@@ -141,10 +142,10 @@ impl<H: Handler> Door<H> {
         &self,
         tls: &Tls,
         stream: TcpStream,
-        seat: &Seat,
+        state: &ConnectionState,
     ) -> Option<(Transport, bool)> {
         let Listener { handler, tracker } = &self.listener;
-        seat.idle(clock::now());
+        state.mark_idle(clock::now());
         let drained = async {
             self.stopped().await;
             sleep((tracker.idle_closes_at() + FIRST_REQUEST_GRACE).since(clock::now())).await;
@@ -152,13 +153,13 @@ impl<H: Handler> Door<H> {
         tokio::select! {
             secured = tls.handshake(stream) => secured,
             () = sleep(handler.limits().head_timeout) => None,
-            () = seat.eviction() => None,
+            () = state.eviction() => None,
             () = drained => None,
         }
     }
 }
 
-/// Whether `accept` only passes on what befell a connection while it waited, as accept(2) lists.
+/// Whether `accept` failed because of one queued connection's own error, as listed in accept(2).
 fn is_lost_connection(error: &io::Error) -> bool {
     let faults = [
         Errno::CONNABORTED,

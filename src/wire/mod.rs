@@ -4,7 +4,6 @@
 //! here, because pingora's writer replaces `Date` (which RFC 9111 §4 needs kept) and cannot send a
 //! head that was serialised when it was stored.
 
-mod alarm;
 mod ends;
 mod exchange;
 mod handler;
@@ -16,6 +15,7 @@ mod payload;
 mod response;
 mod shortcut;
 mod socket;
+mod timer;
 mod tls;
 mod tracker;
 

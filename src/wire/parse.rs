@@ -88,7 +88,7 @@ pub(super) fn escaped(target: &[u8]) -> Vec<u8> {
 /// Checks a whole head more strictly than pingora, which repairs some faults. Returns the head to
 /// give pingora instead, if the target needs escaping or is in absolute form: its host then
 /// overrules `Host` (RFC 9112 §3.2.2), where pingora would refuse a difference.
-pub fn screen(head: &[u8]) -> Result<Option<BytesMut>, Refusal> {
+pub fn validate(head: &[u8]) -> Result<Option<BytesMut>, Refusal> {
     let mut storage = [httparse::EMPTY_HEADER; MAX_FIELDS];
     let mut parsed = httparse::Request::new(&mut storage);
     if parsed.parse(head).map_err(malformed)? != httparse::Status::Complete(head.len()) {
@@ -134,10 +134,10 @@ pub fn request(parsed: &RequestHeader, ends: &Ends) -> Result<(Request, bool), R
         .case_header_iter()
         .map(|(name, value)| (name.as_slice(), value.as_bytes()))
         .collect();
-    let is_old = parsed.version != Version::HTTP_11;
+    let is_http_1_0 = parsed.version != Version::HTTP_11;
     let host = match all.first("host") {
         Some(host) => canonical_host(host),
-        None => canonical_host(ends.local.to_string().as_bytes()).filter(|_| is_old),
+        None => canonical_host(ends.local.to_string().as_bytes()).filter(|_| is_http_1_0),
     };
     let body = match all.list("content-length").next().and_then(number) {
         _ if all.has("transfer-encoding") => Framing::Streamed,
@@ -146,7 +146,7 @@ pub fn request(parsed: &RequestHeader, ends: &Ends) -> Result<(Request, bool), R
     let asks = |option| all.list("connection").any(|member| is(member, option));
     // Switching to h2c would open a tunnel for requests that no route's rules would see.
     let protocols: Vec<_> = all.list("upgrade").filter(|protocol| !is(protocol, "h2c")).collect();
-    let upgrades = !is_old
+    let upgrades = !is_http_1_0
         && asks("upgrade")
         && !protocols.is_empty()
         && !body.has_body()
@@ -158,7 +158,7 @@ pub fn request(parsed: &RequestHeader, ends: &Ends) -> Result<(Request, bool), R
         fields: end_to_end(&all),
         body,
         upgrade: upgrades.then(|| protocols.join(&b", "[..])),
-        version: if is_old { "1.0" } else { "1.1" },
+        version: if is_http_1_0 { "1.0" } else { "1.1" },
     };
-    Ok((request, !asks("close") && (!is_old || asks("keep-alive"))))
+    Ok((request, !asks("close") && (!is_http_1_0 || asks("keep-alive"))))
 }

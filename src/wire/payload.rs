@@ -4,7 +4,7 @@ use std::fs::File;
 
 use bytes::Bytes;
 
-/// A body that is written from where it lies.
+/// A body that is written without being copied first.
 pub trait Payload: Send + Sync {
     fn bytes(&self) -> &[u8];
 

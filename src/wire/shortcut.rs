@@ -10,7 +10,7 @@ pub struct Shortcut<P> {
     pub keep_alive: bool,
 }
 
-/// A GET or HEAD with no body and nothing that belongs to its connection, where it was parsed.
+/// A GET or HEAD with no body and no hop-by-hop fields, borrowed from the parser's buffer.
 pub struct Plain<'a, F> {
     pub is_head: bool,
     pub host: &'a [u8],
@@ -21,7 +21,7 @@ pub struct Plain<'a, F> {
 /// A whole answer to a [`Plain`] request, less its header lines.
 pub struct Ready<P> {
     pub status: StatusCode,
-    /// The one to declare.
+    /// The value for `Content-Length`.
     pub length: Option<u64>,
     pub body: P,
 }

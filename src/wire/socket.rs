@@ -1,4 +1,4 @@
-//! A connection that we and a pingora session use in turn.
+//! A client's socket, shared between our own code and pingora's request parser.
 
 use std::fs::File;
 use std::io::{self, IoSlice};
@@ -19,7 +19,7 @@ use tokio::net::TcpStream;
 use tokio_rustls::server::TlsStream;
 use tokio_util::either::Either;
 
-use super::tracker::Seat;
+use super::tracker::ConnectionState;
 use crate::clock;
 
 /// How long unread input is swallowed before closing, so that a reset does not wipe out the answer.
@@ -31,22 +31,22 @@ pub(super) type Transport = Either<TcpStream, Box<TlsStream<TcpStream>>>;
 #[derive(Clone, Debug)]
 pub struct Socket {
     stream: Arc<Mutex<Transport>>,
-    pub(super) seat: Arc<Seat>,
-    owns: bool,
+    pub(super) state: Arc<ConnectionState>,
+    is_owner: bool,
 }
 
 impl Socket {
-    pub(super) fn new(stream: Transport, seat: Arc<Seat>) -> Self {
-        Self { stream: Arc::new(Mutex::new(stream)), seat, owns: true }
+    pub(super) fn new(stream: Transport, state: Arc<ConnectionState>) -> Self {
+        Self { stream: Arc::new(Mutex::new(stream)), state, is_owner: true }
     }
 
     /// A handle for a session, which cannot shut the connection down.
     pub fn lend(&self) -> Stream {
-        Box::new(Self { owns: false, ..self.clone() })
+        Box::new(Self { is_owner: false, ..self.clone() })
     }
 
     pub async fn close(mut self) {
-        self.seat.idle(clock::now());
+        self.state.mark_idle(clock::now());
         let linger = async {
             AsyncWriteExt::shutdown(&mut self).await?;
             tokio::io::copy(&mut self, &mut tokio::io::sink()).await
@@ -82,14 +82,14 @@ impl Socket {
         })
     }
 
-    /// Once the connection has been told to make way, whatever would wait fails instead.
+    /// Once the connection has been evicted, a read or a write that would wait fails instead.
     pub(super) fn poll<T>(
         &self,
         context: &mut Context<'_>,
         work: impl FnOnce(Pin<&mut Transport>, &mut Context<'_>) -> Poll<io::Result<T>>,
     ) -> Poll<io::Result<T>> {
         match work(Pin::new(&mut *self.stream.lock()), context) {
-            Poll::Pending if self.seat.poll_eviction(context).is_ready() => {
+            Poll::Pending if self.state.poll_eviction(context).is_ready() => {
                 Poll::Ready(Err(io::ErrorKind::ConnectionAborted.into()))
             }
             polled => polled,
@@ -129,7 +129,7 @@ impl AsyncWrite for Socket {
     }
 
     fn poll_shutdown(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        if self.owns {
+        if self.is_owner {
             self.poll(context, |stream, context| stream.poll_shutdown(context))
         } else {
             Poll::Ready(Ok(()))

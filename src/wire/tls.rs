@@ -37,7 +37,7 @@ impl Tls {
         certificates: impl Fn() -> Arc<[Certificate]> + Send + Sync + 'static,
     ) -> Result<Self, TlsError> {
         let mut settings = TlsSettings::intermediate("", "")?;
-        settings.set_cert_resolver(Arc::new(ByName(certificates)));
+        settings.set_cert_resolver(Arc::new(SniResolver(certificates)));
         settings.enable_h2();
         // Tickets let any number of visitors resume, where rustls would remember the last 256.
         let mut config = rustls::ServerConfig::clone(settings.build().acceptor.config());
@@ -53,15 +53,15 @@ impl Tls {
     }
 }
 
-struct ByName<F>(F);
+struct SniResolver<F>(F);
 
-impl<F> fmt::Debug for ByName<F> {
+impl<F> fmt::Debug for SniResolver<F> {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        out.write_str("ByName")
+        out.write_str("SniResolver")
     }
 }
 
-impl<F: Fn() -> Arc<[Certificate]> + Send + Sync> ResolvesServerCert for ByName<F> {
+impl<F: Fn() -> Arc<[Certificate]> + Send + Sync> ResolvesServerCert for SniResolver<F> {
     fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
         let (certificates, name) = (self.0(), hello.server_name().unwrap_or_default());
         let usable = certificates
@@ -69,27 +69,27 @@ impl<F: Fn() -> Arc<[Certificate]> + Send + Sync> ResolvesServerCert for ByName<
             .map(|certificate| &certificate.0)
             .filter(|pair| pair.key.choose_scheme(hello.signature_schemes()).is_some());
         // Of equals this takes the first, which makes the first in the list the fallback.
-        usable.min_by_key(|pair| fit(pair, name)).cloned()
+        usable.min_by_key(|pair| name_match(pair, name)).cloned()
     }
 }
 
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
-enum Fit {
+enum NameMatch {
     Exact,
     Wildcard,
     None,
 }
 
-fn fit(pair: &CertifiedKey, name: &str) -> Fit {
+fn name_match(pair: &CertifiedKey, name: &str) -> NameMatch {
     let parsed = pair.end_entity_cert().and_then(ParsedCertificate::try_from);
     let covers = |name: &str| match (&parsed, ServerName::try_from(name)) {
         (Ok(parsed), Ok(name)) => verify_server_name(parsed, &name).is_ok(),
         _ => false,
     };
     match name.split_once('.') {
-        _ if !covers(name) => Fit::None,
+        _ if !covers(name) => NameMatch::None,
         // rustls does not list a certificate's names, but only a wildcard covers a made-up one.
-        Some((_, domain)) if covers(&format!("freshet-any-name.{domain}")) => Fit::Wildcard,
-        _ => Fit::Exact,
+        Some((_, domain)) if covers(&format!("freshet-any-name.{domain}")) => NameMatch::Wildcard,
+        _ => NameMatch::Exact,
     }
 }

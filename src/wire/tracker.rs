@@ -1,5 +1,5 @@
-//! The open connections of some listeners: their count, which of them makes way for a new one, and
-//! the way they wind down.
+//! The open connections of some listeners: their count, which of them is evicted for a new one,
+//! and how they are drained.
 
 use std::collections::VecDeque;
 use std::future::poll_fn;
@@ -15,8 +15,8 @@ use tokio::sync::{Notify, watch};
 
 use crate::clock::{self, Moment, SharedMoment};
 
-/// How many connections are looked at to find one that makes way.
-const SEARCHED: usize = 256;
+/// How many connections are looked at to find one to evict.
+const EVICTION_SAMPLE: usize = 256;
 /// Only the latest of the refused connections may stay open until their clients have the answer.
 const MAX_REFUSED: usize = 16;
 /// A write that has taken this long has a slow reader.
@@ -28,7 +28,7 @@ pub struct ConnectionTracker {
     open: AtomicUsize,
     /// What the file descriptors allow, whatever the settings say.
     ceiling: AtomicUsize,
-    seats: Mutex<Seats>,
+    slots: Mutex<Slots>,
     /// `NEVER` until the drain begins.
     idle_closes_at: SharedMoment,
     drain_begins: Arc<Notify>,
@@ -37,11 +37,11 @@ pub struct ConnectionTracker {
 }
 
 #[derive(Default)]
-struct Seats {
-    /// Those that count against the limit, which one that is refused or making way does not.
-    all: Vec<Option<Arc<Seat>>>,
+struct Slots {
+    /// The connections that count against the limit. Refused and evicted ones do not.
+    all: Vec<Option<Arc<ConnectionState>>>,
     free: Vec<usize>,
-    refused: VecDeque<Weak<Seat>>,
+    refused: VecDeque<Weak<ConnectionState>>,
     search_from: usize,
 }
 
@@ -50,7 +50,7 @@ impl Default for ConnectionTracker {
         Self {
             open: AtomicUsize::default(),
             ceiling: AtomicUsize::new(usize::MAX),
-            seats: Mutex::default(),
+            slots: Mutex::default(),
             idle_closes_at: SharedMoment::new(Moment::NEVER),
             drain_begins: Arc::default(),
             stop_accepting: watch::Sender::new(false),
@@ -95,25 +95,25 @@ impl ConnectionTracker {
         self.stop_accepting.closed().await;
     }
 
-    /// Counts a new connection, and gives it a place if there is room to serve it.
-    pub(super) fn admit(&self, limit: usize) -> Ticket<'_> {
+    /// Counts a new connection, and gives it a slot if there is room to serve it.
+    pub(super) fn admit(&self, limit: usize) -> Permit<'_> {
         self.open.fetch_add(1, SeqCst);
-        let seat = Arc::new(Seat::default());
-        let index = self.seats.lock().place(&seat, limit.min(self.ceiling.load(SeqCst)));
-        Ticket { tracker: self, index, seat }
+        let state = Arc::new(ConnectionState::default());
+        let index = self.slots.lock().insert(&state, limit.min(self.ceiling.load(SeqCst)));
+        Permit { tracker: self, index, state }
     }
 }
 
-impl Seats {
-    fn place(&mut self, seat: &Arc<Seat>, limit: usize) -> Option<usize> {
+impl Slots {
+    fn insert(&mut self, state: &Arc<ConnectionState>, limit: usize) -> Option<usize> {
         let index = if self.all.len() - self.free.len() >= limit {
             self.evict()?
         } else {
             self.free.pop().unwrap_or(self.all.len())
         };
         match self.all.get_mut(index) {
-            Some(place) => *place = Some(seat.clone()),
-            None => self.all.push(Some(seat.clone())),
+            Some(slot) => *slot = Some(state.clone()),
+            None => self.all.push(Some(state.clone())),
         }
         Some(index)
     }
@@ -121,51 +121,51 @@ impl Seats {
     /// Cuts off the connection that has been idle for longest, or failing that, slow for longest.
     fn evict(&mut self) -> Option<usize> {
         let (now, from) = (clock::now(), self.search_from % self.all.len().max(1));
-        self.search_from = from + SEARCHED;
-        let (_, index, seat) = (from..self.all.len())
+        self.search_from = from + EVICTION_SAMPLE;
+        let (_, index, state) = (from..self.all.len())
             .chain(0..from)
             .filter_map(|index| Some((index, self.all[index].as_ref()?)))
-            .take(SEARCHED)
-            .map(|(index, seat)| ((seat.idle_since.get(), seat.slow_from.get()), index, seat))
+            .take(EVICTION_SAMPLE)
+            .map(|(index, state)| ((state.idle_since.get(), state.slow_from.get()), index, state))
             .filter(|((idle, slow), ..)| *idle.min(slow) <= now)
             .min_by_key(|(waits, ..)| *waits)?;
-        seat.evict();
+        state.evict();
         Some(index)
     }
 }
 
-/// Holds a connection's seat until it is dropped, or evicted.
-pub(super) struct Ticket<'a> {
+/// Holds a connection's slot until it is dropped, or the connection is evicted.
+pub(super) struct Permit<'a> {
     tracker: &'a ConnectionTracker,
     /// `None` if it was refused.
     index: Option<usize>,
-    pub seat: Arc<Seat>,
+    pub state: Arc<ConnectionState>,
 }
 
-impl Ticket<'_> {
+impl Permit<'_> {
     pub fn is_refused(&self) -> bool {
         self.index.is_none()
     }
 
     /// For a refused connection that has had its answer. The oldest of them is cut off.
     pub fn linger(&self) {
-        let refused = &mut self.tracker.seats.lock().refused;
+        let refused = &mut self.tracker.slots.lock().refused;
         if refused.len() == MAX_REFUSED
             && let Some(oldest) = refused.pop_front().and_then(|oldest| oldest.upgrade())
         {
             oldest.evict();
         }
-        refused.push_back(Arc::downgrade(&self.seat));
+        refused.push_back(Arc::downgrade(&self.state));
     }
 }
 
-impl Drop for Ticket<'_> {
+impl Drop for Permit<'_> {
     fn drop(&mut self) {
-        let mut seats = self.tracker.seats.lock();
-        // Evictions are made under the lock, and hand the place to a newcomer.
-        if let Some(index) = self.index.filter(|_| !self.seat.was_evicted()) {
-            seats.all[index] = None;
-            seats.free.push(index);
+        let mut slots = self.tracker.slots.lock();
+        // Evictions are made under the lock, and hand the slot to the new connection.
+        if let Some(index) = self.index.filter(|_| !self.state.was_evicted()) {
+            slots.all[index] = None;
+            slots.free.push(index);
         }
         self.tracker.open.fetch_sub(1, SeqCst);
     }
@@ -174,14 +174,14 @@ impl Drop for Ticket<'_> {
 /// What the tracker knows of one connection. An eviction fails its socket and cancels nothing, so
 /// a change that one of its requests has caused is still announced.
 #[derive(Debug)]
-pub(super) struct Seat {
+pub(super) struct ConnectionState {
     idle_since: SharedMoment,
     slow_from: SharedMoment,
     evicted: AtomicBool,
     task: AtomicWaker,
 }
 
-impl Default for Seat {
+impl Default for ConnectionState {
     fn default() -> Self {
         Self {
             idle_since: SharedMoment::new(Moment::NEVER),
@@ -192,18 +192,18 @@ impl Default for Seat {
     }
 }
 
-impl Seat {
+impl ConnectionState {
     /// It has no request that is being answered.
-    pub fn idle(&self, since: Moment) {
+    pub fn mark_idle(&self, since: Moment) {
         self.idle_since.lower_to(since);
     }
 
-    /// From then on it is the client that holds up an answer.
-    pub fn slow(&self, from: Moment) {
+    /// From `from` on, the answer is waiting for the client and not for the origin.
+    pub fn mark_slow(&self, from: Moment) {
         self.slow_from.lower_to(from);
     }
 
-    pub fn busy(&self) {
+    pub fn mark_busy(&self) {
         self.idle_since.set(Moment::NEVER);
         self.slow_from.set(Moment::NEVER);
     }
@@ -232,12 +232,12 @@ mod tests {
     use super::*;
 
     #[test]
-    fn one_that_is_making_way_neither_holds_a_place_nor_frees_one() {
+    fn an_evicted_connection_neither_holds_a_slot_nor_frees_one() {
         let tracker = ConnectionTracker::default();
         let (idle, busy) = (tracker.admit(2), tracker.admit(2));
-        idle.seat.idle(clock::now());
+        idle.state.mark_idle(clock::now());
         let successor = tracker.admit(2);
-        assert!(!successor.is_refused() && idle.seat.was_evicted());
+        assert!(!successor.is_refused() && idle.state.was_evicted());
         drop(busy);
         let next = tracker.admit(2);
         assert!(!next.is_refused());

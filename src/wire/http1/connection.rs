@@ -10,20 +10,20 @@ use std::time::Duration;
 use bytes::{Buf, BytesMut};
 use http::StatusCode;
 use tokio::io::AsyncReadExt;
-use tokio::time::timeout;
+use tokio::time;
 
 use super::buffer_pool::{self, BUFFER};
 use super::unsent::Unsent;
 use crate::clock::{self, Moment};
 use crate::config::ClientLimits;
 use crate::semantics::request::Framing;
-use crate::wire::alarm::Alarm;
 use crate::wire::ends::Ends;
 use crate::wire::parse::{self, MAX_HEAD, Refusal};
 use crate::wire::payload::Payload;
 use crate::wire::response::{end_head, refusal, start_head};
 use crate::wire::socket::Socket;
-use crate::wire::tracker::{ConnectionTracker, SLOW_WRITE, Seat};
+use crate::wire::timer::Timer;
+use crate::wire::tracker::{ConnectionState, ConnectionTracker, SLOW_WRITE};
 
 /// A body up to this size is copied behind its head: a plain write is cheaper than a vectored one.
 const MAX_COPIED: usize = 4 << 10;
@@ -35,21 +35,21 @@ pub struct Connection {
     pub(super) ends: Ends,
     pub(super) limits: ClientLimits,
     pub(super) tracker: Arc<ConnectionTracker>,
-    alarm: Alarm,
-    /// The socket's, to be reached while a write has borrowed that.
-    seat: Arc<Seat>,
+    timer: Timer,
+    /// The same as the socket's, for use while a write has borrowed the socket.
+    state: Arc<ConnectionState>,
 }
 
-/// A wait for a request's head.
+/// The times that bound the wait for a request's head.
 #[derive(Clone, Copy)]
-struct Wait {
+struct HeadDeadline {
     since: Moment,
     until: Moment,
     /// How much longer than other idle connections it may last in a drain.
     grace: Duration,
 }
 
-enum Woken {
+enum ReadOutcome {
     Read,
     Closed,
     TimedOut,
@@ -63,25 +63,25 @@ impl Connection {
         tracker: Arc<ConnectionTracker>,
     ) -> Self {
         Self {
-            seat: socket.seat.clone(),
+            state: socket.state.clone(),
             socket,
             input: BytesMut::new(),
             output: Vec::new(),
             ends,
             limits,
             tracker,
-            alarm: Alarm::new(),
+            timer: Timer::new(),
         }
     }
 
     /// Waits until the input starts with a whole head, and returns a length that includes it.
     pub(super) async fn next_head(
         &mut self,
-        patience: Duration,
+        timeout: Duration,
         grace: Duration,
     ) -> Result<Option<usize>, Refusal> {
         let (since, mut begun, mut searched) = (clock::now(), false, 0);
-        let mut wait = Wait { since, until: since + patience, grace };
+        let mut waiting = HeadDeadline { since, until: since + timeout, grace };
         loop {
             // RFC 9112 §2.2: empty lines before a request are ignored.
             while let Some(blank) =
@@ -100,43 +100,53 @@ impl Connection {
                 if searched < BUFFER {
                     parse::check_start(&self.input)?;
                 }
-                if !std::mem::replace(&mut begun, true) {
-                    wait.until = clock::now() + self.limits.head_timeout;
+                if !begun {
+                    begun = true;
+                    waiting.until = clock::now() + self.limits.head_timeout;
                 }
                 searched = self.input.len().saturating_sub(2);
             }
-            match poll_fn(|context| self.poll_input(context, wait)).await {
-                Woken::Read => {}
-                Woken::TimedOut if begun => {
+            match poll_fn(|context| self.poll_input(context, waiting)).await {
+                ReadOutcome::Read => {}
+                ReadOutcome::TimedOut if begun => {
                     return Err(Refusal(
                         StatusCode::REQUEST_TIMEOUT,
                         "the request's head took too long".into(),
                     ));
                 }
-                Woken::Closed if begun => {
+                ReadOutcome::Closed if begun => {
                     return Err(Refusal::bad_request("the request's head was cut short"));
                 }
-                Woken::Closed | Woken::TimedOut => return Ok(None),
+                ReadOutcome::Closed | ReadOutcome::TimedOut => return Ok(None),
             }
         }
     }
 
-    fn poll_input(&mut self, context: &mut Context<'_>, wait: Wait) -> Poll<Woken> {
+    fn poll_input(
+        &mut self,
+        context: &mut Context<'_>,
+        waiting: HeadDeadline,
+    ) -> Poll<ReadOutcome> {
         if self.output.capacity() == 0 {
             (self.input, self.output) = buffer_pool::take();
         }
         self.input.reserve(self.input.len().max(BUFFER));
         if let Poll::Ready(read) = pin!(self.socket.read_buf(&mut self.input)).poll(context) {
-            return Poll::Ready(if matches!(read, Ok(1..)) { Woken::Read } else { Woken::Closed });
+            return Poll::Ready(if matches!(read, Ok(1..)) {
+                ReadOutcome::Read
+            } else {
+                ReadOutcome::Closed
+            });
         }
         if self.input.is_empty() {
-            buffer_pool::leave(std::mem::take(&mut self.input), std::mem::take(&mut self.output));
+            buffer_pool::put(std::mem::take(&mut self.input), std::mem::take(&mut self.output));
         }
-        self.seat.idle(wait.since);
-        let closes_at = self.alarm.idle_closes_at(&self.tracker, context) + wait.grace;
-        let deadline = if self.input.is_empty() { wait.until.min(closes_at) } else { wait.until };
-        if self.alarm.has_passed(deadline, context) {
-            Poll::Ready(Woken::TimedOut)
+        self.state.mark_idle(waiting.since);
+        let closes_at = self.timer.idle_closes_at(&self.tracker, context) + waiting.grace;
+        let deadline =
+            if self.input.is_empty() { waiting.until.min(closes_at) } else { waiting.until };
+        if self.timer.has_passed(deadline, context) {
+            Poll::Ready(ReadOutcome::TimedOut)
         } else {
             Poll::Pending
         }
@@ -161,19 +171,21 @@ impl Connection {
         };
         let mut written = poll_fn(|context| Poll::Ready(poll_write(context, &mut false))).await;
         if written.is_pending() {
-            self.seat.slow(clock::now() + SLOW_WRITE);
+            self.state.mark_slow(clock::now() + SLOW_WRITE);
         }
-        let (mut stalled, patience) = (Duration::ZERO, self.limits.stall_timeout);
+        let (mut stalled, stall_timeout) = (Duration::ZERO, self.limits.stall_timeout);
         let result = loop {
             if let Poll::Ready(result) = written {
                 break result;
             }
-            let (mut progressed, tick) = (false, SLOW_WRITE.min(patience));
-            let more =
-                Box::pin(timeout(tick, poll_fn(|context| poll_write(context, &mut progressed))));
+            let (mut progressed, tick) = (false, SLOW_WRITE.min(stall_timeout));
+            let more = Box::pin(time::timeout(
+                tick,
+                poll_fn(|context| poll_write(context, &mut progressed)),
+            ));
             written = more.await.map_or(Poll::Pending, Poll::Ready);
             stalled = if progressed { Duration::ZERO } else { stalled + tick };
-            if written.is_pending() && (stalled >= patience || body.must_be_released()) {
+            if written.is_pending() && (stalled >= stall_timeout || body.must_be_released()) {
                 break Err(io::ErrorKind::TimedOut.into());
             }
         };

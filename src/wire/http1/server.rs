@@ -5,25 +5,25 @@ use std::time::Duration;
 use bytes::Buf;
 
 use super::connection::Connection;
-use super::transaction::Turn;
-use crate::wire::exchange::{Carrier, Exchange};
+use super::transaction::Transaction;
+use crate::wire::exchange::{Exchange, Protocol};
 use crate::wire::handler::Handler;
 use crate::wire::parse::{MAX_HEAD, Refusal};
 use crate::wire::tracker::FIRST_REQUEST_GRACE;
 
 pub async fn serve(connection: &mut Connection, handler: &impl Handler) {
     // A new connection has no more time to start its first request than to finish it.
-    let (mut patience, mut grace) = (connection.limits.head_timeout, FIRST_REQUEST_GRACE);
+    let (mut timeout, mut grace) = (connection.limits.head_timeout, FIRST_REQUEST_GRACE);
     let refusal = loop {
-        let length = match connection.next_head(patience, grace).await {
+        let length = match connection.next_head(timeout, grace).await {
             Ok(Some(length)) => length,
             Ok(None) => return,
             Err(refusal) => break refusal,
         };
-        connection.socket.seat.busy();
-        // A request may have come just as its connection was told to make way.
-        let has_seat = !connection.socket.seat.was_evicted();
-        let may_keep_alive = has_seat && !connection.tracker.is_draining();
+        connection.socket.state.mark_busy();
+        // A request may have come just as its connection was evicted.
+        let has_slot = !connection.socket.state.was_evicted();
+        let may_keep_alive = has_slot && !connection.tracker.is_draining();
         let input = &connection.input[..length.min(MAX_HEAD)];
         let keep_alive =
             match handler.shortcut(input, &connection.ends, may_keep_alive, &mut connection.output)
@@ -35,8 +35,8 @@ pub async fn serve(connection: &mut Connection, handler: &impl Handler) {
                     }
                     shortcut.keep_alive
                 }
-                None if !has_seat => break Refusal::no_room(),
-                None => match Box::pin(run(connection, handler)).await {
+                None if !has_slot => break Refusal::no_room(),
+                None => match Box::pin(general_path(connection, handler)).await {
                     Ok(keep_alive) => keep_alive,
                     Err(refusal) => break refusal,
                 },
@@ -45,18 +45,24 @@ pub async fn serve(connection: &mut Connection, handler: &impl Handler) {
             return Box::pin(connection.socket.clone().close()).await;
         }
         connection.limits = handler.limits();
-        (patience, grace) = (connection.limits.idle_timeout, Duration::ZERO);
+        timeout = connection.limits.idle_timeout;
+        grace = Duration::ZERO;
     };
     handler.refused(refusal.0);
     Box::pin(connection.refuse(refusal, || ())).await;
 }
 
 /// Answers the request at the start of the input, and returns whether another may follow.
-async fn run(connection: &mut Connection, handler: &impl Handler) -> Result<bool, Refusal> {
-    let (ends, seat) = (connection.ends, connection.socket.seat.clone());
-    let (request, turn) = Turn::begin(connection).await?;
+async fn general_path(
+    connection: &mut Connection,
+    handler: &impl Handler,
+) -> Result<bool, Refusal> {
+    let (ends, state) = (connection.ends, connection.socket.state.clone());
+    let (request, transaction) = Transaction::begin(connection).await?;
     let stall_timeout = handler.limits().stall_timeout;
-    let mut exchange = Exchange::new(request, ends, stall_timeout, &seat, Carrier::Http1(turn));
+    let mut exchange =
+        Exchange::new(request, ends, stall_timeout, &state, Protocol::Http1(transaction));
     let is_whole = handler.answer(&mut exchange).await.is_ok() && exchange.finish().await.is_ok();
-    Ok(is_whole && matches!(exchange.carrier, Carrier::Http1(Turn { keep_alive: true, .. })))
+    Ok(is_whole
+        && matches!(exchange.protocol, Protocol::Http1(Transaction { keep_alive: true, .. })))
 }

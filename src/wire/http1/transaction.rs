@@ -18,19 +18,19 @@ use crate::wire::parse::{self, Refusal};
 use crate::wire::payload::Payload;
 use crate::wire::response::{end_head, start_head};
 
-pub struct Turn<'a> {
+pub struct Transaction<'a> {
     connection: &'a mut Connection,
     /// Decodes the request's body, until that has ended.
     body: Option<Box<HttpSession>>,
     pub(super) keep_alive: bool,
-    is_old: bool,
+    is_http_1_0: bool,
     is_chunked: bool,
 }
 
-impl<'a> Turn<'a> {
+impl<'a> Transaction<'a> {
     pub(super) async fn begin(connection: &'a mut Connection) -> Result<(Request, Self), Refusal> {
         let head = connection.take_head()?;
-        let mut input = parse::screen(&head)?.unwrap_or(head);
+        let mut input = parse::validate(&head)?.unwrap_or(head);
         input.unsplit(std::mem::take(&mut connection.input));
 
         let mut session = Box::new(HttpSession::new(connection.socket.lend()));
@@ -43,11 +43,11 @@ impl<'a> Turn<'a> {
             ));
         }
         let (request, keep_alive) = parse::request(session.req_header(), &connection.ends)?;
-        let is_old = request.version == "1.0";
-        let mut turn =
-            Self { connection, body: Some(session), keep_alive, is_old, is_chunked: false };
-        turn.end_body_if_done();
-        Ok((request, turn))
+        let is_http_1_0 = request.version == "1.0";
+        let mut transaction =
+            Self { connection, body: Some(session), keep_alive, is_http_1_0, is_chunked: false };
+        transaction.end_body_if_done();
+        Ok((request, transaction))
     }
 
     /// Once the body has ended, takes back what pingora read past it.
@@ -80,13 +80,13 @@ impl<'a> Turn<'a> {
             || !input.is_empty()
             || matches!(socket.read_buf(input).await, Ok(1..))
         {
-            socket.seat.eviction().await;
+            socket.state.eviction().await;
         }
     }
 
     /// A 1xx response, which an HTTP/1.0 client would not understand (RFC 9110 §15.2).
     pub async fn send_interim(&mut self, status: StatusCode, fields: &Lines) -> io::Result<()> {
-        if self.is_old {
+        if self.is_http_1_0 {
             return Ok(());
         }
         start_head(&mut self.connection.output, status);
@@ -95,7 +95,7 @@ impl<'a> Turn<'a> {
         self.flush().await
     }
 
-    /// `length` is the one to declare.
+    /// `length` is the value for `Content-Length`.
     pub fn start(
         &mut self,
         status: StatusCode,
@@ -103,8 +103,8 @@ impl<'a> Turn<'a> {
         is_open_ended: bool,
         fields: impl FnOnce(&mut Vec<u8>),
     ) {
-        self.is_chunked = is_open_ended && !self.is_old;
-        let ends_by_closing = is_open_ended && self.is_old;
+        self.is_chunked = is_open_ended && !self.is_http_1_0;
+        let ends_by_closing = is_open_ended && self.is_http_1_0;
         self.keep_alive &=
             !(ends_by_closing || self.has_more_body() || self.connection.tracker.is_draining());
         let output = &mut self.connection.output;
@@ -117,7 +117,7 @@ impl<'a> Turn<'a> {
             } else {
                 length.map_or(Framing::None, Framing::Length)
             },
-            if self.keep_alive { self.is_old.then_some("keep-alive") } else { Some("close") },
+            if self.keep_alive { self.is_http_1_0.then_some("keep-alive") } else { Some("close") },
         );
     }
 

@@ -1,4 +1,4 @@
-//! h2 flushes after each body. This gathers the small frames of one turn, so that the answers to a
+//! h2 flushes after each body. This gathers the small frames of one poll, so that the answers to a
 //! batch of requests cost one TLS record and one system call.
 
 use std::io::{self, IoSlice};
@@ -13,7 +13,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use crate::clock::{self, Moment};
 use crate::wire::socket::Socket;
 
-/// One TLS record. What does not fit is written from where it lies.
+/// One TLS record. What does not fit is written without being copied.
 const GATHERED: usize = 16 << 10;
 
 /// h2 and the connection's loop each have one. They are in one task, so the lock is never contended.

@@ -18,18 +18,18 @@ use tokio::time::timeout;
 
 use super::cork::Cork;
 use super::message;
-use super::stream::{SEND_BUFFER, Turn};
+use super::stream::{Http2Stream, SEND_BUFFER};
 use crate::clock::{self, Moment};
 use crate::config::ClientLimits;
-use crate::wire::alarm::Alarm;
 use crate::wire::ends::Ends;
-use crate::wire::exchange::{Carrier, Exchange};
+use crate::wire::exchange::{Exchange, Protocol};
 use crate::wire::handler::Handler;
 use crate::wire::parse::{MAX_HEAD, Refusal};
 use crate::wire::response::refusal;
 use crate::wire::shortcut::Ready;
 use crate::wire::socket::Socket;
-use crate::wire::tracker::{ConnectionTracker, SLOW_WRITE, Seat};
+use crate::wire::timer::Timer;
+use crate::wire::tracker::{ConnectionState, ConnectionTracker, SLOW_WRITE};
 
 const MAX_STREAMS: u32 = 128;
 /// A stream that its client has reset no longer counts as open, but its request runs on. With this
@@ -41,7 +41,7 @@ const MAX_REFUSED: usize = 1024;
 const STREAM_WINDOW: u32 = 256 << 10;
 const CONNECTION_WINDOW: u32 = 1 << 20;
 /// How long an idle client has to answer a GOAWAY, or to send what crossed it.
-const FAREWELL: Duration = Duration::from_secs(1);
+const GOAWAY_GRACE: Duration = Duration::from_secs(1);
 
 pub async fn serve(
     socket: Socket,
@@ -59,17 +59,17 @@ pub async fn serve(
         .initial_window_size(STREAM_WINDOW)
         .initial_connection_window_size(CONNECTION_WINDOW)
         .handshake(cork.clone());
-    let mut alarm = Alarm::new();
+    let mut timer = Timer::new();
     let mut handshake = std::pin::pin!(timeout(limits.head_timeout, handshake));
-    let greeted = poll_fn(|context| {
-        let closes_at = alarm.idle_closes_at(tracker, context) + FAREWELL;
+    let handshaken = poll_fn(|context| {
+        let closes_at = timer.idle_closes_at(tracker, context) + GOAWAY_GRACE;
         match (handshake.poll_unpin(context), cork.poll_uncork(context)) {
-            (Poll::Ready(greeted), _) => Poll::Ready(greeted.ok().and_then(Result::ok)),
-            _ if alarm.has_passed(closes_at, context) => Poll::Ready(None),
+            (Poll::Ready(handshaken), _) => Poll::Ready(handshaken.ok().and_then(Result::ok)),
+            _ if timer.has_passed(closes_at, context) => Poll::Ready(None),
             _ => Poll::Pending,
         }
     });
-    let Some(connection) = greeted.await else { return };
+    let Some(connection) = handshaken.await else { return };
 
     let mut driver = Driver {
         connection,
@@ -77,22 +77,22 @@ pub async fn serve(
         ends,
         tracker,
         handler,
-        seat: &socket.seat,
+        state: &socket.state,
         running: FuturesUnordered::new(),
         refused: 0,
         head: Vec::new(),
-        alarm,
+        timer,
         limits,
-        patience: limits.head_timeout,
+        idle_timeout: limits.head_timeout,
         idle_since: None,
-        is_leaving: false,
+        sent_goaway: false,
     };
-    let ended_well = poll_fn(|context| driver.poll(context)).await;
+    let should_linger = poll_fn(|context| driver.poll(context)).await;
     let Driver { connection, mut running, .. } = driver;
     drop(connection);
     // None is cancelled: an unsafe request's answer must still announce its change.
     while running.next().await.is_some() {}
-    if ended_well {
+    if should_linger {
         socket.clone().close().await;
     }
 }
@@ -103,17 +103,17 @@ struct Driver<'a, H> {
     ends: Ends,
     tracker: &'a ConnectionTracker,
     handler: &'a H,
-    seat: &'a Seat,
+    state: &'a ConnectionState,
     running: FuturesUnordered<BoxFuture<'a, ()>>,
     refused: usize,
     /// A hit's header lines.
     head: Vec<u8>,
-    alarm: Alarm,
+    timer: Timer,
     limits: ClientLimits,
-    /// How long it may be idle.
-    patience: Duration,
+    /// The head timeout at first, then the idle timeout, and after a GOAWAY its grace.
+    idle_timeout: Duration,
     idle_since: Option<Moment>,
-    is_leaving: bool,
+    sent_goaway: bool,
 }
 
 impl<'a, H: Handler> Driver<'a, H> {
@@ -123,7 +123,7 @@ impl<'a, H: Handler> Driver<'a, H> {
             let Some(Ok((request, respond))) = accepted else { return Poll::Ready(true) };
             self.accept(request, respond);
         }
-        // What these queue wakes the task, and the next turn writes it.
+        // What these queue wakes the task, and the next poll writes it.
         while let Poll::Ready(Some(())) = self.running.poll_next_unpin(context) {}
         if let Poll::Ready(Err(_)) = self.cork.poll_uncork(context) {
             return Poll::Ready(false);
@@ -132,21 +132,21 @@ impl<'a, H: Handler> Driver<'a, H> {
     }
 
     fn poll_timeouts(&mut self, context: &mut Context<'_>) -> Poll<bool> {
-        if self.alarm.idle_closes_at(self.tracker, context) != Moment::NEVER {
-            self.leave(context);
+        if self.timer.idle_closes_at(self.tracker, context) != Moment::NEVER {
+            self.go_away(context);
         }
         if let Some(since) = self.cork.blocked_since() {
             self.idle_since = None;
-            self.seat.slow(since + SLOW_WRITE);
-            let has_stalled = self.alarm.has_passed(since + self.limits.stall_timeout, context);
+            self.state.mark_slow(since + SLOW_WRITE);
+            let has_stalled = self.timer.has_passed(since + self.limits.stall_timeout, context);
             return if has_stalled { Poll::Ready(false) } else { Poll::Pending };
         }
         if self.running.is_empty() {
             // Only requests count as activity, or PINGs would keep a connection for ever.
             let since = *self.idle_since.get_or_insert_with(clock::now);
             self.refused = 0;
-            self.seat.idle(since);
-            if self.alarm.has_passed(since + self.patience, context) && !self.leave(context) {
+            self.state.mark_idle(since);
+            if self.timer.has_passed(since + self.idle_timeout, context) && !self.go_away(context) {
                 return Poll::Ready(false);
             }
         }
@@ -154,23 +154,26 @@ impl<'a, H: Handler> Driver<'a, H> {
     }
 
     /// Sends a GOAWAY that loses no request (RFC 9113 §6.8). False if it has done so before.
-    fn leave(&mut self, context: &Context<'_>) -> bool {
-        if std::mem::replace(&mut self.is_leaving, true) {
+    fn go_away(&mut self, context: &Context<'_>) -> bool {
+        if self.sent_goaway {
             return false;
         }
+        self.sent_goaway = true;
         self.connection.graceful_shutdown();
         let grace =
             self.tracker.is_draining().then(|| self.tracker.idle_closes_at().since(clock::now()));
-        (self.idle_since, self.patience) = (None, FAREWELL + grace.unwrap_or_default());
+        self.idle_since = None;
+        self.idle_timeout = GOAWAY_GRACE + grace.unwrap_or_default();
         context.waker().wake_by_ref();
         true
     }
 
     fn accept(&mut self, request: Request<RecvStream>, mut respond: SendResponse<Bytes>) {
-        self.seat.busy();
-        (self.idle_since, self.limits) = (None, self.handler.limits());
-        if !self.is_leaving {
-            self.patience = self.limits.idle_timeout;
+        self.state.mark_busy();
+        self.idle_since = None;
+        self.limits = self.handler.limits();
+        if !self.sent_goaway {
+            self.idle_timeout = self.limits.idle_timeout;
         }
         if self.running.len() >= MAX_RUNNING {
             self.refused += 1;
@@ -179,39 +182,39 @@ impl<'a, H: Handler> Driver<'a, H> {
             }
             return respond.send_reset(Reason::REFUSED_STREAM);
         }
-        let mut turn = Turn::new(respond, self.seat, self.limits.stall_timeout);
+        let mut stream = Http2Stream::new(respond, self.state, self.limits.stall_timeout);
         self.head.clear();
         let ready = message::plain(&request).and_then(|plain| {
             self.handler.answer_at_once(plain, &self.ends, &mut self.head, |_, _| ())
         });
         match ready {
             Some(Ready { status, length, body }) => {
-                turn.start_with(status, length, &self.head);
-                if !turn.send_at_once(&body) {
-                    self.running.push(Box::pin(async move { _ = turn.send(&body, true).await }));
+                stream.start_with(status, length, &self.head);
+                if !stream.send_at_once(&body) {
+                    self.running.push(Box::pin(async move { _ = stream.send(&body, true).await }));
                 }
             }
-            None => self.running.push(Box::pin(answer(request, turn, self.ends, self.handler))),
+            None => self.running.push(Box::pin(answer(request, stream, self.ends, self.handler))),
         }
     }
 }
 
 async fn answer(
     request: Request<RecvStream>,
-    mut turn: Turn<'_>,
+    mut stream: Http2Stream<'_>,
     ends: Ends,
     handler: &impl Handler,
 ) {
-    if turn.closed().now_or_never().is_some() {
+    if stream.closed().now_or_never().is_some() {
         return;
     }
     match message::request(&request) {
         Ok(parsed) => {
-            let seat = turn.seat;
-            turn.expect_body(parsed.body, request.into_body());
+            let state = stream.state;
+            stream.expect_body(parsed.body, request.into_body());
             let stall_timeout = handler.limits().stall_timeout;
             let mut exchange =
-                Exchange::new(parsed, ends, stall_timeout, seat, Carrier::Http2(turn));
+                Exchange::new(parsed, ends, stall_timeout, state, Protocol::Http2(stream));
             if handler.answer(&mut exchange).await.is_ok() {
                 _ = exchange.finish().await;
             }
@@ -220,10 +223,10 @@ async fn answer(
             handler.refused(status);
             let mut lines = Vec::new();
             let text = Bytes::from(refusal(status, &cause, &mut lines));
-            turn.start_with(status, Some(text.len() as u64), &lines);
+            stream.start_with(status, Some(text.len() as u64), &lines);
             _ = match request.method() {
-                &http::Method::HEAD => turn.finish(),
-                _ => turn.send(&text, true).await,
+                &http::Method::HEAD => stream.finish(),
+                _ => stream.send(&text, true).await,
             };
         }
     }

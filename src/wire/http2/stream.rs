@@ -16,15 +16,15 @@ use crate::semantics::fields::Lines;
 use crate::semantics::request::Framing;
 use crate::wire::parse::Refusal;
 use crate::wire::payload::Payload;
-use crate::wire::tracker::{SLOW_WRITE, Seat};
+use crate::wire::tracker::{ConnectionState, SLOW_WRITE};
 
 /// What a stream may queue for the socket.
 pub(super) const SEND_BUFFER: usize = 128 << 10;
 
 /// Dropping it before the response has ended resets the stream, which shows the reader that the
 /// body was cut short.
-pub struct Turn<'a> {
-    pub(super) seat: &'a Seat,
+pub struct Http2Stream<'a> {
+    pub(super) state: &'a ConnectionState,
     stall_timeout: Duration,
     /// The request's body until that has ended, and how much of it is due if it said so.
     body: Option<(RecvStream, Option<u64>)>,
@@ -39,13 +39,13 @@ enum Stage {
     Ended,
 }
 
-impl<'a> Turn<'a> {
+impl<'a> Http2Stream<'a> {
     pub(super) fn new(
         respond: SendResponse<Bytes>,
-        seat: &'a Seat,
+        state: &'a ConnectionState,
         stall_timeout: Duration,
     ) -> Self {
-        Self { seat, stall_timeout, body: None, respond, stage: Stage::Unanswered }
+        Self { state, stall_timeout, body: None, respond, stage: Stage::Unanswered }
     }
 
     pub(super) fn expect_body(&mut self, framing: Framing, body: RecvStream) {
@@ -109,11 +109,12 @@ impl<'a> Turn<'a> {
     }
 
     /// Sends the head, unless it has gone.
-    pub fn send_head(&mut self, is_all: bool) -> io::Result<()> {
+    pub fn send_head(&mut self, end_of_stream: bool) -> io::Result<()> {
         self.stage = match std::mem::replace(&mut self.stage, Stage::Unanswered) {
             Stage::Head(head) => {
-                let stream = self.respond.send_response(head, is_all).map_err(io::Error::other)?;
-                if is_all { Stage::Ended } else { Stage::Body(stream) }
+                let stream =
+                    self.respond.send_response(head, end_of_stream).map_err(io::Error::other)?;
+                if end_of_stream { Stage::Ended } else { Stage::Body(stream) }
             }
             other => other,
         };
@@ -149,7 +150,7 @@ impl<'a> Turn<'a> {
                 moved = clock::now();
                 continue;
             }
-            self.seat.slow(began + SLOW_WRITE);
+            self.state.mark_slow(began + SLOW_WRITE);
             let more = poll_fn(|context| stream.poll_capacity(context));
             if let Ok(None | Some(Err(_))) = timeout(SLOW_WRITE.min(self.stall_timeout), more).await
             {
@@ -178,7 +179,7 @@ impl<'a> Turn<'a> {
     }
 }
 
-impl Drop for Turn<'_> {
+impl Drop for Http2Stream<'_> {
     fn drop(&mut self) {
         if !matches!(self.stage, Stage::Ended) {
             self.respond.send_reset(Reason::INTERNAL_ERROR);

@@ -11,18 +11,18 @@ use tokio::time::{Sleep, sleep};
 use super::tracker::ConnectionTracker;
 use crate::clock::{self, Moment};
 
-/// Set for the earliest time at which a wait could end, and moved only when it rings, so that a
+/// Set for the earliest time at which a wait could end, and moved only when it fires, so that a
 /// hit touches no timer.
-pub struct Alarm {
+pub struct Timer {
     sleep: Pin<Box<Sleep>>,
-    rings_at: Moment,
+    fires_at: Moment,
     /// Polled once, to register the task; after that the tracker's flag is enough.
     drain: Option<Pin<Box<OwnedNotified>>>,
 }
 
-impl Alarm {
+impl Timer {
     pub fn new() -> Self {
-        Self { sleep: Box::pin(sleep(Duration::MAX)), rings_at: Moment::NEVER, drain: None }
+        Self { sleep: Box::pin(sleep(Duration::MAX)), fires_at: Moment::NEVER, drain: None }
     }
 
     /// When idle connections close. The task is woken when a drain sets that.
@@ -37,15 +37,15 @@ impl Alarm {
         tracker.idle_closes_at()
     }
 
-    /// If it has not, the task is woken no later than when it has.
+    /// Whether `deadline` has passed. If not, the task is woken at or before it.
     pub fn has_passed(&mut self, deadline: Moment, context: &mut Context<'_>) -> bool {
-        while deadline < self.rings_at || self.sleep.is_elapsed() {
+        while deadline < self.fires_at || self.sleep.is_elapsed() {
             let left = deadline.since(clock::now());
             if left.is_zero() {
                 return true;
             }
             self.sleep.set(sleep(left));
-            self.rings_at = deadline;
+            self.fires_at = deadline;
             if tokio::task::unconstrained(self.sleep.as_mut()).poll_unpin(context).is_pending() {
                 break;
             }
