@@ -54,6 +54,17 @@ impl Socket {
         _ = tokio::time::timeout(LINGER, linger).await;
     }
 
+    /// While this is on, closing the socket sends a TCP reset, also when the process exits.
+    pub(super) fn reset_on_close(&self, is_on: bool) {
+        let transport = self.stream.lock();
+        let tcp = match &*transport {
+            Transport::Left(plain) => plain,
+            Transport::Right(secured) => secured.get_ref().0,
+        };
+        // This fails only on a socket that is broken already.
+        _ = socket2::SockRef::from(tcp).set_linger(is_on.then_some(Duration::ZERO));
+    }
+
     /// Writes `head`, and then the `length` bytes of `file` from `offset` on. Returns how many
     /// bytes went, which is 0 if they must be written from memory instead.
     pub(super) fn poll_send_file(

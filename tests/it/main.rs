@@ -13,6 +13,7 @@ mod coalescing;
 mod commands;
 mod dialects;
 mod examples;
+mod faults;
 mod fence;
 mod http2;
 mod interleaving;

@@ -11,6 +11,14 @@ use crate::wire::handler::Handler;
 use crate::wire::parse::{MAX_HEAD, Refusal};
 use crate::wire::tracker::FIRST_REQUEST_GRACE;
 
+/// What becomes of the connection after a response.
+enum Next {
+    KeepAlive,
+    Close,
+    /// No FIN and no TLS `close_notify`, either of which would say that the body is whole.
+    Reset,
+}
+
 pub async fn serve(connection: &mut Connection, handler: &impl Handler) {
     // A new connection has no more time to start its first request than to finish it.
     let (mut timeout, mut grace) = (connection.limits.head_timeout, FIRST_REQUEST_GRACE);
@@ -37,7 +45,9 @@ pub async fn serve(connection: &mut Connection, handler: &impl Handler) {
                 }
                 None if !has_slot => break Refusal::no_room(),
                 None => match Box::pin(general_path(connection, handler)).await {
-                    Ok(keep_alive) => keep_alive,
+                    Ok(Next::KeepAlive) => true,
+                    Ok(Next::Close) => false,
+                    Ok(Next::Reset) => return,
                     Err(refusal) => break refusal,
                 },
             };
@@ -52,17 +62,20 @@ pub async fn serve(connection: &mut Connection, handler: &impl Handler) {
     Box::pin(connection.refuse(refusal, || ())).await;
 }
 
-/// Answers the request at the start of the input, and returns whether another may follow.
+/// Answers the request at the start of the input.
 async fn general_path(
     connection: &mut Connection,
     handler: &impl Handler,
-) -> Result<bool, Refusal> {
+) -> Result<Next, Refusal> {
     let (ends, state) = (connection.ends, connection.socket.state.clone());
     let (request, transaction) = Transaction::begin(connection).await?;
     let stall_timeout = handler.limits().stall_timeout;
     let mut exchange =
         Exchange::new(request, ends, stall_timeout, &state, Protocol::Http1(transaction));
     let is_whole = handler.answer(&mut exchange).await.is_ok() && exchange.finish().await.is_ok();
-    Ok(is_whole
-        && matches!(exchange.protocol, Protocol::Http1(Transaction { keep_alive: true, .. })))
+    Ok(match exchange.protocol {
+        Protocol::Http1(Transaction { is_close_delimited: true, .. }) => Next::Reset,
+        Protocol::Http1(Transaction { keep_alive: true, .. }) if is_whole => Next::KeepAlive,
+        _ => Next::Close,
+    })
 }

@@ -25,6 +25,8 @@ pub struct Transaction<'a> {
     pub(super) keep_alive: bool,
     is_http_1_0: bool,
     is_chunked: bool,
+    /// Whether the response has begun, has not ended, and has only the close to mark its end.
+    pub(super) is_close_delimited: bool,
 }
 
 impl<'a> Transaction<'a> {
@@ -44,8 +46,14 @@ impl<'a> Transaction<'a> {
         }
         let (request, keep_alive) = parse::request(session.req_header(), &connection.ends)?;
         let is_http_1_0 = request.version == "1.0";
-        let mut transaction =
-            Self { connection, body: Some(session), keep_alive, is_http_1_0, is_chunked: false };
+        let mut transaction = Self {
+            connection,
+            body: Some(session),
+            keep_alive,
+            is_http_1_0,
+            is_chunked: false,
+            is_close_delimited: false,
+        };
         transaction.end_body_if_done();
         Ok((request, transaction))
     }
@@ -104,9 +112,15 @@ impl<'a> Transaction<'a> {
         fields: impl FnOnce(&mut Vec<u8>),
     ) {
         self.is_chunked = is_open_ended && !self.is_http_1_0;
-        let ends_by_closing = is_open_ended && self.is_http_1_0;
-        self.keep_alive &=
-            !(ends_by_closing || self.has_more_body() || self.connection.tracker.is_draining());
+        self.is_close_delimited = is_open_ended && self.is_http_1_0;
+        if self.is_close_delimited {
+            // A clean close would pass half a body off as whole (RFC 9112 §8). The reset is set up
+            // now, so that it covers every way to end early, the end of the process included.
+            self.connection.socket.reset_on_close(true);
+        }
+        self.keep_alive &= !(self.is_close_delimited
+            || self.has_more_body()
+            || self.connection.tracker.is_draining());
         let output = &mut self.connection.output;
         start_head(output, status);
         fields(output);
@@ -141,7 +155,14 @@ impl<'a> Transaction<'a> {
         if self.is_chunked {
             self.connection.output.extend_from_slice(b"0\r\n\r\n");
         }
-        if self.has_unsent_head() { self.flush().await } else { Ok(()) }
+        if self.has_unsent_head() {
+            self.flush().await?;
+        }
+        if self.is_close_delimited {
+            self.is_close_delimited = false;
+            self.connection.socket.reset_on_close(false);
+        }
+        Ok(())
     }
 
     pub async fn tunnel(

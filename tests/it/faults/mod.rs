@@ -1,0 +1,3 @@
+//! Faults that a release once had, by kind.
+
+mod truncation;
