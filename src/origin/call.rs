@@ -5,13 +5,15 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::FutureExt;
-use http::{HeaderValue, StatusCode};
+use http::StatusCode;
 use pingora_core::protocols::Stream;
 use pingora_core::protocols::http::v1::client::HttpSession;
 use pingora_http::RequestHeader;
 use tokio::time;
 
+use super::duplex::{Duplex, Output};
 use super::error::FetchError;
+use super::request::{Upload, request_head};
 use super::server::Endpoint;
 use crate::clock::{self, Moment};
 use crate::config::OriginTimeouts;
@@ -41,23 +43,17 @@ impl ResponseHead {
     }
 }
 
-#[derive(PartialEq, Eq)]
-enum Upload {
-    Going,
-    Complete,
-    Broken,
-}
-
 /// Dropping it gives the connection back to the pool, if both messages were complete.
 pub struct Call {
     timeouts: OriginTimeouts,
     metrics: Arc<RouteMetrics>,
-    /// `None` only once the connection has been taken.
+    duplex: Duplex,
+    /// Parses the response. `None` once the connection has failed or been taken.
     session: Option<Box<HttpSession>>,
     pub(super) endpoint: Endpoint,
     started: Moment,
     heads: u8,
-    upload: Upload,
+    is_chunked: bool,
     answered: bool,
     /// For each read and write. An event stream gets a longer one.
     timeout: Duration,
@@ -72,15 +68,17 @@ impl Call {
         started: Moment,
     ) -> Self {
         let timeout = timeouts.response;
-        let session = Some(Box::new(HttpSession::new(stream)));
+        let duplex = Duplex::new(stream);
+        let session = Some(Box::new(HttpSession::new(duplex.reader())));
         Self {
             timeouts,
             metrics,
+            duplex,
             session,
             endpoint,
             started,
             heads: 0,
-            upload: Upload::Going,
+            is_chunked: false,
             answered: false,
             timeout,
         }
@@ -100,36 +98,20 @@ impl Call {
         request: &Request,
         origin_host: Option<&str>,
     ) -> Result<(), FetchError> {
-        let host = origin_host.map_or(&request.host[..], str::as_bytes);
-        let head = request_head(request, host)
+        let head = request_head(request, origin_host)
             .ok_or(FetchError::Invalid("the request cannot be sent as HTTP/1.1"))?;
-        with_timeout(
-            self.timeout,
-            "room for the request",
-            self.session()?.write_request_header(head),
-        )
-        .await?;
-        self.upload = if request.body.has_body() { Upload::Going } else { Upload::Complete };
-        Ok(())
+        self.session()?.write_request_header(outline(request)?).await?;
+        self.is_chunked = request.body == Framing::Streamed;
+        self.duplex.queue(&[&head], !request.body.has_body());
+        time::timeout(self.timeout, self.duplex.flush())
+            .await
+            .map_err(|_| FetchError::Timeout("room for the request"))?;
+        if self.duplex.output() == Output::Closed { Err(FetchError::Closed) } else { Ok(()) }
     }
 
-    /// Sends part of the request's body, or with `None`, its end.
-    pub async fn send_body(&mut self, part: Option<&[u8]>) -> Result<(), FetchError> {
-        self.upload = Upload::Broken;
-        let (timeout, session) = (self.timeout, self.session()?);
-        match part {
-            Some([]) => None,
-            Some(part) => {
-                with_timeout(timeout, "room for the upload", session.write_body(part)).await?
-            }
-            None => with_timeout(timeout, "room for the upload", session.finish_body()).await?,
-        };
-        self.upload = if part.is_some() { Upload::Going } else { Upload::Complete };
-        Ok(())
-    }
-
-    pub fn is_uploading(&self) -> bool {
-        self.upload == Upload::Going
+    /// What has been pushed to it is also sent while the response is being read.
+    pub fn upload(&self) -> Upload {
+        Upload { duplex: self.duplex.clone(), is_chunked: self.is_chunked, timeout: self.timeout }
     }
 
     /// The next response head, interim or final. The caller bounds the wait, and may cancel it.
@@ -167,6 +149,7 @@ impl Call {
                 }
                 Err(error) => {
                     self.session = None;
+                    drop(self.duplex.take_stream());
                     return Err(error.report(&self.endpoint.server.url, &self.metrics));
                 }
             }
@@ -182,16 +165,22 @@ impl Call {
     pub fn into_tunnel(mut self) -> Option<(Stream, Vec<u8>)> {
         let mut session = self.session.take()?;
         let early = tokio::task::unconstrained(session.read_body_bytes()).now_or_never();
-        Some((session.into_inner(), early.transpose().ok()?.flatten().unwrap_or_default().into()))
+        Some((
+            self.duplex.take_stream()?,
+            early.transpose().ok()?.flatten().unwrap_or_default().into(),
+        ))
     }
 }
 
 impl Drop for Call {
     fn drop(&mut self) {
-        let reusable = self.upload == Upload::Complete && self.is_complete();
+        let is_sent = self.duplex.has_whole_request() && self.duplex.output() == Output::Flushed;
+        let reusable = is_sent && self.is_complete();
         let Some(mut session) = self.session.take().filter(|_| reusable) else { return };
         session.respect_keepalive();
-        if let Some(stream) = session.reuse().now_or_never().flatten() {
+        if session.reuse().now_or_never().flatten().is_some()
+            && let Some(stream) = self.duplex.take_stream()
+        {
             self.endpoint.release(stream);
         }
     }
@@ -205,27 +194,13 @@ async fn with_timeout<T>(
     Ok(time::timeout(timeout, work).await.map_err(|_| FetchError::Timeout(awaited))??)
 }
 
-fn request_head(request: &Request, host: &[u8]) -> Option<Box<RequestHeader>> {
-    let mut own = Lines::default();
-    match request.body {
-        Framing::None => {}
-        Framing::Length(length) => own.push("Content-Length", itoa::Buffer::new().format(length)),
-        Framing::Streamed => own.push("Transfer-Encoding", "chunked"),
+/// What pingora must know of a request to tell how its response is framed.
+fn outline(request: &Request) -> pingora_error::Result<Box<RequestHeader>> {
+    let mut outline = RequestHeader::build_no_case(&request.method, b"/", Some(0))?;
+    if let Some(protocols) = &request.upgrade {
+        outline.append_header(http::header::UPGRADE, protocols.as_slice())?;
     }
-    own.extend(
-        request
-            .upgrade
-            .iter()
-            .flat_map(|protocol| [("Connection", &b"upgrade"[..]), ("Upgrade", protocol)]),
-    );
-    let mut head = RequestHeader::build(&request.method, &request.target, Some(24)).ok()?;
-    for (name, value) in
-        [(&b"Host"[..], host)].into_iter().chain(request.fields.pairs()).chain(own.pairs())
-    {
-        head.append_header(Bytes::copy_from_slice(name), HeaderValue::from_bytes(value).ok()?)
-            .ok()?;
-    }
-    Some(Box::new(head))
+    Ok(Box::new(outline))
 }
 
 fn response_head(session: &HttpSession) -> Result<ResponseHead, FetchError> {

@@ -64,8 +64,7 @@ impl Client {
         let request =
             self.request(Method::POST, target, fields, Framing::Length(body.len() as u64));
         let mut call = self.origin.call(&request, Purpose::Pass).await?;
-        call.send_body(Some(body)).await?;
-        call.send_body(None).await?;
+        call.upload().push(body, true);
         let head = timeout(self.origin.settings.timeouts.response, call.next_head()).await;
         Ok((head.map_err(|_| FetchError::Timeout("a response"))??, whole_body(call).await?))
     }

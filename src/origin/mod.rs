@@ -2,11 +2,13 @@
 
 mod call;
 mod client;
+mod duplex;
 mod error;
 mod fetch;
 mod health;
 mod idle;
 mod pool;
+mod request;
 mod resolver;
 mod server;
 
@@ -15,3 +17,4 @@ pub use client::{Client, credentials};
 pub use error::FetchError;
 pub use fetch::Origin;
 pub use pool::Pool;
+pub use request::Upload;

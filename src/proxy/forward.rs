@@ -9,7 +9,7 @@ use tokio::sync::mpsc;
 use tokio::time::sleep;
 
 use crate::metrics::Purpose;
-use crate::origin::{Call, FetchError, Origin, ResponseHead};
+use crate::origin::{Call, FetchError, Origin, ResponseHead, Upload};
 use crate::semantics::head::relayed;
 use crate::semantics::request::Request;
 use crate::wire::{Exchange, Refusal};
@@ -20,6 +20,16 @@ const MAX_QUEUED_INTERIM: usize = 8;
 pub(super) enum Failure {
     Origin(FetchError),
     Client(Refusal),
+}
+
+impl Failure {
+    /// Counts and logs it, if it is the origin's.
+    fn reported(self, origin: &Origin) -> Self {
+        match self {
+            Self::Origin(error) => Self::Origin(origin.failed(error)),
+            client => client,
+        }
+    }
 }
 
 /// Sends `request`, and waits for the head of the origin's final response.
@@ -69,16 +79,17 @@ async fn upload(
 ) -> Result<(ResponseHead, Call), Failure> {
     let failed = |error| Failure::Origin(origin.failed(error));
     let mut call = origin.call(request, Purpose::Pass).await.map_err(Failure::Origin)?;
+    let upload = call.upload();
     loop {
-        let is_uploading = call.is_uploading();
+        let is_uploading = upload.is_in_progress();
         tokio::select! {
             biased;
             head = call.next_head() => match head.map_err(failed)? {
                 head if head.is_interim() => drop(exchange.send_interim(head.status, &relayed(&head.fields)).await),
                 head => return Ok((head, call)),
             },
-            part = exchange.read_body(), if is_uploading => {
-                send_part(exchange, &mut call, part.map_err(Failure::Client)?).await.map_err(failed)?;
+            sent = send_next_part(exchange, &upload), if is_uploading => {
+                sent.map_err(|failure| failure.reported(origin))?;
             }
             () = sleep(origin.settings.timeouts.response), if !is_uploading => {
                 return Err(failed(FetchError::Timeout("a response")));
@@ -87,17 +98,15 @@ async fn upload(
     }
 }
 
-async fn send_part(
-    exchange: &Exchange<'_>,
-    call: &mut Call,
-    part: Option<Bytes>,
-) -> Result<(), FetchError> {
-    let mut sent = call.send_body(Some(&part.unwrap_or_default())).await;
-    if sent.is_ok() && !exchange.has_more_body() {
-        sent = call.send_body(None).await;
+/// Waits until the origin has taken the last part, and queues the next. It may be cancelled without
+/// loss.
+async fn send_next_part(exchange: &mut Exchange<'_>, upload: &Upload) -> Result<(), Failure> {
+    upload.flush().await.map_err(Failure::Origin)?;
+    if upload.wants_more() {
+        let part = exchange.read_body().await.map_err(Failure::Client)?;
+        upload.push(&part.unwrap_or_default(), !exchange.has_more_body());
     }
-    // An origin that refuses an upload may close at once. Its answer is still there to read.
-    sent.or_else(|error| if error == FetchError::Closed { Ok(()) } else { Err(error) })
+    Ok(())
 }
 
 /// The next part of a response that began before the request's body ended.
@@ -106,15 +115,16 @@ pub(super) async fn next_part_while_uploading(
     call: &mut Call,
 ) -> io::Result<Result<Option<Bytes>, FetchError>> {
     exchange.flush().await?;
+    let upload = call.upload();
     loop {
-        let is_uploading = call.is_uploading();
         tokio::select! {
             biased;
             part = call.next_part() => return Ok(part),
-            part = exchange.read_body(), if is_uploading => {
-                let part = part.map_err(|Refusal(_, cause)| io::Error::other(cause))?;
-                send_part(exchange, call, part).await.map_err(io::Error::other)?;
-            }
+            sent = send_next_part(exchange, &upload), if upload.is_in_progress() => match sent {
+                Ok(()) => {}
+                Err(Failure::Origin(error)) => return Err(io::Error::other(error)),
+                Err(Failure::Client(Refusal(_, cause))) => return Err(io::Error::other(cause)),
+            },
         }
     }
 }

@@ -1,3 +1,4 @@
 //! Faults that a release once had, by kind.
 
 mod truncation;
+mod uploads;
