@@ -13,6 +13,7 @@ use tokio::time;
 
 use super::duplex::{Duplex, Output};
 use super::error::FetchError;
+use super::idle::idle_limit;
 use super::request::{Upload, request_head};
 use super::server::Endpoint;
 use crate::clock::{self, Moment};
@@ -54,7 +55,8 @@ pub struct Call {
     started: Moment,
     heads: u8,
     is_chunked: bool,
-    answered: bool,
+    /// When the final head came.
+    answered_at: Option<Moment>,
     /// For each read and write. An event stream gets a longer one.
     timeout: Duration,
 }
@@ -79,7 +81,7 @@ impl Call {
             started,
             heads: 0,
             is_chunked: false,
-            answered: false,
+            answered_at: None,
             timeout,
         }
     }
@@ -120,15 +122,17 @@ impl Call {
         if session.read_response().await? > MAX_HEAD {
             return Err(FetchError::Invalid("its head is larger than 256 KiB"));
         }
-        let head = response_head(session)?;
+        let (head, idle_limit) = response_head(session)?;
+        self.endpoint.idle_limit = idle_limit.or(self.endpoint.idle_limit);
         self.heads += 1;
         if self.heads > MAX_INTERIM_RESPONSES {
             return Err(FetchError::Invalid("it has too many interim responses"));
         }
         if !head.is_interim() {
-            self.answered = true;
+            let now = clock::now();
+            self.answered_at = Some(now);
             self.endpoint.server.note_answered();
-            self.metrics.fetch_answered(Source::Origin, clock::now().since(self.started));
+            self.metrics.fetch_answered(Source::Origin, now.since(self.started));
             if is_event_stream(&head.fields) {
                 self.timeout = self.timeouts.stream_idle;
             }
@@ -158,7 +162,7 @@ impl Call {
 
     /// Whether the response's whole body has been read.
     pub fn is_complete(&mut self) -> bool {
-        self.answered && self.session().is_ok_and(|session| session.is_body_done())
+        self.answered_at.is_some() && self.session().is_ok_and(|session| session.is_body_done())
     }
 
     /// After a 101: the connection, and what was read past the head.
@@ -180,8 +184,9 @@ impl Drop for Call {
         session.respect_keepalive();
         if session.reuse().now_or_never().flatten().is_some()
             && let Some(stream) = self.duplex.take_stream()
+            && let Some(answered_at) = self.answered_at
         {
-            self.endpoint.release(stream);
+            self.endpoint.server.idle.put(self.endpoint.park(stream, answered_at));
         }
     }
 }
@@ -203,7 +208,8 @@ fn outline(request: &Request) -> pingora_error::Result<Box<RequestHeader>> {
     Ok(Box::new(outline))
 }
 
-fn response_head(session: &HttpSession) -> Result<ResponseHead, FetchError> {
+/// Also returns for how long the connection may be idle, if the head says.
+fn response_head(session: &HttpSession) -> Result<(ResponseHead, Option<Duration>), FetchError> {
     let parsed = session.resp_header().ok_or(FetchError::Closed)?;
     let all: Lines = parsed
         .case_header_iter()
@@ -224,5 +230,7 @@ fn response_head(session: &HttpSession) -> Result<ResponseHead, FetchError> {
         fields.push("Date", date::format(clock::wall().as_secs()));
     }
     let length = all.list("content-length").next().and_then(number);
-    Ok(ResponseHead { status: parsed.status, fields, length, upgrade: all.joined("upgrade") })
+    let head =
+        ResponseHead { status: parsed.status, fields, length, upgrade: all.joined("upgrade") };
+    Ok((head, idle_limit(&all)))
 }

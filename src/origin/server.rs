@@ -14,7 +14,7 @@ use tokio::time;
 use tokio_rustls::TlsConnector;
 
 use super::error::FetchError;
-use super::idle::IdlePool;
+use super::idle::{IdleConnection, IdlePool};
 use super::resolver::Resolver;
 use crate::clock::{self, Moment, SharedMoment};
 use crate::config::OriginUrl;
@@ -42,11 +42,16 @@ pub struct Endpoint {
     pub server: Arc<Server>,
     address: SocketAddr,
     pub is_reused: bool,
+    /// From the last `Keep-Alive` on this connection.
+    pub idle_limit: Option<Duration>,
 }
 
 impl Endpoint {
-    pub fn release(&self, stream: Stream) {
-        self.server.idle.put(stream, self.address);
+    /// The origin's idle timer began when it had written the response, which can be long before a
+    /// slow client had read it. So ours counts from `answered_at`, when the head came.
+    pub fn park(&self, stream: Stream, answered_at: Moment) -> IdleConnection {
+        let until = self.idle_limit.map_or(Moment::NEVER, |limit| answered_at + limit);
+        IdleConnection { stream, address: self.address, idle_limit: self.idle_limit, until }
     }
 }
 
@@ -69,11 +74,10 @@ impl Server {
         may_reuse: bool,
         timeout: Duration,
     ) -> Result<(Stream, Endpoint), FetchError> {
-        let endpoint = |address, is_reused| Endpoint { server: self.clone(), address, is_reused };
         let addresses =
             self.resolver.addresses(timeout).await.inspect_err(|error| self.mark_down(error))?;
-        if let Some((stream, address)) = may_reuse.then(|| self.idle.take(&addresses)).flatten() {
-            return Ok((stream, endpoint(address, true)));
+        if let Some(idle) = may_reuse.then(|| self.idle.take(&addresses)).flatten() {
+            return Ok(self.reuse(idle));
         }
         let mut failure = FetchError::Unreachable("its name has no address".into());
         let rotated = addresses.iter().enumerate().cycle().skip(self.last_good.load(Relaxed));
@@ -84,7 +88,13 @@ impl Server {
                 {
                     Ok(Ok(stream)) => {
                         self.last_good.store(index, Relaxed);
-                        return Ok((stream, endpoint(address, false)));
+                        let endpoint = Endpoint {
+                            server: self.clone(),
+                            address,
+                            is_reused: false,
+                            idle_limit: None,
+                        };
+                        return Ok((stream, endpoint));
                     }
                     Ok(Err(error)) if is_out_of_descriptors(&error) => return Err(error.into()),
                     Ok(Err(error)) => error.into(),
@@ -94,6 +104,11 @@ impl Server {
         self.resolver.refresh_soon();
         self.mark_down(&failure);
         Err(failure)
+    }
+
+    pub fn reuse(self: &Arc<Self>, idle: IdleConnection) -> (Stream, Endpoint) {
+        let IdleConnection { stream, address, idle_limit, .. } = idle;
+        (stream, Endpoint { server: self.clone(), address, is_reused: true, idle_limit })
     }
 
     async fn dial(&self, address: SocketAddr) -> io::Result<Stream> {

@@ -1,4 +1,5 @@
 //! Faults that a release once had, by kind.
 
+mod keep_alive;
 mod truncation;
 mod uploads;
