@@ -70,8 +70,7 @@ impl Client {
     }
 
     fn request(&self, method: Method, target: &str, fields: Lines, body: Framing) -> Request {
-        let host = self.host.as_bytes().into();
-        Request { method, host, target: target.into(), fields, body, upgrade: None, version: "1.1" }
+        Request { body, ..Request::new(method, self.host.as_bytes(), target.as_bytes(), fields) }
     }
 }
 

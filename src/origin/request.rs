@@ -11,8 +11,8 @@ use crate::semantics::request::{Framing, Request};
 
 /// `None` if a byte in it could change where the origin thinks that a line or a name ends.
 pub fn request_head(request: &Request, origin_host: Option<&str>) -> Option<Vec<u8>> {
-    let host = origin_host.map_or(&request.host[..], str::as_bytes);
-    let target = &request.target[..];
+    let host = origin_host.map_or(request.host_for_origin(), str::as_bytes);
+    let target = request.target_for_origin();
     let is_word =
         |text: &[u8]| !text.is_empty() && text.iter().all(|&byte| byte > b' ' && byte != 0x7f);
     let is_value = |text: &[u8]| text.iter().all(|&byte| byte == b'\t' || !byte.is_ascii_control());

@@ -3,7 +3,7 @@
 use http::Method;
 
 use super::directives::SURROGATE_TOKEN;
-use super::fields::{Fields, Lines, is_any, number};
+use super::fields::{Fields, Lines, is, is_any, number};
 use super::forwarding::{Sender, is_forwarding, write_forwarding};
 
 /// How a message says where its body ends.
@@ -26,8 +26,9 @@ pub struct Request {
     pub method: Method,
     /// Canonical.
     pub host: Vec<u8>,
-    /// In origin form, or `*`.
+    /// In origin form, or `*`. Bytes that a URL cannot hold are percent-encoded.
     pub target: Vec<u8>,
+    pub as_sent: AsSent,
     /// End-to-end fields only.
     pub fields: Lines,
     pub body: Framing,
@@ -35,6 +36,16 @@ pub struct Request {
     pub upgrade: Option<Vec<u8>>,
     /// The HTTP version, as `Via` spells it.
     pub version: &'static str,
+}
+
+/// The client's own spelling of the host and the target, where it differs from ours. The origin gets
+/// this, because a signature may cover it, unless [`Request::respell_as_key`] has been called.
+#[derive(Clone, Debug, Default)]
+pub struct AsSent {
+    host: Option<Vec<u8>>,
+    target: Option<Vec<u8>>,
+    /// Whether `X-Forwarded-Host` is our copy of `host`, and not a trusted proxy's own.
+    is_in_forwarded_host: bool,
 }
 
 /// Whether a field narrows the answer for one reader. A fill leaves these out, to get an answer
@@ -47,11 +58,39 @@ impl Request {
     /// A request of Freshet's own, with no body. `host` is canonical.
     pub fn new(method: Method, host: &[u8], target: &[u8], fields: Lines) -> Self {
         let (host, target) = (host.into(), target.into());
-        Self { method, host, target, fields, body: Framing::None, upgrade: None, version: "1.1" }
+        Self {
+            method,
+            host,
+            target,
+            as_sent: AsSent::default(),
+            fields,
+            body: Framing::None,
+            upgrade: None,
+            version: "1.1",
+        }
+    }
+
+    /// Notes how the client spelled the host and the target.
+    pub fn sent_as(&mut self, host: &[u8], target: &[u8]) {
+        self.as_sent.host = (host != self.host).then(|| host.into());
+        self.as_sent.target = (target != self.target).then(|| target.into());
+    }
+
+    pub fn host_for_origin(&self) -> &[u8] {
+        self.as_sent.host.as_ref().unwrap_or(&self.host)
+    }
+
+    pub fn target_for_origin(&self) -> &[u8] {
+        self.as_sent.target.as_ref().unwrap_or(&self.target)
     }
 
     /// Names the object as its key does, so that the origin sees nothing that the key leaves out.
     pub fn respell_as_key(&mut self, target: &[u8]) {
+        if self.as_sent.is_in_forwarded_host {
+            self.fields = Lines::select(&self.fields, |name| !is(name, "x-forwarded-host"));
+            self.fields.push("X-Forwarded-Host", &self.host);
+        }
+        self.as_sent = AsSent::default();
         self.target = target.into();
     }
 
@@ -70,7 +109,9 @@ impl Request {
                 is_any(name, &["host", "proxy", "surrogate-capability"]) || is_forwarding(name);
             !(ours || (hops.is_some() && is_any(name, &["max-forwards"])))
         });
-        write_forwarding(&self.fields, &self.host, sender, &mut fields);
+        write_forwarding(&self.fields, self.host_for_origin(), sender, &mut fields);
+        let proxy_names_host = sender.trusted && self.fields.has("x-forwarded-host");
+        let is_in_forwarded_host = self.as_sent.host.is_some() && !proxy_names_host;
         fields.extend(hops.map(|hops| ("Max-Forwards", hops.saturating_sub(1).to_string())));
         fields.push("Via", [self.version, " ", pseudonym].concat());
         fields.push("Surrogate-Capability", [SURROGATE_TOKEN, "=\"Surrogate/1.0\""].concat());
@@ -78,6 +119,7 @@ impl Request {
             method: self.method.clone(),
             host: self.host.clone(),
             target: self.target.clone(),
+            as_sent: AsSent { is_in_forwarded_host, ..self.as_sent.clone() },
             fields,
             upgrade: self.upgrade.clone(),
             ..*self

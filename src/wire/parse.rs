@@ -85,10 +85,17 @@ pub(super) fn escaped(target: &[u8]) -> Vec<u8> {
     target.iter().flat_map(spell).collect()
 }
 
+/// A head that pingora can parse, in place of one that it would refuse.
+pub struct Rewritten {
+    pub head: BytesMut,
+    /// In origin form, and not escaped.
+    pub sent_target: Vec<u8>,
+}
+
 /// Checks a whole head more strictly than pingora, which repairs some faults. Returns the head to
 /// give pingora instead, if the target needs escaping or is in absolute form: its host then
 /// overrules `Host` (RFC 9112 §3.2.2), where pingora would refuse a difference.
-pub fn validate(head: &[u8]) -> Result<Option<BytesMut>, Refusal> {
+pub fn validate(head: &[u8]) -> Result<Option<Rewritten>, Refusal> {
     let mut storage = [httparse::EMPTY_HEADER; MAX_FIELDS];
     let mut parsed = httparse::Request::new(&mut storage);
     if parsed.parse(head).map_err(malformed)? != httparse::Status::Complete(head.len()) {
@@ -118,18 +125,21 @@ pub fn validate(head: &[u8]) -> Result<Option<BytesMut>, Refusal> {
         lines.extend(url.host.map(|host| ("Host", host)));
         let version: &[u8] =
             if parsed.version == Some(0) { b" HTTP/1.0\r\n" } else { b" HTTP/1.1\r\n" };
-        return Ok(Some(
+        let head =
             [method.as_bytes(), b" ", &escaped(&url.target), version, lines.as_bytes(), b"\r\n"]
-                .concat()
-                .as_slice()
-                .into(),
-        ));
+                .concat();
+        return Ok(Some(Rewritten { head: head.as_slice().into(), sent_target: url.target }));
     };
     Err(Refusal::bad_request(format!("the request is not valid: {cause}")))
 }
 
-/// The request, and whether its client wants to keep the connection.
-pub fn request(parsed: &RequestHeader, ends: &Ends) -> Result<(Request, bool), Refusal> {
+/// The request, and whether its client wants to keep the connection. `sent_target` is from
+/// [`Rewritten`].
+pub fn request(
+    parsed: &RequestHeader,
+    sent_target: Option<&[u8]>,
+    ends: &Ends,
+) -> Result<(Request, bool), Refusal> {
     let all: Lines = parsed
         .case_header_iter()
         .map(|(name, value)| (name.as_slice(), value.as_bytes()))
@@ -151,14 +161,13 @@ pub fn request(parsed: &RequestHeader, ends: &Ends) -> Result<(Request, bool), R
         && !protocols.is_empty()
         && !body.has_body()
         && parsed.method != Method::HEAD;
-    let request = Request {
-        method: parsed.method.clone(),
-        host: host.ok_or_else(Refusal::bad_host)?.to_vec(),
-        target: parsed.raw_path().into(),
-        fields: end_to_end(&all),
+    let host = host.ok_or_else(Refusal::bad_host)?;
+    let mut request = Request {
         body,
         upgrade: upgrades.then(|| protocols.join(&b", "[..])),
         version: if is_http_1_0 { "1.0" } else { "1.1" },
+        ..Request::new(parsed.method.clone(), &host, parsed.raw_path(), end_to_end(&all))
     };
+    request.sent_as(all.first("host").unwrap_or(&host), sent_target.unwrap_or(parsed.raw_path()));
     Ok((request, !asks("close") && (!is_http_1_0 || asks("keep-alive"))))
 }

@@ -32,7 +32,10 @@ pub struct Transaction<'a> {
 impl<'a> Transaction<'a> {
     pub(super) async fn begin(connection: &'a mut Connection) -> Result<(Request, Self), Refusal> {
         let head = connection.take_head()?;
-        let mut input = parse::validate(&head)?.unwrap_or(head);
+        let (mut input, sent_target) = match parse::validate(&head)? {
+            Some(rewritten) => (rewritten.head, Some(rewritten.sent_target)),
+            None => (head, None),
+        };
         input.unsplit(std::mem::take(&mut connection.input));
 
         let mut session = Box::new(HttpSession::new(connection.socket.lend()));
@@ -44,7 +47,8 @@ impl<'a> Transaction<'a> {
                 "the request's target, Host or Content-Length is not valid",
             ));
         }
-        let (request, keep_alive) = parse::request(session.req_header(), &connection.ends)?;
+        let (request, keep_alive) =
+            parse::request(session.req_header(), sent_target.as_deref(), &connection.ends)?;
         let is_http_1_0 = request.version == "1.0";
         let mut transaction = Self {
             connection,

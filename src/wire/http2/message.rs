@@ -82,15 +82,11 @@ pub fn request(request: &Incoming) -> Result<Request, Refusal> {
         None if request.body().is_end_stream() => Framing::None,
         None => Framing::Streamed,
     };
-    Ok(Request {
-        method,
-        host: canonical_host(all.host).ok_or_else(Refusal::bad_host)?.to_vec(),
-        target: escaped(target),
-        fields,
-        body,
-        upgrade: None,
-        version: "2",
-    })
+    let host = canonical_host(all.host).ok_or_else(Refusal::bad_host)?;
+    let mut request =
+        Request { body, version: "2", ..Request::new(method, &host, &escaped(target), fields) };
+    request.sent_as(all.host, target);
+    Ok(request)
 }
 
 /// A head from header lines. Its values share one allocation.
