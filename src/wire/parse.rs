@@ -1,12 +1,15 @@
 //! From the bytes of an HTTP/1 head to a [`Request`], refusing all that two parsers could read in
 //! two ways (RFC 9112 §11.2).
 
+use std::borrow::Cow;
+
 use bytes::BytesMut;
 use http::{Method, StatusCode, Version};
+use percent_encoding::percent_encode_byte;
 use pingora_http::RequestHeader;
 
 use super::ends::Ends;
-use crate::semantics::fields::{Fields, Lines, end_to_end, is, number};
+use crate::semantics::fields::{Fields, Lines, before, end_to_end, is, number};
 use crate::semantics::key::{Url, canonical_host};
 use crate::semantics::request::{Framing, Request};
 
@@ -65,7 +68,7 @@ fn malformed(error: httparse::Error) -> Refusal {
 /// Refuses the start of a head if no ending could make it valid.
 pub fn check_start(input: &[u8]) -> Result<(), Refusal> {
     httparse::Request::new(&mut [httparse::EMPTY_HEADER; MAX_FIELDS])
-        .parse(input)
+        .parse(&with_utf8_target(input).0)
         .map(drop)
         .map_err(malformed)
 }
@@ -78,11 +81,33 @@ pub fn is_plain_target(target: &[u8]) -> bool {
     !target.iter().any(|byte| *byte == b'#' || UNESCAPED.contains(byte))
 }
 
+/// Percent-encodes [`UNESCAPED`], and bytes that are not UTF-8, such as raw Latin-1.
 pub(super) fn escaped(target: &[u8]) -> Vec<u8> {
-    let spell = |byte: &u8| {
-        if UNESCAPED.contains(byte) { format!("%{byte:02X}").into_bytes() } else { vec![*byte] }
-    };
-    target.iter().flat_map(spell).collect()
+    let mut out = Vec::with_capacity(target.len());
+    for chunk in target.utf8_chunks() {
+        for &byte in chunk.valid().as_bytes() {
+            if UNESCAPED.contains(&byte) {
+                out.extend_from_slice(percent_encode_byte(byte).as_bytes());
+            } else {
+                out.push(byte);
+            }
+        }
+        out.extend(chunk.invalid().iter().flat_map(|&byte| percent_encode_byte(byte).bytes()));
+    }
+    out
+}
+
+/// httparse refuses a target that is not UTF-8. If the head has one, this returns a head with that
+/// target escaped, and the target as it was.
+fn with_utf8_target(head: &[u8]) -> (Cow<'_, [u8]>, Option<&[u8]>) {
+    let mut words = before(head, b'\n').split(|&byte| byte == b' ');
+    match (words.next(), words.next()) {
+        (Some(method), Some(target)) if str::from_utf8(target).is_err() => {
+            let rest = &head[method.len() + 1 + target.len()..];
+            ([method, b" ", &escaped(target), rest].concat().into(), Some(target))
+        }
+        _ => (head.into(), None),
+    }
 }
 
 /// A head that pingora can parse, in place of one that it would refuse.
@@ -96,9 +121,10 @@ pub struct Rewritten {
 /// give pingora instead, if the target needs escaping or is in absolute form: its host then
 /// overrules `Host` (RFC 9112 §3.2.2), where pingora would refuse a difference.
 pub fn validate(head: &[u8]) -> Result<Option<Rewritten>, Refusal> {
+    let (head, raw_target) = with_utf8_target(head);
     let mut storage = [httparse::EMPTY_HEADER; MAX_FIELDS];
     let mut parsed = httparse::Request::new(&mut storage);
-    if parsed.parse(head).map_err(malformed)? != httparse::Status::Complete(head.len()) {
+    if parsed.parse(&head).map_err(malformed)? != httparse::Status::Complete(head.len()) {
         return Err(Refusal::bad_request("the request's head does not end where it seems to"));
     }
     let (method, target) = (parsed.method.unwrap_or_default(), parsed.path.unwrap_or_default());
@@ -113,12 +139,14 @@ pub fn validate(head: &[u8]) -> Result<Option<Rewritten>, Refusal> {
         "its target has a fragment"
     } else if method == "CONNECT" {
         return Err(Refusal::no_connect());
-    } else if (target.starts_with('/') && is_plain_target(target.as_bytes()))
+    } else if (raw_target.is_none()
+        && target.starts_with('/')
+        && is_plain_target(target.as_bytes()))
         || (target == "*" && method == "OPTIONS")
     {
         return Ok(None);
     } else {
-        let url = Url::parse(target.as_bytes()).map_err(|error| {
+        let url = Url::parse(raw_target.unwrap_or(target.as_bytes())).map_err(|error| {
             Refusal::bad_request(format!("the request's target is not valid: {error}"))
         })?;
         let mut lines = Lines::select(&fields, |name| url.host.is_none() || !is(name, "host"));

@@ -1,5 +1,6 @@
 //! Faults that a release once had, by kind.
 
+mod compatibility;
 mod keep_alive;
 mod spelling;
 mod truncation;

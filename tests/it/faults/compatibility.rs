@@ -1,0 +1,34 @@
+//! What other proxies accept from clients and from origins.
+
+use tokio::io::AsyncBufReadExt;
+
+use crate::support::{Connection, Site};
+
+#[tokio::test]
+async fn raw_latin_1_in_a_target_is_escaped_in_the_key_and_passed_as_it_came() {
+    let request = |method: &str| {
+        [method.as_bytes(), b" /caf\xe9?q=\xfc HTTP/1.1\r\nHost: site.test\r\n\r\n"].concat()
+    };
+    let site = Site::start().await;
+    site.origin.set("/caf%E9", "page");
+    let mut client = site.connect().await;
+    client.send(request("GET")).await;
+    assert_eq!(client.response().await.body, "page");
+    assert!(site.get("/caf%E9?q=%FC").await.is_hit());
+
+    // The head arrives in two reads: the answer to the first request shows that the start has come.
+    let second = request("GET");
+    client.send([&request("GET"), &second[..24]].concat()).await;
+    assert!(client.response().await.is_hit());
+    client.send(&second[24..]).await;
+    assert!(client.response().await.is_hit());
+
+    // The scripted origin reads requests as text, so this needs a bare socket.
+    let origin = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    site.freshet.reload(&format!("origin: {}", origin.local_addr().unwrap())).await;
+    client.send(request("POST")).await;
+    let accepted = crate::support::within("the request", origin.accept()).await.unwrap().0;
+    let (mut origin, mut line) = (Connection(tokio::io::BufReader::new(accepted)), Vec::new());
+    origin.0.read_until(b'\n', &mut line).await.unwrap();
+    assert_eq!(line, b"POST /caf\xe9?q=\xfc HTTP/1.1\r\n");
+}
