@@ -38,10 +38,12 @@ impl Tls {
     ) -> Result<Self, TlsError> {
         let mut settings = TlsSettings::intermediate("", "")?;
         settings.set_cert_resolver(Arc::new(SniResolver(certificates)));
-        settings.enable_h2();
+
         // Tickets let any number of visitors resume, where rustls would remember the last 256.
         let mut config = rustls::ServerConfig::clone(settings.build().acceptor.config());
         config.ticketer = rustls::crypto::ring::Ticketer::new()?;
+        // rustls fails the handshake of a client that offers none of these.
+        config.alpn_protocols = ["h2", "http/1.1", "http/1.0"].map(Vec::from).into();
         Ok(Self(Arc::new(config).into()))
     }
 

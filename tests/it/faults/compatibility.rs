@@ -2,6 +2,7 @@
 
 use tokio::io::AsyncBufReadExt;
 
+use crate::support::tls::SecureSite;
 use crate::support::{Connection, Site};
 
 #[tokio::test]
@@ -31,4 +32,12 @@ async fn raw_latin_1_in_a_target_is_escaped_in_the_key_and_passed_as_it_came() {
     let (mut origin, mut line) = (Connection(tokio::io::BufReader::new(accepted)), Vec::new());
     origin.0.read_until(b'\n', &mut line).await.unwrap();
     assert_eq!(line, b"POST /caf\xe9?q=\xfc HTTP/1.1\r\n");
+}
+
+#[tokio::test]
+async fn a_tls_client_may_offer_only_http_1_0() {
+    let site = SecureSite::with("").await;
+    site.origin.set("/", "page");
+    let mut client = Connection(tokio::io::BufReader::new(site.open("http/1.0").await));
+    assert_eq!(client.ask("GET / HTTP/1.0\r\nHost: site.test\r\n\r\n").await.body, "page");
 }
