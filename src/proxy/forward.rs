@@ -3,19 +3,25 @@
 use std::io;
 use std::pin::pin;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
+use http::StatusCode;
 use tokio::sync::mpsc;
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep, sleep_until};
 
 use crate::metrics::Purpose;
 use crate::origin::{Call, FetchError, Origin, ResponseHead, Upload};
+use crate::semantics::fields::Lines;
 use crate::semantics::head::relayed;
 use crate::semantics::request::Request;
 use crate::wire::{Exchange, Refusal};
 
 /// 1xx responses that wait for a slow reader; more are dropped.
 const MAX_QUEUED_INTERIM: usize = 8;
+/// How long the origin has to answer `Expect: 100-continue` before we do. Many never answer it, and
+/// some clients wait for ever.
+const CONTINUE_TIMEOUT: Duration = Duration::from_millis(250);
 
 pub(super) enum Failure {
     Origin(FetchError),
@@ -80,14 +86,27 @@ async fn upload(
     let failed = |error| Failure::Origin(origin.failed(error));
     let mut call = origin.call(request, Purpose::Pass).await.map_err(Failure::Origin)?;
     let upload = call.upload();
+    let continue_at = Instant::now() + CONTINUE_TIMEOUT;
+    let mut owes_continue = request.expects_continue();
     loop {
         let is_uploading = upload.is_in_progress();
         tokio::select! {
             biased;
             head = call.next_head() => match head.map_err(failed)? {
+                head if head.status == StatusCode::CONTINUE && request.expects_continue() => {
+                    // A client that asked for one 100 may not understand a second.
+                    if owes_continue {
+                        owes_continue = false;
+                        _ = exchange.send_interim(head.status, &relayed(&head.fields)).await;
+                    }
+                }
                 head if head.is_interim() => drop(exchange.send_interim(head.status, &relayed(&head.fields)).await),
                 head => return Ok((head, call)),
             },
+            () = sleep_until(continue_at), if owes_continue && is_uploading => {
+                owes_continue = false;
+                _ = exchange.send_interim(StatusCode::CONTINUE, &Lines::default()).await;
+            }
             sent = send_next_part(exchange, &upload), if is_uploading => {
                 sent.map_err(|failure| failure.reported(origin))?;
             }

@@ -94,6 +94,11 @@ impl Request {
         self.target = target.into();
     }
 
+    /// Whether the client may wait for a 100 before it sends the body (RFC 9110 §10.1.1).
+    pub fn expects_continue(&self) -> bool {
+        self.fields.list("expect").any(|expectation| is(expectation, "100-continue"))
+    }
+
     /// How many more proxies an OPTIONS or TRACE may pass (RFC 9110 §7.6.2).
     pub fn max_forwards(&self) -> Option<u64> {
         let applies = matches!(self.method, Method::OPTIONS | Method::TRACE);

@@ -16,7 +16,7 @@ use super::payload::Payload;
 use super::response::{PLAIN_TEXT, explanation, has_no_body, own_fields};
 use super::tracker::{ConnectionState, SLOW_WRITE};
 use crate::clock;
-use crate::semantics::fields::{Fields, Lines, is};
+use crate::semantics::fields::Lines;
 use crate::semantics::request::{Framing, Request};
 
 pub struct Exchange<'a> {
@@ -100,9 +100,7 @@ impl<'a> Exchange<'a> {
         if matches!(self.request.body, Framing::Length(length) if length > limit as u64) {
             return Err(too_large());
         }
-        if self.has_more_body()
-            && self.request.fields.list("expect").any(|wish| is(wish, "100-continue"))
-        {
+        if self.has_more_body() && self.request.expects_continue() {
             _ = self.send_interim(StatusCode::CONTINUE, &Lines::default()).await;
         }
         let (mut body, stall_timeout) = (BytesMut::new(), self.stall_timeout);

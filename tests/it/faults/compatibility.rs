@@ -41,3 +41,18 @@ async fn a_tls_client_may_offer_only_http_1_0() {
     let mut client = Connection(tokio::io::BufReader::new(site.open("http/1.0").await));
     assert_eq!(client.ask("GET / HTTP/1.0\r\nHost: site.test\r\n\r\n").await.body, "page");
 }
+
+#[tokio::test]
+async fn a_client_that_expects_a_100_gets_exactly_one_whatever_the_origin_does() {
+    let site = Site::with("clients: { stall_timeout: 5s }").await;
+    for late in ["", "HTTP/1.1 100 Continue\r\n\r\n"] {
+        site.origin.raw("/", move |head, mut origin| async move {
+            let body = origin.body(head).await.body;
+            origin.send(format!("{late}HTTP/1.1 200 OK\r\nConnection: close\r\n\r\n{body}")).await;
+        });
+        let mut client = site.begin("PUT /\nExpect: 100-continue\nContent-Length: 4").await;
+        assert_eq!(client.head().await.status, 100);
+        client.send("body").await;
+        assert_eq!(client.response().await.body, "body");
+    }
+}
