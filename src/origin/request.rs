@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use http::Method;
 use tokio::time;
 
 use super::duplex::{Duplex, Output};
@@ -30,6 +31,10 @@ pub fn request_head(request: &Request, origin_host: Option<&str>) -> Option<Vec<
     push_line(&mut head, b"Host", host);
     head.extend_from_slice(request.fields.as_bytes());
     match request.body {
+        // RFC 9110 §8.6. Some origins answer 411 without it.
+        Framing::None if matches!(request.method, Method::POST | Method::PUT | Method::PATCH) => {
+            push_line(&mut head, b"Content-Length", b"0")
+        }
         Framing::None => {}
         Framing::Length(length) => {
             push_line(&mut head, b"Content-Length", itoa::Buffer::new().format(length).as_bytes())

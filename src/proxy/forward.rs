@@ -8,13 +8,13 @@ use std::time::Duration;
 use bytes::Bytes;
 use http::StatusCode;
 use tokio::sync::mpsc;
-use tokio::time::{Instant, sleep, sleep_until};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use crate::metrics::Purpose;
 use crate::origin::{Call, FetchError, Origin, ResponseHead, Upload};
 use crate::semantics::fields::Lines;
 use crate::semantics::head::relayed;
-use crate::semantics::request::Request;
+use crate::semantics::request::{Framing, Request};
 use crate::wire::{Exchange, Refusal};
 
 /// 1xx responses that wait for a slow reader; more are dropped.
@@ -22,6 +22,8 @@ const MAX_QUEUED_INTERIM: usize = 8;
 /// How long the origin has to answer `Expect: 100-continue` before we do. Many never answer it, and
 /// some clients wait for ever.
 const CONTINUE_TIMEOUT: Duration = Duration::from_millis(250);
+/// How long an HTTP/2 request with no length is held back, to see whether its body is empty.
+const FIRST_PART_TIMEOUT: Duration = Duration::from_millis(100);
 
 pub(super) enum Failure {
     Origin(FetchError),
@@ -44,12 +46,40 @@ pub(super) async fn forward(
     origin: &Arc<Origin>,
     request: &Request,
 ) -> Result<(ResponseHead, Call), Failure> {
+    let first_part = first_part(exchange, request).await.map_err(Failure::Client)?;
+    let emptied;
+    let request = if request.body == Framing::Streamed
+        && first_part.is_empty()
+        && !exchange.has_more_body()
+    {
+        emptied = Request { body: Framing::Length(0), ..request.clone() };
+        &emptied
+    } else {
+        request
+    };
     if request.body.has_body() {
-        return upload(exchange, origin, request).await;
+        return upload(exchange, origin, request, &first_part).await;
     }
     let (interim, interims) = interim_channel();
     let fetch = origin.fetch(request, Purpose::Pass, move |head| _ = interim.try_send(head));
     relay_interims(exchange, interims, fetch).await.map_err(Failure::Origin)
+}
+
+/// Some HTTP/2 clients end a request that has no body with an empty DATA frame. Reading that far
+/// spares the origin a chunked body, which many refuse. For other requests this reads nothing.
+async fn first_part(exchange: &mut Exchange<'_>, request: &Request) -> Result<Bytes, Refusal> {
+    if request.version != "2" || request.body != Framing::Streamed || request.expects_continue() {
+        return Ok(Bytes::new());
+    }
+    let read = async {
+        while let Some(part) = exchange.read_body().await? {
+            if !part.is_empty() {
+                return Ok(part);
+            }
+        }
+        Ok(Bytes::new())
+    };
+    timeout(FIRST_PART_TIMEOUT, read).await.unwrap_or(Ok(Bytes::new()))
 }
 
 pub(super) fn interim_channel() -> (mpsc::Sender<ResponseHead>, mpsc::Receiver<ResponseHead>) {
@@ -82,10 +112,12 @@ async fn upload(
     exchange: &mut Exchange<'_>,
     origin: &Arc<Origin>,
     request: &Request,
+    first_part: &[u8],
 ) -> Result<(ResponseHead, Call), Failure> {
     let failed = |error| Failure::Origin(origin.failed(error));
     let mut call = origin.call(request, Purpose::Pass).await.map_err(Failure::Origin)?;
     let upload = call.upload();
+    upload.push(first_part, false);
     let continue_at = Instant::now() + CONTINUE_TIMEOUT;
     let mut owes_continue = request.expects_continue();
     loop {

@@ -56,3 +56,20 @@ async fn a_client_that_expects_a_100_gets_exactly_one_whatever_the_origin_does()
         assert_eq!(client.response().await.body, "body");
     }
 }
+
+#[tokio::test]
+async fn an_empty_http_2_post_has_a_length_of_zero() {
+    let site = SecureSite::with("").await;
+    let http2 = site.http2().await;
+    let length = || site.origin.last_request("/").header("content-length");
+    http2.ask("POST /").await;
+    assert_eq!(length().as_deref(), Some("0"));
+
+    let (response, mut body) = http2.try_begin("POST /", true).await.unwrap();
+    body.send_data(bytes::Bytes::new(), true).unwrap();
+    response.await.unwrap();
+    assert_eq!(length().as_deref(), Some("0"));
+
+    http2.ask("GET /").await;
+    assert_eq!(length(), None);
+}
