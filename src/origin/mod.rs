@@ -11,6 +11,7 @@ mod pool;
 mod request;
 mod resolver;
 mod server;
+mod tls;
 
 pub use call::{Call, ResponseHead};
 pub use client::{Client, credentials};

@@ -4,14 +4,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use pingora_core::protocols::Stream;
-use rustls::{ClientConfig, RootCertStore};
 use smallvec::SmallVec;
-use tokio_rustls::TlsConnector;
 
 use super::error::{FetchError, SetupError};
 use super::health;
 use super::server::{Endpoint, Server};
-use crate::config::{OriginSettings, OriginUrl, cryptography};
+use super::tls::connector;
+use crate::config::{OriginSettings, OriginUrl};
 
 /// Routes with the same origin share it, and a reload that leaves the origin alone keeps it.
 pub struct Pool {
@@ -87,18 +86,4 @@ impl Pool {
         }
         attempts.servers.len() < self.servers.len()
     }
-}
-
-fn connector(settings: &OriginSettings) -> Result<TlsConnector, SetupError> {
-    let mut roots = RootCertStore::empty();
-    match &settings.tls.authorities {
-        Some(authorities) => _ = roots.add_parsable_certificates(authorities.iter().cloned()),
-        None => pingora_core::tls::load_platform_certs_incl_env_into_store(&mut roots)
-            .map_err(|cause| SetupError::SystemRoots { origin: settings.url.clone(), cause })?,
-    }
-    let config = ClientConfig::builder_with_provider(cryptography()?)
-        .with_safe_default_protocol_versions()?
-        .with_root_certificates(roots)
-        .with_no_client_auth();
-    Ok(Arc::new(config).into())
 }

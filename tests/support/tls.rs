@@ -9,6 +9,7 @@ use std::sync::Arc;
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::{CertificateDer, PrivatePkcs8KeyDer};
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 use tempfile::TempDir;
 use tokio::io::BufReader;
@@ -85,6 +86,18 @@ impl Authority {
 }
 
 impl Issued {
+    /// Its files are put in `folder`.
+    pub fn self_signed(params: &CertificateParams, folder: &TempDir) -> Self {
+        let key = KeyPair::generate().unwrap();
+        let signed = params.self_signed(&key).unwrap();
+        let name = fastrand::u64(..);
+        let [cert_file, key_file] =
+            ["crt", "key"].map(|end| folder.path().join(format!("{name}.{end}")));
+        std::fs::write(&cert_file, signed.pem()).unwrap();
+        std::fs::write(&key_file, key.serialize_pem()).unwrap();
+        Self { certificate: signed.der().clone(), cert_file, key_file, key }
+    }
+
     /// An item of `tls.certificates`.
     pub fn yaml(&self) -> String {
         format!("{{ cert_file: {:?}, key_file: {:?} }}", self.cert_file, self.key_file)
@@ -93,12 +106,15 @@ impl Issued {
     /// Serves TLS in front of `plain` until the test ends, and returns where.
     pub async fn front(&self, plain: SocketAddr) -> SocketAddr {
         let key = PrivatePkcs8KeyDer::from(self.key.serialize_der()).into();
+        // The pair is not checked, so that a test can show a certificate without having its key.
+        let key = cryptography().key_provider.load_private_key(key).unwrap();
+        let pair = CertifiedKey::new(vec![self.certificate.clone()], key);
         let config = ServerConfig::builder_with_provider(cryptography())
             .with_safe_default_protocol_versions()
             .unwrap()
             .with_no_client_auth()
-            .with_single_cert(vec![self.certificate.clone()], key);
-        let acceptor = TlsAcceptor::from(Arc::new(config.unwrap()));
+            .with_cert_resolver(Arc::new(SingleCertAndKey::from(pair)));
+        let acceptor = TlsAcceptor::from(Arc::new(config));
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let address = listener.local_addr().unwrap();
         tokio::spawn(async move {
