@@ -19,7 +19,7 @@ impl HitPath {
         let node =
             Node::start(Source::default().parse(config).map_err(|error| error.to_string())?)?;
         let local = *node.listen.first().ok_or("there is no listener")?;
-        let ends = Ends { remote: local, local, secure: false };
+        let ends = Ends { remote: local, local, secure: false, has_login: false };
         Ok(Self { proxy: Proxy::new(node.state.clone(), node.cache.clone()), ends, _node: node })
     }
 

@@ -14,6 +14,7 @@ use tokio::time;
 use super::duplex::{Duplex, Output};
 use super::error::FetchError;
 use super::idle::idle_limit;
+use super::pinned::ReturnTo;
 use super::request::{Upload, request_head};
 use super::server::Endpoint;
 use crate::clock::{self, Moment};
@@ -44,7 +45,7 @@ impl ResponseHead {
     }
 }
 
-/// Dropping it gives the connection back to the pool, if both messages were complete.
+/// Dropping it gives the connection back for another request, if both messages were complete.
 pub struct Call {
     timeouts: OriginTimeouts,
     metrics: Arc<RouteMetrics>,
@@ -52,6 +53,7 @@ pub struct Call {
     /// Parses the response. `None` once the connection has failed or been taken.
     session: Option<Box<HttpSession>>,
     pub(super) endpoint: Endpoint,
+    return_to: ReturnTo,
     started: Moment,
     heads: u8,
     is_chunked: bool,
@@ -65,6 +67,7 @@ impl Call {
     pub(super) fn new(
         stream: Stream,
         endpoint: Endpoint,
+        return_to: ReturnTo,
         timeouts: OriginTimeouts,
         metrics: Arc<RouteMetrics>,
         started: Moment,
@@ -78,6 +81,7 @@ impl Call {
             duplex,
             session,
             endpoint,
+            return_to,
             started,
             heads: 0,
             is_chunked: false,
@@ -186,7 +190,7 @@ impl Drop for Call {
             && let Some(stream) = self.duplex.take_stream()
             && let Some(answered_at) = self.answered_at
         {
-            self.endpoint.server.idle.put(self.endpoint.park(stream, answered_at));
+            self.return_to.put(self.endpoint.park(stream, answered_at), &self.endpoint.server);
         }
     }
 }

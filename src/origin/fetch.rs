@@ -2,15 +2,18 @@
 
 use std::sync::Arc;
 
+use pingora_core::protocols::Stream;
 use tokio::time::timeout;
 
 use super::call::{Call, ResponseHead};
 use super::error::FetchError;
+use super::pinned::{PinnedConnection, ReturnTo};
 use super::pool::{Attempts, Pool};
+use super::server::Endpoint;
 use crate::clock;
 use crate::config::OriginSettings;
 use crate::metrics::{Purpose, RouteMetrics, Source};
-use crate::semantics::request::Request;
+use crate::semantics::request::{Request, logs_in_connection};
 
 /// One route's origin: the pool that it may share with other routes, and its own metrics.
 pub struct Origin {
@@ -26,20 +29,56 @@ impl Origin {
         request: &Request,
         purpose: Purpose,
     ) -> Result<Call, FetchError> {
+        self.call_for_client(request, purpose, None).await
+    }
+
+    /// As [`Self::call`]. `pinned` is where the client's connection keeps its login.
+    pub async fn call_for_client(
+        self: &Arc<Self>,
+        request: &Request,
+        purpose: Purpose,
+        pinned: Option<&PinnedConnection>,
+    ) -> Result<Call, FetchError> {
         self.metrics.fetch(Source::Origin, purpose);
-        self.open(request, &mut Attempts::default()).await.map_err(|error| self.failed(error))
+        self.open(request, pinned, &mut Attempts::default())
+            .await
+            .map_err(|error| self.failed(error))
+    }
+
+    /// Every request gets its connection here, so no caller can put a login into the shared pool.
+    async fn connect(
+        &self,
+        request: &Request,
+        pinned: Option<&PinnedConnection>,
+        attempts: &mut Attempts,
+    ) -> Result<(Stream, Endpoint, ReturnTo), FetchError> {
+        if let Some((stream, endpoint)) = pinned.and_then(|pinned| pinned.take(&self.settings)) {
+            return Ok((stream, endpoint, ReturnTo::owner(pinned, &self.settings)));
+        }
+        let logs_in = logs_in_connection(&request.fields);
+        let (stream, endpoint) = self.pool.connect(!logs_in, attempts).await?;
+        let return_to =
+            if logs_in { ReturnTo::owner(pinned, &self.settings) } else { ReturnTo::SharedPool };
+        Ok((stream, endpoint, return_to))
     }
 
     async fn open(
         self: &Arc<Self>,
         request: &Request,
+        pinned: Option<&PinnedConnection>,
         attempts: &mut Attempts,
     ) -> Result<Call, FetchError> {
         let started = clock::now();
         loop {
-            let (stream, endpoint) = self.pool.connect(attempts).await?;
-            let mut call =
-                Call::new(stream, endpoint, self.settings.timeouts, self.metrics.clone(), started);
+            let (stream, endpoint, return_to) = self.connect(request, pinned, attempts).await?;
+            let mut call = Call::new(
+                stream,
+                endpoint,
+                return_to,
+                self.settings.timeouts,
+                self.metrics.clone(),
+                started,
+            );
             match call.send_head(request, self.settings.host.as_deref()).await {
                 Err(FetchError::Closed) if self.may_retry(request, &call, attempts) => {}
                 sent => return sent.map(|()| call),
@@ -60,18 +99,29 @@ impl Origin {
         self: &Arc<Self>,
         request: &Request,
         purpose: Purpose,
+        interim: impl FnMut(ResponseHead),
+    ) -> Result<(ResponseHead, Call), FetchError> {
+        self.fetch_for_client(request, purpose, None, interim).await
+    }
+
+    /// As [`Self::fetch`]. `pinned` is where the client's connection keeps its login.
+    pub async fn fetch_for_client(
+        self: &Arc<Self>,
+        request: &Request,
+        purpose: Purpose,
+        pinned: Option<&PinnedConnection>,
         mut interim: impl FnMut(ResponseHead),
     ) -> Result<(ResponseHead, Call), FetchError> {
         self.metrics.fetch(Source::Origin, purpose);
         let mut attempts = Attempts::default();
         let mut call =
-            self.open(request, &mut attempts).await.map_err(|error| self.failed(error))?;
+            self.open(request, pinned, &mut attempts).await.map_err(|error| self.failed(error))?;
         let answered = async {
             loop {
                 match call.next_head().await {
                     Ok(head) if head.is_interim() => interim(head),
                     Err(FetchError::Closed) if self.may_retry(request, &call, &mut attempts) => {
-                        call = self.open(request, &mut attempts).await?;
+                        call = self.open(request, pinned, &mut attempts).await?;
                     }
                     head => return head,
                 }

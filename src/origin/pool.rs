@@ -59,6 +59,7 @@ impl Pool {
     /// that are down are tried last, as they may be back.
     pub(super) async fn connect(
         &self,
+        may_reuse: bool,
         attempts: &mut Attempts,
     ) -> Result<(Stream, Endpoint), FetchError> {
         let mut failure = FetchError::Closed;
@@ -67,7 +68,10 @@ impl Pool {
             let Some(server) = untried.min_by_key(|server| !server.is_up()) else {
                 return Err(failure);
             };
-            match server.connect(!attempts.pooled_connection, self.connect_timeout).await {
+            match server
+                .connect(may_reuse && !attempts.pooled_connection, self.connect_timeout)
+                .await
+            {
                 Ok(connected) => return Ok(connected),
                 Err(error) => failure = error,
             }

@@ -11,10 +11,10 @@ use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use crate::metrics::Purpose;
-use crate::origin::{Call, FetchError, Origin, ResponseHead, Upload};
+use crate::origin::{Call, FetchError, Origin, PinnedConnection, ResponseHead, Upload};
 use crate::semantics::fields::Lines;
 use crate::semantics::head::relayed;
-use crate::semantics::request::{Framing, Request};
+use crate::semantics::request::{Framing, Request, continues_login, logs_in_connection};
 use crate::wire::{Exchange, Refusal};
 
 /// 1xx responses that wait for a slow reader; more are dropped.
@@ -46,6 +46,52 @@ pub(super) async fn forward(
     origin: &Arc<Origin>,
     request: &Request,
 ) -> Result<(ResponseHead, Call), Failure> {
+    let logs_in = logs_in_connection(&request.fields);
+    let pinned = pinned_connection(exchange, request, logs_in);
+    let answer = send(exchange, origin, request, pinned.as_ref()).await;
+
+    let is_mid_login = logs_in
+        && answer.as_ref().is_ok_and(|(head, _)| continues_login(head.status, &head.fields));
+    if is_mid_login {
+        // HTTP/2 has no connection of its own to take the next step on. IIS answers the same way.
+        exchange.require_http1();
+    }
+    if request.is_from_trusted_proxy {
+        // Its next request may be another visitor's, so a login ends with the request that
+        // completes it.
+        exchange.forget_login();
+        if logs_in
+            && !is_mid_login
+            && let Some(extensions) = exchange.connection_extensions()
+        {
+            extensions.remove::<PinnedConnection>();
+        }
+    }
+    answer
+}
+
+/// Where the client's connection keeps its login, if this request may use it.
+fn pinned_connection(
+    exchange: &mut Exchange<'_>,
+    request: &Request,
+    logs_in: bool,
+) -> Option<PinnedConnection> {
+    let extensions = exchange.connection_extensions()?;
+    if logs_in {
+        Some(extensions.get_or_insert_default::<PinnedConnection>().clone())
+    } else if request.is_from_trusted_proxy {
+        None
+    } else {
+        extensions.get().cloned()
+    }
+}
+
+async fn send(
+    exchange: &mut Exchange<'_>,
+    origin: &Arc<Origin>,
+    request: &Request,
+    pinned: Option<&PinnedConnection>,
+) -> Result<(ResponseHead, Call), Failure> {
     let first_part = first_part(exchange, request).await.map_err(Failure::Client)?;
     let emptied;
     let request = if request.body == Framing::Streamed
@@ -58,10 +104,11 @@ pub(super) async fn forward(
         request
     };
     if request.body.has_body() {
-        return upload(exchange, origin, request, &first_part).await;
+        return upload(exchange, origin, request, pinned, &first_part).await;
     }
     let (interim, interims) = interim_channel();
-    let fetch = origin.fetch(request, Purpose::Pass, move |head| _ = interim.try_send(head));
+    let fetch = origin
+        .fetch_for_client(request, Purpose::Pass, pinned, move |head| _ = interim.try_send(head));
     relay_interims(exchange, interims, fetch).await.map_err(Failure::Origin)
 }
 
@@ -112,10 +159,12 @@ async fn upload(
     exchange: &mut Exchange<'_>,
     origin: &Arc<Origin>,
     request: &Request,
+    pinned: Option<&PinnedConnection>,
     first_part: &[u8],
 ) -> Result<(ResponseHead, Call), Failure> {
     let failed = |error| Failure::Origin(origin.failed(error));
-    let mut call = origin.call(request, Purpose::Pass).await.map_err(Failure::Origin)?;
+    let mut call =
+        origin.call_for_client(request, Purpose::Pass, pinned).await.map_err(Failure::Origin)?;
     let upload = call.upload();
     upload.push(first_part, false);
     let continue_at = Instant::now() + CONTINUE_TIMEOUT;

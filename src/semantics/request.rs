@@ -1,9 +1,9 @@
 //! A request as it arrived, and as it goes on to the origin.
 
-use http::Method;
+use http::{Method, StatusCode};
 
 use super::directives::SURROGATE_TOKEN;
-use super::fields::{Fields, Lines, is, is_any, number};
+use super::fields::{Fields, Lines, is, is_any, number, split_once, starts_with};
 use super::forwarding::{Sender, is_forwarding, write_forwarding};
 
 /// How a message says where its body ends.
@@ -36,6 +36,8 @@ pub struct Request {
     pub upgrade: Option<Vec<u8>>,
     /// The HTTP version, as `Via` spells it.
     pub version: &'static str,
+    /// Whether it came on a connection that many visitors may share. [`Self::onward`] sets it.
+    pub is_from_trusted_proxy: bool,
 }
 
 /// The client's own spelling of the host and the target, where it differs from ours. The origin gets
@@ -46,6 +48,26 @@ pub struct AsSent {
     target: Option<Vec<u8>>,
     /// Whether `X-Forwarded-Host` is our copy of `host`, and not a trusted proxy's own.
     is_in_forwarded_host: bool,
+}
+
+/// Schemes that log in the connection and not the request (RFC 4559 §6).
+const CONNECTION_SCHEMES: &[&str] = &["ntlm", "negotiate", "nego2", "kerberos"];
+
+/// Whether the origin may treat all later requests on the connection that carries these fields as
+/// this user's.
+pub fn logs_in_connection(fields: &impl Fields) -> bool {
+    // Origins read the field loosely, so any part of it that starts with such a scheme counts.
+    let mut parts = fields.all("authorization").flat_map(|line| line.split(|&byte| byte == b','));
+    parts.any(|part| CONNECTION_SCHEMES.iter().any(|scheme| starts_with(part.trim_ascii(), scheme)))
+}
+
+/// Whether a response is a middle step of such a login: a challenge with a token, which the client
+/// must answer on the same connection.
+pub fn continues_login(status: StatusCode, response: &impl Fields) -> bool {
+    let has_token = |challenge| {
+        split_once(challenge, b' ').is_some_and(|(scheme, _)| is_any(scheme, CONNECTION_SCHEMES))
+    };
+    status == StatusCode::UNAUTHORIZED && response.list("www-authenticate").any(has_token)
 }
 
 /// Whether a field narrows the answer for one reader. A fill leaves these out, to get an answer
@@ -67,6 +89,7 @@ impl Request {
             body: Framing::None,
             upgrade: None,
             version: "1.1",
+            is_from_trusted_proxy: false,
         }
     }
 
@@ -127,6 +150,7 @@ impl Request {
             as_sent: AsSent { is_in_forwarded_host, ..self.as_sent.clone() },
             fields,
             upgrade: self.upgrade.clone(),
+            is_from_trusted_proxy: sender.trusted,
             ..*self
         }
     }

@@ -8,4 +8,7 @@ pub struct Ends {
     pub remote: SocketAddr,
     pub local: SocketAddr,
     pub secure: bool,
+    /// Whether the connection has carried a login such as NTLM's, after which a request with no
+    /// credentials may get a private answer. Never over HTTP/2, where no login outlasts its request.
+    pub has_login: bool,
 }

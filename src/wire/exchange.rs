@@ -4,7 +4,7 @@ use std::io;
 use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
-use http::{Method, StatusCode};
+use http::{Extensions, Method, StatusCode};
 use pingora_core::protocols::Stream;
 use tokio::time::timeout;
 
@@ -76,6 +76,30 @@ impl<'a> Exchange<'a> {
 
     pub fn ends(&self) -> Ends {
         self.ends
+    }
+
+    /// Values that last as long as the client's connection. `None` over HTTP/2, whose requests run
+    /// at the same time.
+    pub fn connection_extensions(&mut self) -> Option<&mut Extensions> {
+        match &mut self.protocol {
+            Protocol::Http1(transaction) => Some(transaction.extensions()),
+            Protocol::Http2(_) => None,
+        }
+    }
+
+    /// Clears [`Ends::has_login`] for the connection's later requests.
+    pub fn forget_login(&mut self) {
+        if let Protocol::Http1(transaction) = &mut self.protocol {
+            transaction.forget_login();
+        }
+    }
+
+    /// Tells an HTTP/2 client to send the request again over HTTP/1.1, after which no response
+    /// reaches it. It does nothing to an HTTP/1 client.
+    pub fn require_http1(&mut self) {
+        if let Protocol::Http2(stream) = &mut self.protocol {
+            stream.require_http1();
+        }
     }
 
     pub fn has_more_body(&self) -> bool {

@@ -111,7 +111,12 @@ impl<H: Handler> Acceptor<H> {
     async fn serve(self: Arc<Self>, stream: std::net::TcpStream, remote: SocketAddr) -> Option<()> {
         let Listener { handler, tracker } = &self.listener;
         let remote = SocketAddr::new(remote.ip().to_canonical(), remote.port());
-        let ends = Ends { remote, local: stream.local_addr().ok()?, secure: self.tls.is_some() };
+        let ends = Ends {
+            remote,
+            local: stream.local_addr().ok()?,
+            secure: self.tls.is_some(),
+            has_login: false,
+        };
         let stream = stream.set_nodelay(true).and_then(|()| TcpStream::from_std(stream)).ok()?;
         let permit = tracker.admit(handler.limits().max_connections);
         if permit.is_refused() {

@@ -8,7 +8,7 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::{Buf, BytesMut};
-use http::StatusCode;
+use http::{Extensions, StatusCode};
 use tokio::io::AsyncReadExt;
 use tokio::time;
 
@@ -33,6 +33,8 @@ pub struct Connection {
     pub(super) input: BytesMut,
     pub(super) output: Vec<u8>,
     pub(super) ends: Ends,
+    /// What the handler keeps from one request to the next.
+    pub(super) extensions: Extensions,
     pub(super) limits: ClientLimits,
     pub(super) tracker: Arc<ConnectionTracker>,
     timer: Timer,
@@ -68,6 +70,7 @@ impl Connection {
             input: BytesMut::new(),
             output: Vec::new(),
             ends,
+            extensions: Extensions::new(),
             limits,
             tracker,
             timer: Timer::new(),

@@ -67,8 +67,9 @@ async fn general_path(
     connection: &mut Connection,
     handler: &impl Handler,
 ) -> Result<Next, Refusal> {
-    let (ends, state) = (connection.ends, connection.socket.state.clone());
+    let state = connection.socket.state.clone();
     let (request, transaction) = Transaction::begin(connection).await?;
+    let ends = transaction.connection.ends;
     let stall_timeout = handler.limits().stall_timeout;
     let mut exchange =
         Exchange::new(request, ends, stall_timeout, &state, Protocol::Http1(transaction));

@@ -4,7 +4,7 @@ use std::io;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::StatusCode;
+use http::{Extensions, StatusCode};
 use pingora_core::protocols::Stream;
 use pingora_core::protocols::http::v1::server::HttpSession;
 use tokio::io::AsyncReadExt;
@@ -13,13 +13,13 @@ use tokio_util::io::{InspectReader, InspectWriter};
 use super::connection::Connection;
 use crate::clock::{self, SharedMoment};
 use crate::semantics::fields::Lines;
-use crate::semantics::request::{Framing, Request};
+use crate::semantics::request::{Framing, Request, logs_in_connection};
 use crate::wire::parse::{self, Refusal};
 use crate::wire::payload::Payload;
 use crate::wire::response::{end_head, start_head};
 
 pub struct Transaction<'a> {
-    connection: &'a mut Connection,
+    pub(super) connection: &'a mut Connection,
     /// Decodes the request's body, until that has ended.
     body: Option<Box<HttpSession>>,
     pub(super) keep_alive: bool,
@@ -49,6 +49,7 @@ impl<'a> Transaction<'a> {
         }
         let (request, keep_alive) =
             parse::request(session.req_header(), sent_target.as_deref(), &connection.ends)?;
+        connection.ends.has_login |= logs_in_connection(&request.fields);
         let is_http_1_0 = request.version == "1.0";
         let mut transaction = Self {
             connection,
@@ -70,6 +71,14 @@ impl<'a> Transaction<'a> {
             Some(Ok(Some(rest))) => self.connection.input = rest.into_parts().1.unwrap_or_default(),
             _ => self.keep_alive = false,
         }
+    }
+
+    pub fn extensions(&mut self) -> &mut Extensions {
+        &mut self.connection.extensions
+    }
+
+    pub fn forget_login(&mut self) {
+        self.connection.ends.has_login = false;
     }
 
     pub fn has_more_body(&self) -> bool {

@@ -83,6 +83,11 @@ impl<'a> Http2Stream<'a> {
         .await;
     }
 
+    /// RFC 9113 §7.
+    pub fn require_http1(&mut self) {
+        self.respond.send_reset(Reason::HTTP_1_1_REQUIRED);
+    }
+
     pub fn send_interim(&mut self, status: StatusCode, fields: &Lines) -> io::Result<()> {
         self.respond
             .send_informational(message::response(status, None, fields.as_bytes()))

@@ -2,6 +2,7 @@
 
 mod compatibility;
 mod keep_alive;
+mod login;
 mod self_signed;
 mod spelling;
 mod truncation;
