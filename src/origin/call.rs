@@ -57,6 +57,7 @@ pub struct Call {
     started: Moment,
     heads: u8,
     is_chunked: bool,
+    is_abandoned: bool,
     /// When the final head came.
     answered_at: Option<Moment>,
     /// For each read and write. An event stream gets a longer one.
@@ -85,6 +86,7 @@ impl Call {
             started,
             heads: 0,
             is_chunked: false,
+            is_abandoned: false,
             answered_at: None,
             timeout,
         }
@@ -120,10 +122,22 @@ impl Call {
         Upload { duplex: self.duplex.clone(), is_chunked: self.is_chunked, timeout: self.timeout }
     }
 
+    /// Tells the origin that the client has left, by half-closing the connection. An answer that the
+    /// origin still sends can be read.
+    pub fn abandon(&mut self) {
+        self.is_abandoned = true;
+        self.duplex.half_close();
+    }
+
     /// The next response head, interim or final. The caller bounds the wait, and may cancel it.
     pub async fn next_head(&mut self) -> Result<ResponseHead, FetchError> {
+        let is_abandoned = self.is_abandoned;
         let session = self.session()?;
-        if session.read_response().await? > MAX_HEAD {
+        let length = session.read_response().await.map_err(|error| match error.into() {
+            FetchError::Closed if is_abandoned => FetchError::Abandoned,
+            other => other,
+        })?;
+        if length > MAX_HEAD {
             return Err(FetchError::Invalid("its head is larger than 256 KiB"));
         }
         let (head, idle_limit) = response_head(session)?;

@@ -27,6 +27,8 @@ pub struct Duplex(Arc<Mutex<Shared>>);
 pub enum Output {
     Flushed,
     Queued,
+    /// A half-close is on its way.
+    Closing,
     /// Nothing more can be sent. There may still be a response to read.
     Closed,
 }
@@ -59,7 +61,7 @@ impl Duplex {
     /// The caller bounds the queue, by flushing before it adds more.
     pub fn queue(&self, parts: &[&[u8]], ends_request: bool) {
         let mut shared = self.0.lock();
-        if shared.output != Output::Closed {
+        if matches!(shared.output, Output::Flushed | Output::Queued) {
             parts.iter().for_each(|part| shared.queue.extend_from_slice(part));
             shared.output = Output::Queued;
             shared.has_whole_request = ends_request;
@@ -69,6 +71,11 @@ impl Duplex {
     /// Ends when the queue has been sent, or cannot be. It may be cancelled without loss.
     pub async fn flush(&self) {
         poll_fn(|context| self.0.lock().poll_send(context)).await;
+    }
+
+    /// The half-close is sent by the next read or flush. Whatever is still queued is dropped.
+    pub fn half_close(&self) {
+        self.0.lock().output = Output::Closing;
     }
 
     pub fn output(&self) -> Output {
@@ -96,6 +103,12 @@ impl Shared {
                 Ok(()) => Output::Flushed,
                 Err(_) => Output::Closed,
             },
+            Output::Closing => {
+                if let Ok(stream) = self.stream() {
+                    _ = ready!(stream.poll_shutdown(context));
+                }
+                Output::Closed
+            }
             settled => settled,
         };
         Poll::Ready(())

@@ -8,6 +8,10 @@ use pingora_error::{BError, ErrorType};
 use crate::config::OriginUrl;
 use crate::metrics::RouteMetrics;
 
+/// The two waits that come before anything is sent.
+pub(super) const AN_ADDRESS: &str = "an address";
+pub(super) const A_CONNECTION: &str = "a connection";
+
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum FetchError {
     #[error("the origin cannot be reached: {0}")]
@@ -18,14 +22,18 @@ pub enum FetchError {
     Closed,
     #[error("the origin's response is not usable: {0}")]
     Invalid(&'static str),
+    /// The origin was told that the client had left, and closed without an answer.
+    #[error("the client left before the origin answered")]
+    Abandoned,
 }
 
 impl FetchError {
     pub fn status(&self) -> StatusCode {
-        if matches!(self, Self::Timeout(_)) {
-            StatusCode::GATEWAY_TIMEOUT
-        } else {
-            StatusCode::BAD_GATEWAY
+        match self {
+            Self::Timeout(_) => StatusCode::GATEWAY_TIMEOUT,
+            // nginx's status for this, which keeps it out of the counts of 5xx.
+            Self::Abandoned => StatusCode::from_u16(499).unwrap_or(StatusCode::BAD_REQUEST),
+            _ => StatusCode::BAD_GATEWAY,
         }
     }
 
@@ -35,6 +43,7 @@ impl FetchError {
             Self::Timeout(_) => "timeout",
             Self::Closed => "closed",
             Self::Invalid(_) => "invalid",
+            Self::Abandoned => "abandoned",
         }
     }
 
@@ -46,16 +55,23 @@ impl FetchError {
         }
     }
 
-    /// Counts and logs it.
+    /// Whether the request may have reached the origin, so that an unsafe one may have taken effect.
+    pub fn origin_may_have_acted(&self) -> bool {
+        !matches!(self, Self::Unreachable(_) | Self::Timeout(AN_ADDRESS | A_CONNECTION))
+    }
+
+    /// Counts and logs it, unless it is the client's doing.
     pub(super) fn report(self, origin: &OriginUrl, metrics: &RouteMetrics) -> Self {
-        metrics.fetch_failed(self.label());
-        tracing::warn!(%origin, "{self}");
+        if self != Self::Abandoned {
+            metrics.fetch_failed(self.label());
+            tracing::warn!(%origin, "{self}");
+        }
         self
     }
 
     /// Whether the origin gave no answer at all, which is what `stale_if_down` is for.
     pub fn is_outage(&self) -> bool {
-        !matches!(self, Self::Invalid(_))
+        !matches!(self, Self::Invalid(_) | Self::Abandoned)
     }
 }
 

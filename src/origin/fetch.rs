@@ -1,7 +1,10 @@
 //! Sending a request to a route's origin, and sending it again where that is safe.
 
+use std::future::pending;
+use std::pin::pin;
 use std::sync::Arc;
 
+use futures_util::FutureExt;
 use pingora_core::protocols::Stream;
 use tokio::time::timeout;
 
@@ -101,24 +104,35 @@ impl Origin {
         purpose: Purpose,
         interim: impl FnMut(ResponseHead),
     ) -> Result<(ResponseHead, Call), FetchError> {
-        self.fetch_for_client(request, purpose, None, interim).await
+        self.fetch_for_client(request, purpose, None, pending(), interim).await
     }
 
-    /// As [`Self::fetch`]. `pinned` is where the client's connection keeps its login.
+    /// As [`Self::fetch`]. `pinned` is where the client's connection keeps its login. When
+    /// `client_left` ends, the call is [abandoned](Call::abandon).
     pub async fn fetch_for_client(
         self: &Arc<Self>,
         request: &Request,
         purpose: Purpose,
         pinned: Option<&PinnedConnection>,
+        client_left: impl Future<Output = ()>,
         mut interim: impl FnMut(ResponseHead),
     ) -> Result<(ResponseHead, Call), FetchError> {
         self.metrics.fetch(Source::Origin, purpose);
         let mut attempts = Attempts::default();
         let mut call =
             self.open(request, pinned, &mut attempts).await.map_err(|error| self.failed(error))?;
+        let mut client_left = pin!(client_left.fuse());
         let answered = async {
             loop {
-                match call.next_head().await {
+                let head = tokio::select! {
+                    biased;
+                    head = call.next_head() => head,
+                    () = &mut client_left => {
+                        call.abandon();
+                        continue;
+                    }
+                };
+                match head {
                     Ok(head) if head.is_interim() => interim(head),
                     Err(FetchError::Closed) if self.may_retry(request, &call, &mut attempts) => {
                         call = self.open(request, pinned, &mut attempts).await?;

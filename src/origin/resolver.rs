@@ -9,7 +9,7 @@ use tokio::net::lookup_host;
 use tokio::sync::Mutex;
 use tokio::time;
 
-use super::error::FetchError;
+use super::error::{AN_ADDRESS, FetchError};
 use crate::clock::{self, Moment, SharedMoment};
 use crate::config::OriginUrl;
 
@@ -52,9 +52,7 @@ impl Resolver {
                 let _guard = name.first_look_up.lock().await;
                 if name.known.load().is_empty() { name.look_up().await } else { Ok(()) }
             };
-            time::timeout(timeout, first)
-                .await
-                .map_err(|_| FetchError::Timeout("an address"))??;
+            time::timeout(timeout, first).await.map_err(|_| FetchError::Timeout(AN_ADDRESS))??;
         } else if due {
             let name = name.clone();
             tokio::spawn(async move { name.look_up().await });

@@ -13,7 +13,7 @@ use tokio::net::TcpStream;
 use tokio::time;
 use tokio_rustls::TlsConnector;
 
-use super::error::FetchError;
+use super::error::{A_CONNECTION, FetchError};
 use super::idle::{IdleConnection, IdlePool};
 use super::resolver::Resolver;
 use crate::clock::{self, Moment, SharedMoment};
@@ -98,7 +98,7 @@ impl Server {
                     }
                     Ok(Err(error)) if is_out_of_descriptors(&error) => return Err(error.into()),
                     Ok(Err(error)) => error.into(),
-                    Err(_) => FetchError::Timeout("a connection"),
+                    Err(_) => FetchError::Timeout(A_CONNECTION),
                 };
         }
         self.resolver.refresh_soon();

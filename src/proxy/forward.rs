@@ -1,5 +1,6 @@
 //! Carrying one visitor's request to the origin as it came: its body up, and 1xx responses down.
 
+use std::future::pending;
 use std::io;
 use std::pin::pin;
 use std::sync::Arc;
@@ -7,7 +8,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http::StatusCode;
-use tokio::sync::mpsc;
+use tokio::sync::{Notify, mpsc};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use crate::metrics::Purpose;
@@ -24,6 +25,10 @@ const MAX_QUEUED_INTERIM: usize = 8;
 const CONTINUE_TIMEOUT: Duration = Duration::from_millis(250);
 /// How long an HTTP/2 request with no length is held back, to see whether its body is empty.
 const FIRST_PART_TIMEOUT: Duration = Duration::from_millis(100);
+/// How long the origin has to answer after the client has left, before it is told. Many origins then
+/// close without an answer, and only the answer says what an unsafe request has changed. The delay
+/// also bounds how fast a client can start requests at the origin by resetting them.
+const DEPARTURE_GRACE: Duration = Duration::from_secs(1);
 
 pub(super) enum Failure {
     Origin(FetchError),
@@ -50,6 +55,12 @@ pub(super) async fn forward(
     let pinned = pinned_connection(exchange, request, logs_in);
     let answer = send(exchange, origin, request, pinned.as_ref()).await;
 
+    if let Err(Failure::Origin(error)) = &answer
+        && error.origin_may_have_acted()
+        && !request.method.is_safe()
+    {
+        tracing::debug!(method = %request.method, "a request that got no answer may have taken effect");
+    }
     let is_mid_login = logs_in
         && answer.as_ref().is_ok_and(|(head, _)| continues_login(head.status, &head.fields));
     if is_mid_login {
@@ -107,9 +118,35 @@ async fn send(
         return upload(exchange, origin, request, pinned, &first_part).await;
     }
     let (interim, interims) = interim_channel();
-    let fetch = origin
-        .fetch_for_client(request, Purpose::Pass, pinned, move |head| _ = interim.try_send(head));
-    relay_interims(exchange, interims, fetch).await.map_err(Failure::Origin)
+    let on_interim = move |head| _ = interim.try_send(head);
+    let client_left = Notify::new();
+    let fetch =
+        origin.fetch_for_client(request, Purpose::Pass, pinned, client_left.notified(), on_interim);
+    await_answer(exchange, interims, fetch, Some(&client_left)).await.map_err(Failure::Origin)
+}
+
+/// Watches for the client to leave.
+#[derive(Default)]
+enum Departure {
+    #[default]
+    NotYet,
+    GraceUntil(Instant),
+    Reported,
+}
+
+impl Departure {
+    /// Ends once, [`DEPARTURE_GRACE`] after the client has left. It may be cancelled without loss.
+    async fn wait(&mut self, exchange: &mut Exchange<'_>) {
+        if matches!(self, Self::NotYet) {
+            exchange.closed().await;
+            *self = Self::GraceUntil(Instant::now() + DEPARTURE_GRACE);
+        }
+        match self {
+            Self::GraceUntil(end) => sleep_until(*end).await,
+            _ => pending().await,
+        }
+        *self = Self::Reported;
+    }
 }
 
 /// Some HTTP/2 clients end a request that has no body with an empty DATA frame. Reading that far
@@ -136,10 +173,21 @@ pub(super) fn interim_channel() -> (mpsc::Sender<ResponseHead>, mpsc::Receiver<R
 /// Waits for `answer`, and passes on the 1xx responses that come before it.
 pub(super) async fn relay_interims<T>(
     exchange: &mut Exchange<'_>,
-    mut interims: mpsc::Receiver<ResponseHead>,
+    interims: mpsc::Receiver<ResponseHead>,
     answer: impl Future<Output = T>,
 ) -> T {
+    await_answer(exchange, interims, answer, None).await
+}
+
+/// As [`relay_interims`], and notifies `client_left` of the client's [`Departure`].
+async fn await_answer<T>(
+    exchange: &mut Exchange<'_>,
+    mut interims: mpsc::Receiver<ResponseHead>,
+    answer: impl Future<Output = T>,
+    client_left: Option<&Notify>,
+) -> T {
     let mut answer = pin!(answer);
+    let mut departure = Departure::default();
     loop {
         tokio::select! {
             biased;
@@ -150,8 +198,19 @@ pub(super) async fn relay_interims<T>(
                 }
                 return answer;
             }
+            () = departure.wait(exchange), if client_left.is_some() => {
+                if let Some(client_left) = client_left {
+                    client_left.notify_one();
+                }
+            }
         }
     }
+}
+
+/// What the client of an upload did.
+enum Client {
+    SentPart,
+    Left,
 }
 
 /// Sends the request's body as it comes, until the origin's final head does. That may be early.
@@ -169,8 +228,17 @@ async fn upload(
     upload.push(first_part, false);
     let continue_at = Instant::now() + CONTINUE_TIMEOUT;
     let mut owes_continue = request.expects_continue();
+    let mut departure = Departure::default();
     loop {
         let is_uploading = upload.is_in_progress();
+        let client = async {
+            if is_uploading {
+                send_next_part(exchange, &upload).await.map(|()| Client::SentPart)
+            } else {
+                departure.wait(exchange).await;
+                Ok(Client::Left)
+            }
+        };
         tokio::select! {
             biased;
             head = call.next_head() => match head.map_err(failed)? {
@@ -188,9 +256,10 @@ async fn upload(
                 owes_continue = false;
                 _ = exchange.send_interim(StatusCode::CONTINUE, &Lines::default()).await;
             }
-            sent = send_next_part(exchange, &upload), if is_uploading => {
-                sent.map_err(|failure| failure.reported(origin))?;
-            }
+            client = client => match client.map_err(|failure| failure.reported(origin))? {
+                Client::SentPart => {}
+                Client::Left => call.abandon(),
+            },
             () = sleep(origin.settings.timeouts.response), if !is_uploading => {
                 return Err(failed(FetchError::Timeout("a response")));
             }
@@ -201,7 +270,14 @@ async fn upload(
 /// Waits until the origin has taken the last part, and queues the next. It may be cancelled without
 /// loss.
 async fn send_next_part(exchange: &mut Exchange<'_>, upload: &Upload) -> Result<(), Failure> {
-    upload.flush().await.map_err(Failure::Origin)?;
+    tokio::select! {
+        biased;
+        flushed = upload.flush() => flushed.map_err(Failure::Origin)?,
+        // The origin will never have the whole request, so there is no answer to wait for.
+        () = exchange.closed(), if upload.wants_more() => {
+            return Err(Failure::Client(Refusal::bad_request("the request's body is cut short")));
+        }
+    }
     if upload.wants_more() {
         let part = exchange.read_body().await.map_err(Failure::Client)?;
         upload.push(&part.unwrap_or_default(), !exchange.has_more_body());

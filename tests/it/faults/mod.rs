@@ -1,6 +1,7 @@
 //! Faults that a release once had, by kind.
 
 mod compatibility;
+mod departure;
 mod keep_alive;
 mod login;
 mod self_signed;
