@@ -47,12 +47,12 @@ impl ResponseHead {
 
 /// Dropping it gives the connection back for another request, if both messages were complete.
 pub struct Call {
-    timeouts: OriginTimeouts,
     metrics: Arc<RouteMetrics>,
     duplex: Duplex,
     /// Parses the response. `None` once the connection has failed or been taken.
     session: Option<Box<HttpSession>>,
-    pub(super) endpoint: Endpoint,
+    /// Boxed, because a call is moved about inside several enums.
+    pub(super) endpoint: Box<Endpoint>,
     return_to: ReturnTo,
     started: Moment,
     heads: u8,
@@ -62,6 +62,7 @@ pub struct Call {
     answered_at: Option<Moment>,
     /// For each read and write. An event stream gets a longer one.
     timeout: Duration,
+    event_stream_timeout: Duration,
 }
 
 impl Call {
@@ -77,11 +78,10 @@ impl Call {
         let duplex = Duplex::new(stream);
         let session = Some(Box::new(HttpSession::new(duplex.reader())));
         Self {
-            timeouts,
             metrics,
             duplex,
             session,
-            endpoint,
+            endpoint: Box::new(endpoint),
             return_to,
             started,
             heads: 0,
@@ -89,6 +89,7 @@ impl Call {
             is_abandoned: false,
             answered_at: None,
             timeout,
+            event_stream_timeout: timeouts.stream_idle,
         }
     }
 
@@ -152,7 +153,7 @@ impl Call {
             self.endpoint.server.note_answered();
             self.metrics.fetch_answered(Source::Origin, now.since(self.started));
             if is_event_stream(&head.fields) {
-                self.timeout = self.timeouts.stream_idle;
+                self.timeout = self.event_stream_timeout;
             }
         }
         Ok(head)

@@ -21,7 +21,7 @@ type Slot = Mutex<Option<Parked>>;
 pub(super) struct Parked {
     connection: IdleConnection,
     server: Arc<Server>,
-    tls: OriginTls,
+    tls: Box<OriginTls>,
 }
 
 impl PinnedConnection {
@@ -29,7 +29,7 @@ impl PinnedConnection {
     /// differ have separate pools, so this compares the address and how it was verified.
     pub(super) fn take(&self, origin: &OriginSettings) -> Option<(Stream, Endpoint)> {
         let leads_there = |parked: &mut Parked| {
-            parked.tls == origin.tls && origin.urls().any(|url| *url == parked.server.url)
+            *parked.tls == origin.tls && origin.urls().any(|url| *url == parked.server.url)
         };
         let Parked { mut connection, server, .. } = self.0.lock().take_if(leads_there)?;
         connection.is_usable(clock::now()).then(|| server.reuse(connection))
@@ -39,7 +39,7 @@ impl PinnedConnection {
 /// Where a connection goes when its response is complete.
 pub(super) enum ReturnTo {
     SharedPool,
-    Client(Weak<Slot>, OriginTls),
+    Client(Weak<Slot>, Box<OriginTls>),
     Nowhere,
 }
 
@@ -47,7 +47,7 @@ impl ReturnTo {
     /// For a connection that carries a login.
     pub fn owner(pinned: Option<&PinnedConnection>, origin: &OriginSettings) -> Self {
         pinned.map_or(Self::Nowhere, |pinned| {
-            Self::Client(Arc::downgrade(&pinned.0), origin.tls.clone())
+            Self::Client(Arc::downgrade(&pinned.0), Box::new(origin.tls.clone()))
         })
     }
 
