@@ -170,8 +170,8 @@ impl<'a> Exchange<'a> {
             None => Sending::OpenEnded,
         };
         match &mut self.protocol {
-            Protocol::Http1(turn) => {
-                turn.start(status, length, self.sending == Sending::OpenEnded, fields)
+            Protocol::Http1(transaction) => {
+                transaction.start(status, length, self.sending == Sending::OpenEnded, fields)
             }
             Protocol::Http2(stream) => stream.start(status, length, fields),
         }
