@@ -55,12 +55,6 @@ pub(super) async fn forward(
     let pinned = pinned_connection(exchange, request, logs_in);
     let answer = send(exchange, origin, request, pinned.as_ref()).await;
 
-    if let Err(Failure::Origin(error)) = &answer
-        && error.origin_may_have_acted()
-        && !request.method.is_safe()
-    {
-        tracing::debug!(method = %request.method, "a request that got no answer may have taken effect");
-    }
     let is_mid_login = logs_in
         && answer.as_ref().is_ok_and(|(head, _)| continues_login(head.status, &head.fields));
     if is_mid_login {

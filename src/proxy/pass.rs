@@ -26,6 +26,13 @@ pub async fn pass(
     let (head, call) = match forward(exchange, &route.origin, &onward).await {
         Ok(answered) => answered,
         Err(Failure::Origin(error)) => {
+            if error.origin_may_have_acted() && !onward.method.is_safe() {
+                // It may still be at work, so the change is announced now and once more.
+                let url = Url { host: Some(onward.host.clone()), target: onward.target.clone() };
+                let change = Change { cause: Cause::UnsafeRequest, ..Change::of_url(url) };
+                _ = cache.invalidator.announce(change.clone()).await;
+                cache.invalidator.announce_after(route.config.origin.timeouts.response, change);
+            }
             return Response::failed(
                 cache_status,
                 error.status(),

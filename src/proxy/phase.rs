@@ -12,6 +12,7 @@ use crate::semantics::forwarding::{Sender, has_looped, is_secure};
 use crate::semantics::key::split_port;
 use crate::semantics::pass_reason::PassReason;
 use crate::semantics::read::bypass;
+use crate::semantics::request::logs_in_connection;
 use crate::state::{ActiveConfig, RouteState};
 use crate::wire::Ends;
 
@@ -81,6 +82,12 @@ fn pass_reason(request: &RequestHead<impl Fields>, route: &RouteState) -> Option
     match *request.method {
         Method::GET if request.wants_upgrade => Some(PassReason::Upgrade),
         Method::GET | Method::HEAD if request.has_body => Some(PassReason::RequestBody),
+        // The origin takes these for the user's, whatever their headers say.
+        Method::GET | Method::HEAD
+            if request.ends.has_login || logs_in_connection(request.fields) =>
+        {
+            Some(PassReason::ConnectionLogin)
+        }
         Method::GET | Method::HEAD => bypass(request.fields, request.target, &route.config.cache),
         _ => Some(PassReason::Method),
     }

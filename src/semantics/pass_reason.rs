@@ -9,6 +9,8 @@ pub enum PassReason {
     Precondition,
     TargetOverride,
     AmbiguousPath,
+    ConnectionLogin,
+    Signed,
     BypassRule,
     RequestNoStore,
     Status,
@@ -38,6 +40,10 @@ impl PassReason {
                 ("target-override", "a header may change the method or the target")
             }
             Self::AmbiguousPath => ("ambiguous-path", "its path has a `.` or `..` segment"),
+            Self::ConnectionLogin => {
+                ("connection-login", "its connection has logged in with NTLM or Negotiate")
+            }
+            Self::Signed => ("signed", "the request is signed, and is not spelled as its key is"),
             Self::BypassRule => ("bypass-rule", "a `cache.bypass` rule matches"),
             Self::RequestNoStore => ("request-no-store", "the request says `no-store`"),
             Self::Status => ("status", "its status cannot be stored"),

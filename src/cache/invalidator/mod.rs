@@ -5,9 +5,11 @@ mod swap;
 
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::FutureExt;
 use http::StatusCode;
+use tokio::sync::Semaphore;
 
 pub use handover::HandedOn;
 pub use swap::Replacement;
@@ -22,16 +24,26 @@ use crate::cluster::Unlogged;
 use crate::metrics::access_log::{ChangeLine, Line};
 use crate::semantics::key::Url;
 
+/// A delayed change counts once, and once more for each KiB of its URL.
+const MAX_DELAYED: usize = 4096;
+
 pub struct Invalidator {
     shared: Arc<Shared>,
     inbox: Arc<Inbox>,
     fetcher: Arc<Fetcher>,
     pub handover: Handover,
+    delayed: Arc<Semaphore>,
 }
 
 impl Invalidator {
     pub fn new(shared: Arc<Shared>, inbox: Arc<Inbox>, fetcher: Arc<Fetcher>) -> Arc<Self> {
-        Arc::new(Self { shared, inbox, fetcher, handover: Handover::default() })
+        Arc::new(Self {
+            shared,
+            inbox,
+            fetcher,
+            handover: Handover::default(),
+            delayed: Arc::new(Semaphore::new(MAX_DELAYED)),
+        })
     }
 
     /// When this returns, no request that arrives gets a version older than the change.
@@ -43,6 +55,20 @@ impl Invalidator {
             Some(acknowledged) => acknowledged,
             None => tokio::spawn(steps).await.unwrap_or_else(|_| Err(Unlogged::stopping())),
         }
+    }
+
+    /// For a write that the origin may yet commit. If too many are waiting, it is dropped.
+    pub fn announce_after(self: &Arc<Self>, delay: Duration, change: Change) {
+        let size = change.urls.iter().map(|url| 1 + url.target.len() as u32 / 1024).sum();
+        let Ok(permit) = self.delayed.clone().try_acquire_many_owned(size) else {
+            return self.shared.node.metrics.background_dropped.inc();
+        };
+        let invalidator = self.clone();
+        tokio::spawn(async move {
+            tokio::time::sleep(delay).await;
+            _ = invalidator.take_through(change).await;
+            drop(permit);
+        });
     }
 
     /// A change's life.
