@@ -6,7 +6,7 @@ use super::subject::About;
 use crate::semantics::fields::Fields;
 use crate::semantics::key::{decoded, host_name};
 use crate::semantics::loose::unescaped;
-use crate::semantics::tags::{split_tags, tag_lines};
+use crate::semantics::tags::{GROUPS, groups, tag_lines, tags};
 
 const MAX_SOURCE: usize = 16 << 10;
 const MAX_COMPILED: usize = 256 << 10;
@@ -88,9 +88,11 @@ impl Pattern {
             })
         };
         let of_tags = |wanted: &Expression| {
-            let mut lines = fields.iter().flat_map(tag_lines);
-            lines
-                .any(|line| wanted.matches(line) || split_tags(line).any(|tag| wanted.matches(tag)))
+            fields.as_ref().is_some_and(|fields| {
+                tag_lines(fields).any(|line| wanted.matches(line))
+                    || tags(fields).any(|tag| wanted.matches(tag))
+                    || groups(fields, GROUPS).iter().any(|group| wanted.matches(group.as_bytes()))
+            })
         };
         self.host.as_ref().is_none_or(of_host)
             && self.target.as_ref().is_none_or(of_target)

@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use crate::semantics::head::Head;
 use crate::semantics::key::{Key, host_name};
 use crate::semantics::loose::LooseTarget;
-use crate::semantics::tags::{groups, tags};
+use crate::semantics::tags::{GROUPS, groups, tags};
 
 /// A URL, a tag or a cache group, as a hash. Two that collide are purged together, which costs a
 /// fetch and nothing else; the seed is random, so nobody can aim for it.
@@ -45,7 +45,7 @@ impl Subject {
     /// A response's tags and cache groups. A group can be purged as a tag too.
     pub fn of_response(key: &Key, head: &Head) -> Vec<Self> {
         let fields = head.fields();
-        let groups = groups(&fields, "cache-groups");
+        let groups = groups(&fields, GROUPS);
         let of_groups = groups
             .iter()
             .flat_map(|name| [Self::group(key.host(), name), Self::tag(name.as_bytes())]);

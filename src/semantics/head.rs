@@ -1,9 +1,11 @@
 //! A response's head: as the origin sent it, as it is stored, and as a 304 updates it.
 
+use std::collections::HashSet;
+
 use http::StatusCode;
 
 use super::fields::{Fields, Lines, is, is_any};
-use super::tags::is_tag_field;
+use super::tags::{GROUPS, groups, is_tag_field, split_tags, tags};
 
 const VIA: (&str, &str) = ("Via", "1.1 freshet");
 
@@ -61,15 +63,29 @@ impl Head {
         self.bytes.len()
     }
 
-    /// The origin's fields after a 304 (RFC 9111 §3.2). Those that describe the stored bytes stay.
+    /// The origin's fields after a 304 (RFC 9111 §3.2). Those that describe the stored bytes stay,
+    /// and so do tags.
     pub fn updated_by(&self, not_modified: &impl Fields) -> Lines {
         const OF_THE_BYTES: &[&str] =
             &["content-encoding", "content-range", "content-md5", "content-digest", "etag"];
         let update = Lines::select(not_modified, |name| !is_any(name, OF_THE_BYTES));
         let names: Vec<&[u8]> = update.pairs().map(|(name, _)| name).collect();
-        let mut merged = Lines::select(&self.fields(), |name| {
-            !is(name, "age") && !names.iter().any(|new| new.eq_ignore_ascii_case(name))
-        });
+        let is_replaced = |name: &[u8]| names.iter().any(|new| new.eq_ignore_ascii_case(name));
+        let (new_tags, new_groups) =
+            (HashSet::<_>::from_iter(tags(&update)), groups(&update, GROUPS));
+        // The body still depends on all that it was tagged with, and a peer or a pattern finds its
+        // tags only here.
+        let has_lost_tag = |name: &[u8], value: &[u8]| {
+            if is(name, GROUPS) {
+                let old = groups(&Lines::from_iter([(name, value)]), GROUPS);
+                return old.iter().any(|group| !new_groups.contains(group));
+            }
+            is_tag_field(name) && split_tags(value).any(|tag| !new_tags.contains(tag))
+        };
+        let stays = |&(name, value): &(&[u8], &[u8])| {
+            !is(name, "age") && (!is_replaced(name) || has_lost_tag(name, value))
+        };
+        let mut merged: Lines = self.fields().pairs().filter(stays).collect();
         merged.extend(update.pairs());
         merged
     }

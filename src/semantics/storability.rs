@@ -10,7 +10,7 @@ use super::fields::{Fields, starts_with};
 use super::freshness::{Lifetime, heuristic_lifetime, stated_lifetime};
 use super::pass_reason::PassReason;
 use super::rules::CacheRules;
-use super::tags::{MAX_TAGS, tags};
+use super::tags::{GROUPS, MAX_TAGS, groups, tags};
 use super::vary::Vary;
 
 #[derive(Debug, PartialEq)]
@@ -128,7 +128,7 @@ fn refuse_outright(
         PassReason::SetCookie
     } else if is_event_stream(response) {
         PassReason::EventStream
-    } else if tags(response).nth(MAX_TAGS).is_some() {
+    } else if tags(response).count() + groups(response, GROUPS).len() > MAX_TAGS {
         PassReason::TooManyTags
     } else {
         return Ok(());

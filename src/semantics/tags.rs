@@ -5,6 +5,8 @@ use super::fields::{Fields, is_any};
 /// A response with more tags is not stored: dropping one would hide it from a purge.
 pub const MAX_TAGS: usize = 16_384;
 
+pub const GROUPS: &str = "cache-groups";
+
 const TAG_FIELDS: &[&str] = &[
     "surrogate-key",
     "cache-tag",
@@ -39,13 +41,14 @@ pub fn split_tags(value: &[u8]) -> impl Iterator<Item = &[u8]> {
 
 /// The strings in `Cache-Groups` or `Cache-Group-Invalidation` (RFC 9875).
 pub fn groups(response: &impl Fields, field: &str) -> Vec<String> {
-    let list =
-        response.joined(field).and_then(|value| sfv::Parser::new(&value).parse::<sfv::List>().ok());
+    // Line by line, so that one that is not valid hides no other.
+    let lists =
+        response.all(field).filter_map(|line| sfv::Parser::new(line).parse::<sfv::List>().ok());
     let name = |entry: sfv::ListEntry| match entry {
         sfv::ListEntry::Item(item) => {
             item.bare_item.as_string().map(|name| name.as_str().to_owned())
         }
         sfv::ListEntry::InnerList(_) => None,
     };
-    list.into_iter().flatten().filter_map(name).collect()
+    lists.flatten().filter_map(name).collect()
 }

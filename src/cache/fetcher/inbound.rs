@@ -21,7 +21,7 @@ use crate::semantics::head::Head;
 use crate::semantics::pass_reason::PassReason;
 use crate::semantics::rules::CacheRules;
 use crate::semantics::storability::{Storability, Terms, storability};
-use crate::semantics::tags::is_tag_field;
+use crate::semantics::tags::{GROUPS, is_tag_field};
 use crate::semantics::variant::is_impersonal;
 use crate::store::{Charge, Metadata, Provenance, StoredCopy};
 
@@ -58,10 +58,9 @@ pub(super) struct Sent<'a> {
 }
 
 /// Where a response came from.
-pub(super) enum Via<'a> {
+pub(super) enum Via {
     Origin,
-    /// A 304 for this copy.
-    NotModified(&'a StoredCopy),
+    NotModified,
     /// The peer's name, and the age that the copy had there.
     Peer(Arc<str>, Duration),
 }
@@ -104,15 +103,12 @@ impl Sent<'_> {
         let FetchContext { route, object, read, old, purpose, .. } = self.context;
         let (rules, time) = (&route.config.cache, clock::time());
         let (head, withheld) = filter_head(response, &terms, rules);
-        let mut tags = BTreeSet::from_iter(Subject::of_response(&object.key, &head));
+        let tags = BTreeSet::from_iter(Subject::of_response(&object.key, &head));
         let mut age = initial_age(&response.fields, time.wall, time.now.since(self.at));
         let (mut peer, mut origin_status) = (None, response.status);
         match via {
             Via::Origin => {}
-            Via::NotModified(old) => {
-                origin_status = StatusCode::NOT_MODIFIED;
-                tags.extend(old.meta.tags.iter());
-            }
+            Via::NotModified => origin_status = StatusCode::NOT_MODIFIED,
             Via::Peer(name, age_there) => (peer, age) = (Some(name), age_there),
         }
         let variant = read.variant(&terms.vary, rules);
@@ -144,7 +140,7 @@ fn filter_head(response: &ResponseHead, terms: &Terms, rules: &CacheRules) -> (H
     let (mut shared, mut withheld) = (Cow::Borrowed(&response.fields), Lines::default());
     if !terms.withheld.is_empty() {
         let is_withheld = |name: &[u8]| {
-            let is_for_purges = is_tag_field(name) || is(name, "cache-groups");
+            let is_for_purges = is_tag_field(name) || is(name, GROUPS);
             !is_for_purges && terms.withheld.iter().any(|listed| listed.eq_ignore_ascii_case(name))
         };
         shared = Cow::Owned(Lines::select(&response.fields, |name| !is_withheld(name)));

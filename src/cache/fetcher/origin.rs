@@ -16,7 +16,6 @@ use crate::origin::{Call, FetchError, ResponseHead};
 use crate::semantics::conditional::{Trust, same_entity_tag, validators};
 use crate::semantics::fields::Fields;
 use crate::semantics::pass_reason::PassReason;
-use crate::semantics::tags::MAX_TAGS;
 use crate::store::StoredCopy;
 
 /// Memory set aside at first for a body of unknown length.
@@ -86,13 +85,9 @@ fn take_not_modified(sent: Sent, old: &Arc<StoredCopy>, update: &ResponseHead) -
         length: Some(body.len() as u64),
         upgrade: None,
     };
-    let has_room = old.meta.tags.len() <= 2 * MAX_TAGS;
-    match sent
-        .terms(&head)
-        .and_then(|terms| has_room.then_some(terms).ok_or(PassReason::TooManyTags))
-    {
+    match sent.terms(&head) {
         Ok(terms) => {
-            let new = sent.new_copy(&head, terms, Via::NotModified(old));
+            let new = sent.new_copy(&head, terms, Via::NotModified);
             new.copy.set_body(old.body().cloned().unwrap_or_default());
             Fetched::Storable(new)
         }

@@ -8,3 +8,4 @@ mod self_signed;
 mod spelling;
 mod truncation;
 mod uploads;
+mod widening;
