@@ -11,7 +11,7 @@ use std::sync::Arc;
 use http::{Method, StatusCode};
 use serde_json::json;
 
-pub use purge::PurgeRequest;
+pub use purge::{BadPurge, PurgeRequest};
 
 use crate::cache::Cache;
 use crate::config::ClientLimits;
@@ -98,10 +98,17 @@ impl Admin {
             Endpoint::Explain => self.explain(&exchange.request.target).map(|text| (JSON, text)),
             Endpoint::Purge => {
                 guard::require_json(&exchange.request)?;
-                let change = purge::change(&exchange.read_whole_body(MAX_PURGE_BODY).await?)?;
+                let body = exchange.read_whole_body(MAX_PURGE_BODY).await?;
+                let request: PurgeRequest = purge::json_object(&body)?;
+                let change = request.change()?;
                 let position =
                     self.cache.invalidator.announce(change).await.map_err(Refusal::unavailable)?;
-                Ok((JSON, format!("{}\n", json!({ "status": "ok", "position": position.0 }))))
+                let mut answer = json!({ "status": "ok", "position": position.0 });
+                let warnings = request.warnings();
+                if !warnings.is_empty() {
+                    answer["warnings"] = warnings.into();
+                }
+                Ok((JSON, format!("{answer}\n")))
             }
             Endpoint::Fastly => {
                 guard::require_json(&exchange.request)?;

@@ -3,14 +3,17 @@
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::changes::Change;
+use crate::changes::{BadExpression, Change, wildcard};
 use crate::config::values::shown;
+use crate::semantics::fields::starts_with;
 use crate::semantics::key::{BadUrl, Url};
 use crate::semantics::tags::split_tags;
 use crate::wire::Refusal;
 
 /// Every copy is tested against every prefix once, so a purge may have only so many.
 const MAX_PREFIXES: usize = 1024;
+const MAX_STARRED_TAGS: usize = 64;
+const MAX_WARNINGS: usize = 8;
 
 #[derive(Debug, Default, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -30,8 +33,12 @@ pub enum BadPurge {
     NotAnObject,
     #[error("the body is not valid: {:.300}", .0.to_string())]
     Json(#[from] serde_json::Error),
-    #[error("a purge may have at most {MAX_PREFIXES} prefixes")]
+    #[error("a purge may have at most {MAX_PREFIXES} prefixes and URLs with a `*`")]
     TooManyPrefixes,
+    #[error("a purge may have at most {MAX_STARRED_TAGS} tags with a `*`")]
+    TooManyStarredTags,
+    #[error("the tag {} cannot be used: {}", shown(.0), .1)]
+    Tag(String, BadExpression),
     #[error("a tag is empty")]
     EmptyTag,
     #[error("the prefix {} takes no `*`; write `%2A` for the character", shown(.0))]
@@ -57,45 +64,94 @@ pub fn json_object<T: DeserializeOwned>(body: &[u8]) -> Result<T, BadPurge> {
     Ok(serde_json::from_str(&text)?)
 }
 
-pub fn change(body: &[u8]) -> Result<Change, BadPurge> {
-    json_object::<PurgeRequest>(body)?.change()
-}
-
 impl PurgeRequest {
     pub fn change(&self) -> Result<Change, BadPurge> {
-        if self.prefixes.len() > MAX_PREFIXES {
+        let mut change = Change { all: self.all, soft: self.soft, ..Change::default() };
+        for text in &self.urls {
+            for url in readings("URL", text)? {
+                wildcard::add_url(&mut change, url);
+            }
+        }
+        for text in &self.prefixes {
+            if text.ends_with('*') {
+                return Err(BadPurge::StarredPrefix(text.clone()));
+            }
+            for mut prefix in readings("prefix", text)? {
+                prefix.target.push(b'*');
+                wildcard::add_url(&mut change, prefix);
+            }
+        }
+        for text in &self.tags {
+            if split_tags(text.as_bytes()).next().is_none() {
+                return Err(BadPurge::EmptyTag);
+            }
+            for tag in split_tags(text.as_bytes()) {
+                wildcard::add_tag(&mut change, tag)
+                    .map_err(|cause| BadPurge::Tag(text.clone(), cause))?;
+                if change.patterns.len() > MAX_STARRED_TAGS {
+                    return Err(BadPurge::TooManyStarredTags);
+                }
+            }
+        }
+        if change.prefixes.len() > MAX_PREFIXES {
             return Err(BadPurge::TooManyPrefixes);
         }
-        if self.tags.iter().any(|tag| split_tags(tag.as_bytes()).next().is_none()) {
-            return Err(BadPurge::EmptyTag);
-        }
-        if let Some(prefix) = self.prefixes.iter().find(|prefix| prefix.ends_with('*')) {
-            return Err(BadPurge::StarredPrefix(prefix.clone()));
-        }
-        let change = Change {
-            urls: urls("URL", &self.urls)?,
-            tags: self
-                .tags
-                .iter()
-                .flat_map(|tag| split_tags(tag.as_bytes()))
-                .map(<[u8]>::to_vec)
-                .collect(),
-            prefixes: urls("prefix", &self.prefixes)?,
-            all: self.all,
-            soft: self.soft,
-            ..Change::default()
-        };
         if change.is_empty() { Err(BadPurge::Empty) } else { Ok(change) }
+    }
+
+    /// What may not do what its sender thinks.
+    pub fn warnings(&self) -> Vec<String> {
+        let of_urls = self.urls.iter().chain(&self.prefixes).filter(|text| {
+            let path = text.split('?').next().unwrap_or_default();
+            path.contains(['|', '{', '\\', '^'])
+                || path.ends_with('$')
+                || path.contains("]+")
+                || path.ends_with(".+")
+        });
+        let of_tags = self.tags.iter().filter(|text| {
+            text.contains(['^', '$', '?', '{', '(']) || text.contains("]+") || text.ends_with(".+")
+        });
+        let warn = |text: &String| {
+            format!("{} is taken as it is spelled; only `*` is a wildcard", shown(text))
+        };
+        of_urls.chain(of_tags).take(MAX_WARNINGS).map(warn).collect()
     }
 }
 
-fn urls(kind: &'static str, texts: &[String]) -> Result<Vec<Url>, BadPurge> {
-    let url = |text: &String| {
-        Url::parse(text.as_bytes()).map_err(|cause| BadPurge::Url {
+/// Each thing that `text` may mean: itself, the members of a list, and `//host/path`.
+fn readings(kind: &'static str, text: &str) -> Result<Vec<Url>, BadPurge> {
+    let parse = |text: &str| Url::parse(text.as_bytes());
+    let whole = parse(text);
+    let members: Vec<_> = list_members(text).into_iter().map(parse).collect();
+    let mut urls: Vec<_> = match whole {
+        Ok(whole) if members.len() == 1 => vec![whole],
+        Ok(whole) => members.into_iter().flatten().chain([whole]).collect(),
+        Err(cause) => members.into_iter().collect::<Result<_, _>>().map_err(|_| BadPurge::Url {
             kind,
-            text: text.clone(),
+            text: text.into(),
             cause,
-        })
+        })?,
     };
-    texts.iter().map(url).collect()
+    let starts_with_host =
+        urls.iter().filter(|url| url.host.is_none() && url.target.starts_with(b"//"));
+    let with_hosts: Vec<_> = starts_with_host
+        .flat_map(|url| Url::parse(&[b"http:", &url.target[..]].concat()))
+        .collect();
+    urls.extend(with_hosts);
+    Ok(urls)
+}
+
+/// Splits at each comma, semicolon or space that another URL follows.
+fn list_members(text: &str) -> Vec<&str> {
+    let is_separator = |letter: char| matches!(letter, ',' | ';') || letter.is_ascii_whitespace();
+    let (mut members, mut start) = (Vec::new(), 0);
+    for (at, _) in text.match_indices(is_separator) {
+        let rest = &text.as_bytes()[at + 1..];
+        if ["/", "http://", "https://"].iter().any(|start| starts_with(rest, start)) {
+            members.push(text[start..at].trim_end_matches(is_separator));
+            start = at + 1;
+        }
+    }
+    members.push(&text[start..]);
+    members
 }

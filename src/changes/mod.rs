@@ -10,6 +10,7 @@ mod loosen;
 mod pattern;
 mod subject;
 mod widen;
+pub mod wildcard;
 
 pub use change::{Cause, Change};
 pub use log::{ChangeLog, Event, Missed, Position, Reach};

@@ -9,6 +9,7 @@ mod run;
 mod simulate;
 mod systemd;
 mod throttle;
+mod url_list;
 
 use std::io::Write;
 use std::net::SocketAddr;

@@ -1,12 +1,14 @@
 //! `freshet purge` and `freshet explain`, which talk to a running Freshet's admin API.
 
+use std::io::Write;
 use std::net::{Ipv4Addr, Ipv6Addr};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use clap::{ArgGroup, Args};
 
 use super::say;
-use crate::admin::PurgeRequest;
+use super::url_list::UrlList;
+use crate::admin::{BadPurge, PurgeRequest};
 use crate::cache::Explanation;
 use crate::config::{DEFAULT_ADMIN, OriginTimeouts, OriginUrl, Source, read_secret};
 use crate::origin::{Client, FetchError, ResponseHead, credentials};
@@ -28,7 +30,8 @@ struct Target {
 #[derive(Args)]
 #[command(group(ArgGroup::new("what").required(true).multiple(true)))]
 pub struct PurgeArgs {
-    /// Full URLs, or paths for that path on every host
+    /// Full URLs, or paths for that path on every host; `/news/*` is a prefix, and `-` reads one
+    /// from each line of standard input
     #[arg(value_name = "URL", group = "what")]
     urls: Vec<String>,
     /// The same, as a flag
@@ -115,29 +118,59 @@ impl Api {
         }
     }
 
+    /// Prints the answer's warnings, and returns the change's position.
+    async fn purge(&self, request: &PurgeRequest) -> Result<u64, String> {
+        let body = serde_json::json!(request).to_string();
+        let answer =
+            self.client.post_json("/v1/purge", self.credentials.clone(), body.as_bytes()).await;
+        let answer = self.json(answer)?;
+        for warning in answer["warnings"].as_array().into_iter().flatten() {
+            warn(warning.as_str().unwrap_or_default().replace(char::is_control, "?"));
+        }
+        answer["position"].as_u64().ok_or_else(|| self.not_freshet())
+    }
+
     fn not_freshet(&self) -> String {
         format!("{} does not answer as Freshet's admin API does; is `--admin` right?", self.url)
     }
 }
 
 pub async fn purge(args: PurgeArgs) -> Result<(), String> {
-    let urls = [args.urls, args.url].concat();
-    let request = PurgeRequest {
-        urls,
-        tags: args.tag,
-        prefixes: args.prefix,
-        all: args.all,
-        soft: args.soft,
+    let (mut urls, mut reads_input) = (Vec::new(), false);
+    for url in args.urls.into_iter().chain(args.url) {
+        if url == "-" || url == "/dev/stdin" {
+            reads_input = true;
+            continue;
+        }
+        if url.starts_with("/dev/fd/") || Path::new(&url).is_file() {
+            warn(format_args!(
+                "{url} is taken as a page's path; to purge the URLs in a file, use `freshet purge - < FILE`"
+            ));
+        }
+        urls.push(url);
+    }
+    let (tags, prefixes, soft) = (args.tag, args.prefix, args.soft);
+    let named = PurgeRequest { urls, tags, prefixes, all: args.all, soft };
+    let has_named = match named.change() {
+        Err(BadPurge::Empty) if reads_input => false,
+        other => other.map(|_| true).map_err(|error| error.to_string())?,
     };
-    request.change().map_err(|error| error.to_string())?;
-    let (api, body) = (args.target.connect()?, serde_json::json!(request).to_string());
-    let answer = api
-        .json(api.client.post_json("/v1/purge", api.credentials.clone(), body.as_bytes()).await)?;
-    say(format_args!(
-        "purged; the change has position {}",
-        answer["position"].as_u64().ok_or_else(|| api.not_freshet())?
-    ));
+    let api = args.target.connect()?;
+    let mut position = if has_named { Some(api.purge(&named).await?) } else { None };
+    if reads_input {
+        let mut list = UrlList::new(std::io::stdin().lock());
+        while let Some(urls) = list.next_batch().map_err(|error| error.to_string())? {
+            position =
+                Some(api.purge(&PurgeRequest { urls, soft, ..PurgeRequest::default() }).await?);
+        }
+    }
+    let position = position.ok_or("standard input has no URL, so nothing was purged")?;
+    say(format_args!("purged; the change has position {position}"));
     Ok(())
+}
+
+fn warn(text: impl std::fmt::Display) {
+    _ = writeln!(std::io::stderr(), "warning: {text}");
 }
 
 pub async fn explain(args: ExplainArgs) -> Result<(), String> {

@@ -232,7 +232,6 @@ async fn a_purge_that_cannot_be_understood_gets_400_with_the_reason_and_changes_
         ("PURGE /\nX-Purge-Method: tags", "X-Cache-Tags-Pattern is missing"),
         ("PURGE /\nX-Purge-Method: glob", "`glob`"),
         ("PURGE /\nX-Invalidate-Tag: a", "`X-Invalidate-Tag`"),
-        ("PURGE /.*", "X-Purge-Method: regex"),
         ("PURGEKEYS /", "xkey-purge"),
     ] {
         let answer = site.send(purge).await;

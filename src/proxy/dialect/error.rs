@@ -22,8 +22,6 @@ pub enum DialectError {
     NoTagPattern,
     #[error("X-Purge-Method {} is not `default`, `regex` or `tags`", shown(.0))]
     UnknownPurgeMethod(String),
-    #[error("to purge a whole host, send `PURGE /.*` with `X-Purge-Method: regex`")]
-    WholeHost,
     #[error("the target looks like a regular expression; send it in X-Url")]
     ExpressionInTarget,
     #[error("PURGEKEYS needs an xkey-purge or xkey-softpurge header")]

@@ -1,11 +1,10 @@
 //! Regular expressions that are only lists of tags, as nearly all in purges are. As tags they are
 //! stamped, and cost nothing for each object.
 
-use std::fmt::Write;
-
 use regex_syntax::ParserBuilder;
 use regex_syntax::hir::{Class, Hir, HirKind};
 
+use crate::changes::wildcard::literal;
 use crate::semantics::tags::is_tag_separator;
 
 /// The bytes in all the texts that an expression matches. Past this it stays an expression.
@@ -101,15 +100,5 @@ fn expand(expression: &Hir) -> Option<Vec<Vec<u8>>> {
 
 /// An expression that matches exactly these texts.
 pub fn any_of(texts: &[Vec<u8>]) -> String {
-    let spell = |text: &Vec<u8>| {
-        text.iter().fold(String::new(), |mut out, &byte| {
-            _ = if byte.is_ascii_alphanumeric() {
-                write!(out, "{}", char::from(byte))
-            } else {
-                write!(out, "\\x{byte:02x}")
-            };
-            out
-        })
-    };
-    format!("^(?:{})$", texts.iter().map(spell).collect::<Vec<_>>().join("|"))
+    format!("^(?:{})$", texts.iter().map(|text| literal(text)).collect::<Vec<_>>().join("|"))
 }

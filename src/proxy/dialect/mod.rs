@@ -9,7 +9,7 @@ mod literals;
 use http::Method;
 
 use self::error::DialectError;
-use crate::changes::{Change, Expression, Pattern};
+use crate::changes::{Change, Expression, Pattern, wildcard};
 use crate::config::PurgeSettings;
 use crate::semantics::fields::{Fields, contains_any, is, is_any, starts_with};
 use crate::semantics::forwarding::is_about_forwarding;
@@ -40,19 +40,19 @@ fn purged_by_get<'a>(target: &'a [u8], settings: &PurgeSettings) -> Option<&'a [
 }
 
 pub fn translate(request: &Request, settings: &PurgeSettings) -> Result<Vec<Change>, DialectError> {
-    let on_host = |target: &[u8]| Url { host: Some(request.host.clone()), target: target.into() };
     if let Some(target) =
         purged_by_get(&request.target, settings).filter(|_| request.method == Method::GET)
     {
-        return Ok(vec![match target.strip_suffix(b"*") {
-            Some(prefix) => Change { prefixes: vec![on_host(prefix)], ..Change::default() },
-            None => Change::of_url(on_host(target)),
-        }]);
+        return Ok(vec![of_target(request, target)]);
     }
     let mut changes = by_headers(request)?;
     changes.extend(by_purge_method(request, !changes.is_empty())?);
     if changes.is_empty() {
         changes.push(by_target(request)?);
+        // A plugin that is set up for `GET /purge/path` may send that path with PURGE.
+        changes.extend(
+            purged_by_get(&request.target, settings).map(|target| of_target(request, target)),
+        );
     }
     if changes.iter().any(|change| change.all) {
         refuse_unknown(request, |name| !is_usual(name))?;
@@ -60,6 +60,13 @@ pub fn translate(request: &Request, settings: &PurgeSettings) -> Result<Vec<Chan
     let soft = request.fields.first("fastly-soft-purge").is_some_and(|value| value == b"1");
     changes.iter_mut().for_each(|change| change.soft |= soft);
     Ok(changes)
+}
+
+/// A URL on the request's host, or with a star, a prefix.
+fn of_target(request: &Request, target: &[u8]) -> Change {
+    let mut change = Change::default();
+    wildcard::add_url(&mut change, Url { host: Some(request.host.clone()), target: target.into() });
+    change
 }
 
 fn text<'a>(name: &str, value: &'a [u8]) -> Result<&'a str, DialectError> {
@@ -95,10 +102,13 @@ fn by_headers(request: &Request) -> Result<Vec<Change>, DialectError> {
 }
 
 fn tag_list<'a>(field: &str, tags: impl Iterator<Item = &'a [u8]>) -> Result<Change, DialectError> {
-    let change = Change {
-        tags: tags.filter(|tag| !tag.is_empty()).map(<[u8]>::to_vec).collect(),
-        ..Change::default()
-    };
+    let mut change = Change::default();
+    for tag in tags {
+        wildcard::add_tag(&mut change, tag).map_err(|cause| {
+            let text = String::from_utf8_lossy(tag).into();
+            DialectError::BadExpression { field: field.into(), text, cause }
+        })?;
+    }
     if change.is_empty() { Err(DialectError::NoTag { field: field.into() }) } else { Ok(change) }
 }
 
@@ -213,9 +223,10 @@ fn target_pattern(request: &Request) -> Result<Change, DialectError> {
     }
     let host = Some(expression("Host", &literals::any_of(&[host_name(&request.host).into()]))?);
     let target = Some(expression("The target", &format!("^(?:{source})"))?);
+    // What looks like a regex may be a URL all the same, with its `?` or a `+`.
     Ok(Change {
         patterns: vec![Pattern { host, target, ..Pattern::default() }],
-        ..Change::default()
+        ..of_target(request, &request.target)
     })
 }
 
@@ -228,7 +239,8 @@ fn by_target(request: &Request) -> Result<Change, DialectError> {
         ..Change::default()
     };
     match request.method.as_str() {
-        "PURGE" if starred == Some(b"/") => Err(DialectError::WholeHost),
+        // W3 Total Cache and Nginx Helper. Their `Host` may be the cache's own address.
+        "PURGE" if starred == Some(b"/") || target == b"/purgeall" => Ok(Change::of_all()),
         "PURGE" => {
             // A purge by tags in a dialect that we do not know would pass for one of its URL.
             let selects = |name: &[u8]| {
@@ -238,11 +250,7 @@ fn by_target(request: &Request) -> Result<Change, DialectError> {
                 )
             };
             refuse_unknown(request, |name| selects(name) && !is_secret(name) && !is_usual(name))?;
-            // If the star is part of the URL, the prefix covers that too.
-            Ok(starred.map_or_else(
-                || Change::of_url(Url { host: host.clone(), target: target.into() }),
-                |prefix| under(host.clone(), prefix),
-            ))
+            Ok(of_target(request, target))
         }
         "BAN" if request.fields.has("x-purge-method") => {
             Err(DialectError::WrongMethod { field: "X-Purge-Method", method: "PURGE" })

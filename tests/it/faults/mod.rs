@@ -4,6 +4,7 @@ mod compatibility;
 mod departure;
 mod keep_alive;
 mod login;
+mod no_ops;
 mod self_signed;
 mod spelling;
 mod truncation;
