@@ -101,10 +101,11 @@ impl Admin {
                 let body = exchange.read_whole_body(MAX_PURGE_BODY).await?;
                 let request: PurgeRequest = purge::json_object(&body)?;
                 let change = request.change()?;
-                let position =
+                let done =
                     self.cache.invalidator.announce(change).await.map_err(Refusal::unavailable)?;
-                let mut answer = json!({ "status": "ok", "position": position.0 });
-                let warnings = request.warnings();
+                let mut answer = json!({ "status": "ok", "position": done.position.0 });
+                let mut warnings = request.warnings();
+                warnings.extend(done.warning);
                 if !warnings.is_empty() {
                     answer["warnings"] = warnings.into();
                 }

@@ -64,7 +64,7 @@ impl Reader {
     /// Answers from a copy, or else from a fetch.
     pub async fn read(&self, visit: &Visit) -> Response {
         let Visit { route, read, arrival, .. } = visit;
-        let object = self.shared.store.object(&read.key, arrival.position, arrival.at);
+        let object = self.shared.object(&read.key, *arrival);
         // The changes so far are counted first, so that this read falls into the present version.
         drop(object.caught_up(&self.shared.log));
         self.inbox.on_reads(&object, 1, arrival.at);

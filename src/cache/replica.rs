@@ -60,7 +60,7 @@ impl LocalReplica {
         {
             return None;
         }
-        let object = self.shared.store.object(key, arrival.position, arrival.at);
+        let object = self.shared.object(key, arrival);
         let vary = object.state().vary.clone();
         let mut context =
             FetchContext::anonymous(&self.shared, &object, fields.as_bytes(), &vary, purpose);

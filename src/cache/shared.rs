@@ -6,9 +6,9 @@ use super::lookup::{Arrival, Lapse};
 use super::policy::{Policies, Policy, Traffic};
 use crate::changes::ChangeLog;
 use crate::clock;
-use crate::semantics::key::Key;
+use crate::semantics::key::{Key, split_key};
 use crate::state::{ActiveConfig, NodeState, RouteState};
-use crate::store::{BodyFiles, Store};
+use crate::store::{BodyFiles, Object, Store};
 
 pub struct Shared {
     pub node: Arc<NodeState>,
@@ -34,6 +34,12 @@ impl Shared {
             (since <= at).then_some(Lapse { since, allowance })
         });
         Arrival { position: self.log.head(), at, lapse }
+    }
+
+    /// The object that a request asks for, which is made if it is new.
+    pub fn object(&self, key: &[u8], arrival: Arrival) -> Arc<Object> {
+        self.node.hosts.note_read(split_key(key).0);
+        self.store.object(key, arrival.position, arrival.at)
     }
 
     pub fn policy<'a>(&'a self, route: &'a RouteState) -> Policy<'a> {

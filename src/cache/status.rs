@@ -27,6 +27,8 @@ pub struct Status {
     objects: u64,
     memory: u64,
     memory_limit: u64,
+    /// What the operator should look into, in sentences.
+    warnings: Vec<String>,
     routes: Vec<Counts>,
     hottest: Vec<HotObject>,
     cluster: Option<ClusterStatus>,
@@ -116,6 +118,7 @@ pub(super) fn status(explainer: &Explainer, hot: Vec<Arc<Object>>) -> Status {
         objects: store.object_count(),
         memory: copies + statistics,
         memory_limit: config.settings.memory,
+        warnings: node.hosts.warnings(),
         routes: config.routes().map(Counts::of).collect(),
         hottest: hottest(explainer, hot, now),
         cluster: node.cluster.as_deref().map(ClusterStatus::of),

@@ -32,6 +32,7 @@ pub struct Metrics {
     pub changes: IntCounterVec,
     pub acknowledgement_seconds: Histogram,
     pub refused_purges: IntCounterVec,
+    pub unknown_host_purges: IntCounter,
     pub refused_requests: IntCounterVec,
     pub objects: IntGaugeVec,
     pub memory_bytes: IntGaugeVec,
@@ -160,6 +161,10 @@ impl Metrics {
                 &["reason"],
                 "Purges that were not acknowledged: forbidden, malformed, or unavailable because etcd could not take them.",
             )?,
+            unknown_host_purges: define.add(IntCounter::new(
+                "freshet_unknown_host_purges_total",
+                "Purges that named a host which no reader has used on this node.",
+            ))?,
             refused_requests: define.counters(
                 "freshet_refused_requests_total",
                 &["status"],

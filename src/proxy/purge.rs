@@ -15,7 +15,10 @@ pub async fn purge(
     settings: &PurgeSettings,
 ) -> Response {
     match try_purge(exchange, cache, settings).await {
-        Ok(()) => Response::local(StatusCode::OK, "purged", "purged"),
+        Ok(None) => Response::local(StatusCode::OK, "purged", "purged"),
+        Ok(Some(warning)) => {
+            Response::local(StatusCode::OK, "purged", format!("purged; warning: {warning}"))
+        }
         Err(Refusal(status, cause)) => {
             cache.invalidator.refuse_purge(status, exchange.ends().remote.ip(), &cause);
             Response::local(status, "refused", cause)
@@ -23,11 +26,12 @@ pub async fn purge(
     }
 }
 
+/// Returns its warning, if it has one.
 async fn try_purge(
     exchange: &mut Exchange<'_>,
     cache: &Cache,
     settings: &PurgeSettings,
-) -> Result<(), Refusal> {
+) -> Result<Option<String>, Refusal> {
     permit(exchange, settings)?;
     if exchange.read_whole_body(0).await.is_err() {
         let cause = "no purge dialect has a body; send JSON to /v1/purge on the admin listener";
@@ -37,10 +41,11 @@ async fn try_purge(
         .map_err(|error| Refusal::bad_request(error.to_string()))?;
     // Each is applied here, even if an earlier one could not be logged.
     let announced = changes.into_iter().map(|change| cache.invalidator.announce(change));
+    let mut warning = None;
     for acknowledged in join_all(announced).await {
-        acknowledged.map_err(Refusal::unavailable)?;
+        warning = warning.or(acknowledged.map_err(Refusal::unavailable)?.warning);
     }
-    Ok(())
+    Ok(warning)
 }
 
 /// Behind a load balancer every request comes from an allowed address, so each client that a

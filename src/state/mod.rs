@@ -3,6 +3,7 @@
 
 mod config;
 mod generation;
+mod hosts;
 mod route;
 
 use std::sync::Arc;
@@ -12,6 +13,7 @@ use arc_swap::ArcSwap;
 pub use config::ActiveConfig;
 pub use route::RouteState;
 
+use self::hosts::Hosts;
 use crate::changes::Cause;
 use crate::cluster::Cluster;
 use crate::config::{ClusterSettings, Settings};
@@ -28,6 +30,7 @@ pub struct NodeState {
     pub cluster: Option<Arc<Cluster>>,
     /// The public listeners' connections.
     pub visitors: Arc<ConnectionTracker>,
+    pub hosts: Hosts,
 }
 
 impl NodeState {
@@ -53,6 +56,7 @@ impl NodeState {
             metrics,
             pseudonym: format!("freshet-{:08x}", fastrand::u32(..)),
             visitors: Arc::default(),
+            hosts: Hosts::default(),
         }))
     }
 

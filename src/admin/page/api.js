@@ -10,7 +10,8 @@ import { find } from "./text.js";
  * @typedef {{ name: string, zone: string, up: boolean, round_trip: number | null }} Peer
  * @typedef {{ node: string, trouble: string | null, peers: Peer[] }} Cluster
  * @typedef {{ version: string, process: string, seconds: number, objects: number, memory: number,
- *   memory_limit: number, routes: Counts[], hottest: Hot[], cluster: Cluster | null }} Status
+ *   memory_limit: number, warnings: string[], routes: Counts[], hottest: Hot[],
+ *   cluster: Cluster | null }} Status
  * @typedef {{ state: string, status: number, bytes: number, age: number, lifetime: number,
  *   variant: string[], tags: string[], pushed: boolean }} Copy
  * @typedef {Hot & { route: string, rule: string, threshold: number, r_ij: number,
@@ -56,5 +57,5 @@ export const status = () => call("v1/status");
 /** @type {(url: string) => Promise<Explanation>} */
 export const explain = (url) => call(`v1/explain?${new URLSearchParams({ url })}`);
 
-/** @type {(url: string) => Promise<{ position: number }>} */
+/** @type {(url: string) => Promise<{ position: number, warnings?: string[] }>} */
 export const purge = (url) => call("v1/purge", { urls: [url] });

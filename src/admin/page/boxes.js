@@ -60,6 +60,6 @@ export const explain = box("#explain", async (url) => {
 });
 
 box("#purge", async (url) => {
-  await api.purge(url);
-  return `Purged ${url}.`;
+  const { warnings = [] } = await api.purge(url);
+  return [`Purged ${url}.`, ...warnings.map((warning) => `Warning: ${warning}.`)].join(" ");
 });

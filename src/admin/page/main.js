@@ -8,6 +8,7 @@ import { badge, cause, element, find, mebibytes, number } from "./text.js";
 const INTERVAL_MS = 1000;
 const route = find(HTMLSelectElement, "#route");
 const hottest = find(HTMLElement, "#hottest");
+const warnings = find(HTMLElement, "#warnings");
 const trouble = find(HTMLElement, "#trouble");
 
 /** @param {api.Counts[]} routes */
@@ -75,6 +76,8 @@ function show(status) {
     `${number(status.objects)} ${status.objects === 1 ? "object" : "objects"}`,
     `${mebibytes(status.memory)} of ${mebibytes(status.memory_limit)}`,
   ].join(" · ");
+  warnings.replaceChildren(...status.warnings.map((text) => element("li", "", text)));
+  warnings.hidden = status.warnings.length === 0;
   showRoutes(status.routes);
   plots.record(status);
   plots.draw(route.value);

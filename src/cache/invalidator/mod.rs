@@ -35,6 +35,12 @@ pub struct Invalidator {
     delayed: Arc<Semaphore>,
 }
 
+pub struct Acknowledgement {
+    pub position: Position,
+    /// Why the change may not have covered what its sender meant.
+    pub warning: Option<String>,
+}
+
 impl Invalidator {
     pub fn new(shared: Arc<Shared>, inbox: Arc<Inbox>, fetcher: Arc<Fetcher>) -> Arc<Self> {
         Arc::new(Self {
@@ -47,7 +53,7 @@ impl Invalidator {
     }
 
     /// When this returns, no request that arrives gets a version older than the change.
-    pub async fn announce(self: &Arc<Self>, change: Change) -> Result<Position, Unlogged> {
+    pub async fn announce(self: &Arc<Self>, change: Change) -> Result<Acknowledgement, Unlogged> {
         // If it has to wait, then in a task of its own, so that it goes through even if its caller
         // hangs up.
         let mut steps = Box::pin(self.clone().take_through(change));
@@ -72,12 +78,14 @@ impl Invalidator {
     }
 
     /// A change's life.
-    async fn take_through(self: Arc<Self>, change: Change) -> Result<Position, Unlogged> {
+    async fn take_through(self: Arc<Self>, change: Change) -> Result<Acknowledgement, Unlogged> {
         let (started, is_purge) = (clock::now(), change.cause == Cause::Purge);
 
         // 1. Add this node's spellings to the caller's. Each node adds its own as it applies the
         // change, but one of the first release does not.
         let change = self.shared.node.config.load().widening.widen(change);
+
+        let warning = if is_purge { self.check_hosts(&change) } else { None };
 
         // 2. With `swap_within`, fetch the hot pages first.
         let mut replacements = Vec::new();
@@ -99,7 +107,14 @@ impl Invalidator {
             let took = clock::now().since(started);
             self.shared.node.metrics.acknowledgement_seconds.observe(took.as_secs_f64());
         }
-        logged
+        Ok(Acknowledgement { position: logged?, warning })
+    }
+
+    fn check_hosts(&self, change: &Change) -> Option<String> {
+        let warning = self.shared.node.hosts.check(change)?;
+        self.shared.node.metrics.unknown_host_purges.inc();
+        tracing::warn!("{warning}");
+        Some(warning)
     }
 
     /// Returns once every node has applied the change, or has stopped serving from its cache.
