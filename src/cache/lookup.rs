@@ -10,7 +10,7 @@ use super::policy::Policy;
 use crate::changes::{Missed, Position};
 use crate::clock::Moment;
 use crate::semantics::cache_status::{Need, Permission};
-use crate::semantics::conditional::Trust;
+use crate::semantics::conditional::{Doubts, Trust};
 use crate::semantics::fields::Fields;
 use crate::semantics::freshness::Freshness;
 use crate::semantics::read::Read;
@@ -182,15 +182,25 @@ impl<F: Fields> Lookup<'_, F> {
     pub fn trust(&self, old: &StoredCopy) -> Trust {
         match self.missed(old) {
             _ if old.meta.generation != self.policy.generation => Trust::Nothing,
+            _ if self.object.has_lying_entity_tag() => Trust::Nothing,
             Some(missed) if missed.hard => Trust::Nothing,
             None if self.arrival.lapse.is_none() => Trust::EntityTagAndDate,
             Some(_) | None => Trust::EntityTag,
         }
     }
 
-    /// The visitor's dates prove nothing up to this one. Without a lease, none does.
-    pub fn doubted_until(&self) -> u64 {
-        if self.arrival.lapse.is_some() { u64::MAX } else { self.object.doubts.dates_until() }
+    /// Which of the visitor's validators prove nothing against `copy`, or with `None`, at the origin.
+    pub fn doubts(&self, copy: Option<&StoredCopy>) -> Doubts {
+        let doubts = match copy {
+            Some(copy) => self.object.doubts(copy, self.policy.log),
+            None => self.object.doubts_for_origin(),
+        };
+        // Without a lease there may be changes of which nothing is known.
+        if self.arrival.lapse.is_some() {
+            Doubts { dates_until: u64::MAX, ..doubts }
+        } else {
+            doubts
+        }
     }
 }
 

@@ -233,7 +233,7 @@ impl Reader {
 
 fn use_copy(lookup: &Lookup<impl Fields>, copy: CopyGuard, now: Moment) -> UsedCopy {
     UsedCopy {
-        doubted_until: lookup.doubted_until(),
+        doubts: lookup.doubts(Some(&copy)),
         is_first_use: copy.meta.mark_used(now),
         own_fields: Lines::default(),
         copy,

@@ -8,6 +8,7 @@ use http::StatusCode;
 use super::fetcher::fill::FillReader;
 use crate::origin::{Call, FetchError, ResponseHead};
 use crate::semantics::cache_status::CacheStatus;
+use crate::semantics::conditional::Doubts;
 use crate::semantics::fields::Lines;
 use crate::store::CopyGuard;
 
@@ -28,8 +29,7 @@ pub enum Content {
 /// A copy as one reader gets it.
 pub struct UsedCopy {
     pub copy: CopyGuard,
-    /// The reader's dates prove nothing up to this one.
-    pub doubted_until: u64,
+    pub doubts: Doubts,
     pub is_first_use: bool,
     /// Fields for this reader alone.
     pub own_fields: Lines,

@@ -136,6 +136,8 @@ impl Predecessor {
     ) -> io::Result<impl Future<Output = io::Result<()>> + use<>> {
         state.cluster.as_deref().map_or(Ok(()), wait_for_lease)?;
         sockets::close_inherited();
+        // Any page may have changed under the old process, so no earlier date proves anything.
+        invalidator.distrust_all();
         let mut word = [0];
         self.0.write_all(&[READY])?;
         self.0.read_exact(&mut word)?;

@@ -8,7 +8,7 @@ use http::StatusCode;
 use crate::cache::{Passed, UsedCopy};
 use crate::clock::Moment;
 use crate::semantics::cache_status::CacheStatus;
-use crate::semantics::conditional::{Representation, Selection};
+use crate::semantics::conditional::{Doubts, Representation, Selection};
 use crate::semantics::fields::{Fields, Lines, is, is_any, push_line, starts_with};
 use crate::semantics::head::relayed;
 use crate::wire::has_no_body;
@@ -25,7 +25,12 @@ pub struct Outbound {
 impl Outbound {
     pub fn of_copy(used: &UsedCopy, request: &impl Fields, is_head: bool) -> Self {
         let (head, length) = (&used.copy.meta.head, used.copy.length());
-        Self::select(head.status, &head.fields(), length, request, is_head, used.doubted_until)
+        let Doubts { dates_until, entity_tag } = used.doubts;
+        if entity_tag {
+            let fields = Lines::select(&head.fields(), |name| !is(name, "etag"));
+            return Self::select(head.status, &fields, length, request, is_head, dates_until);
+        }
+        Self::select(head.status, &head.fields(), length, request, is_head, dates_until)
     }
 
     pub fn of_passed(passed: &Passed, request: &impl Fields, is_head: bool) -> Self {

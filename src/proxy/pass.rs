@@ -5,6 +5,7 @@ use crate::cache::{Body, Cache, Content, Passed, Response, Tunnel};
 use crate::changes::{Cause, Change};
 use crate::origin::ResponseHead;
 use crate::semantics::cache_status::{CacheStatus, Need};
+use crate::semantics::conditional::Doubts;
 use crate::semantics::forwarding::Sender;
 use crate::semantics::invalidation::invalidated;
 use crate::semantics::key::Url;
@@ -21,7 +22,11 @@ pub async fn pass(
     sender: Sender,
     reason: PassReason,
 ) -> Response {
-    let onward = exchange.request.onward(sender, &node.pseudonym);
+    let mut onward = exchange.request.onward(sender, &node.pseudonym);
+    if reason == PassReason::Retired {
+        // The new process may have acknowledged a change that left the page's date alone.
+        onward.fields = Doubts::OF_DATES.strip(&onward.fields);
+    }
     let cache_status = CacheStatus::needing(Need::Bypass(reason));
     let (head, call) = match forward(exchange, &route.origin, &onward).await {
         Ok(answered) => answered,

@@ -5,7 +5,7 @@ use std::ops::Range;
 use http::StatusCode;
 
 use super::date;
-use super::fields::{Fields, Lines};
+use super::fields::{Fields, Lines, is, is_any};
 use super::range::{self, Ranged};
 
 /// What part of a response answers a request.
@@ -15,6 +15,31 @@ pub enum Selection {
     NotModified,
     Part(Range<u64>),
     Unsatisfiable,
+}
+
+/// Which of a visitor's validators prove nothing, because an older version may have had them too.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Doubts {
+    /// In seconds since 1970.
+    pub dates_until: u64,
+    pub entity_tag: bool,
+}
+
+impl Doubts {
+    pub const OF_DATES: Self = Self { dates_until: u64::MAX, entity_tag: false };
+
+    /// The request without the conditions that an origin might answer for an older version.
+    pub fn strip(self, request: &impl Fields) -> Lines {
+        let of_dates = self.dates_until > 0;
+        let of_range = request.first("if-range").is_some_and(|validator| {
+            if date::parse(validator).is_some() { of_dates } else { self.entity_tag }
+        });
+        Lines::select(request, |name| {
+            !(of_dates && is(name, "if-modified-since")
+                || self.entity_tag && is(name, "if-none-match")
+                || of_range && is_any(name, &["if-range", "range"]))
+        })
+    }
 }
 
 /// The response that a request's conditions are tested against.
@@ -94,7 +119,7 @@ pub fn same_entity_tag(left: &impl Fields, right: &impl Fields) -> Option<bool> 
 }
 
 /// The date that `If-Modified-Since` is compared with.
-fn modified(response: &impl Fields) -> Option<u64> {
+pub fn modified(response: &impl Fields) -> Option<u64> {
     date::field(response, "last-modified").or_else(|| date::field(response, "date"))
 }
 

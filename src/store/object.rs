@@ -1,7 +1,7 @@
 //! What one URL names. An object outlives its copies, and carries the read and change rates.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU16, Ordering::Relaxed, Ordering::SeqCst};
 use std::time::Duration;
 
 use arc_swap::{ArcSwap, Guard};
@@ -9,13 +9,14 @@ use parking_lot::{Mutex, MutexGuard};
 use smallvec::{SmallVec, smallvec};
 
 use super::copy::StoredCopy;
-use super::doubt::Doubts;
+use super::doubt::DoubtedDates;
 use super::size::allocated;
 use crate::changes::{About, ChangeLog, Missed, Position, Reach, Subject};
 use crate::clock::{Moment, Time};
 use crate::consistency::Rate;
 use crate::consistency::activity::Activity;
 use crate::consistency::mode::READS_TO_JUDGE;
+use crate::semantics::conditional::{Doubts, same_entity_tag};
 use crate::semantics::key::Key;
 use crate::semantics::pass_reason::PassReason;
 use crate::semantics::vary::Vary;
@@ -35,8 +36,9 @@ pub struct Object {
     pub urls: [Subject; 2],
     copies: ArcSwap<Copies>,
     /// How many entries in moka are this object: one, or two while one replaces another.
-    entries: AtomicU32,
-    pub doubts: Doubts,
+    entries: AtomicU16,
+    doubted_dates: DoubtedDates,
+    entity_tag_lied: AtomicBool,
     state: Mutex<State>,
 }
 
@@ -100,8 +102,9 @@ impl Object {
             urls: Subject::of_key(&key),
             key,
             copies: ArcSwap::default(),
-            entries: AtomicU32::new(0),
-            doubts: Doubts::default(),
+            entries: AtomicU16::new(0),
+            doubted_dates: DoubtedDates::default(),
+            entity_tag_lied: AtomicBool::new(false),
             state: Mutex::new(state),
         }
     }
@@ -206,18 +209,68 @@ impl Object {
         });
     }
 
+    /// Learns which validators prove nothing, from a whole copy that is about to replace `old`.
+    pub fn learn_from_whole(
+        &self,
+        copy: &StoredCopy,
+        old: Option<&StoredCopy>,
+        log: &ChangeLog,
+        time: Time,
+    ) {
+        self.doubt_dates(&self.state(), copy, log, time);
+        if old.is_some_and(|old| self.kept_entity_tag(old, copy, log) && !old.has_same_bytes(copy))
+        {
+            self.entity_tag_lied.store(true, Relaxed);
+        }
+    }
+
+    /// What to doubt when a request is answered from `copy`.
+    pub fn doubts(&self, copy: &StoredCopy, log: &ChangeLog) -> Doubts {
+        // Until its body has come, nothing shows that it is the version whose tag it has.
+        let is_unproven = || {
+            copy.body().is_none()
+                && self.copies().iter().any(|old| self.kept_entity_tag(old, copy, log))
+        };
+        Doubts {
+            dates_until: self.doubted_dates.until(),
+            entity_tag: self.has_lying_entity_tag() || is_unproven(),
+        }
+    }
+
+    /// What to doubt when the origin is left to test a request's conditions.
+    pub fn doubts_for_origin(&self) -> Doubts {
+        let state = self.state();
+        let has_changed = state.lifetime.is_some() && state.extras().changed_at.is_some();
+        let dates_until = if has_changed { u64::MAX } else { self.doubted_dates.until() };
+        Doubts { dates_until, entity_tag: self.has_lying_entity_tag() }
+    }
+
+    /// Whether two of its versions have had one `ETag`, as when that is made from a date and a size.
+    pub fn has_lying_entity_tag(&self) -> bool {
+        self.entity_tag_lied.load(Relaxed)
+    }
+
+    /// Whether a change lies between two copies, and left the `ETag` as it was.
+    fn kept_entity_tag(&self, old: &StoredCopy, new: &StoredCopy, log: &ChangeLog) -> bool {
+        same_entity_tag(&old.meta.head.fields(), &new.meta.head.fields()) == Some(true)
+            && self.missed(old, log, new.meta.checked()).is_some()
+    }
+
     /// No date up to the last change proves which version a visitor has. They may hold any from
     /// before it, even one that was never stored here.
     fn doubt_dates(&self, state: &State, copy: &StoredCopy, log: &ChangeLog, time: Time) {
-        let (copies, head) = (self.copies(), log.head());
-        let on_record = copies
-            .iter()
-            .map(|old| (old.as_ref(), old.meta.checked()))
-            .chain([(copy, Position::default())])
-            .filter_map(|(copy, after)| log.missed(&self.about_copy(copy), after, head))
-            .map(|missed| missed.last.at);
-        if let Some(changed_at) = on_record.chain(state.extras().changed_at).max() {
-            self.doubts.note_change(changed_at, &copy.meta.head, time);
+        // A copy that was fetched for a change is past it before that change is in force.
+        let through = log.head().max(copy.meta.checked());
+        let on_record = log.missed(&self.about_copy(copy), Position::default(), through);
+        let mut changed_at = state.extras().changed_at.max(on_record.map(|missed| missed.last.at));
+        for held in self.copies().iter().map(Arc::as_ref).chain([copy]) {
+            if let Some(missed) = log.missed(&self.about_copy(held), held.meta.checked(), through) {
+                changed_at = changed_at.max(Some(missed.last.at));
+                self.doubted_dates.note_outdated(&held.meta.head);
+            }
+        }
+        if let Some(changed_at) = changed_at {
+            self.doubted_dates.note_change(changed_at, &copy.meta.head, time);
         }
     }
 

@@ -9,7 +9,7 @@ use crate::cache::shared::Shared;
 use crate::cache::visit::Visit;
 use crate::metrics::Purpose;
 use crate::semantics::cookies::cookie_line;
-use crate::semantics::fields::{Fields, Lines, is, is_any};
+use crate::semantics::fields::{Fields, Lines, is_any};
 use crate::semantics::forwarding::Sender;
 use crate::semantics::read::Read;
 use crate::semantics::request::{Request, is_reader_condition};
@@ -54,10 +54,12 @@ impl FetchContext {
         let mut request = visit.request.onward(visit.sender, &shared.node.pseudonym);
         // The origin sees what the key and the variant cover, and nothing more.
         request.respell_as_key(object.key.target());
-        let dates_prove_nothing = visit.lookup(shared, object).doubted_until() > 0;
-        request.fields = Lines::select(&request.fields, |name| match is_reader_condition(name) {
-            true => as_asked && !(dates_prove_nothing && is(name, "if-modified-since")),
-            false => !is_any(name, &["cookie", "expect", "accept-language"]),
+        if as_asked {
+            request.fields = visit.lookup(shared, object).doubts(None).strip(&request.fields);
+        }
+        request.fields = Lines::select(&request.fields, |name| {
+            (as_asked || !is_reader_condition(name))
+                && !is_any(name, &["cookie", "expect", "accept-language"])
         });
         request.fields.extend(
             cookie_line(&visit.request.fields, |name| cookies.forwards(name))

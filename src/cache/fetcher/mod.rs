@@ -288,6 +288,7 @@ impl Fetcher {
         if !self.fits_settings(context) {
             return copy.drop_from_store(&store.transit, time.now);
         }
+        object.learn_from_whole(copy, old.as_deref(), log, time);
         self.adapt_lifetime(context, copy, time);
         store.keep(object, copy.clone());
         self.inbox.on_commit(self.shared.policy(route), object, copy, old.as_deref());

@@ -9,4 +9,5 @@ mod self_signed;
 mod spelling;
 mod truncation;
 mod uploads;
+mod validators;
 mod widening;
