@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::lookup::{Arrival, Lapse};
 use super::policy::{Policies, Policy, Traffic};
-use crate::changes::ChangeLog;
+use crate::changes::{ChangeLog, LocalChanges};
 use crate::clock;
 use crate::semantics::key::{Key, split_key};
 use crate::state::{ActiveConfig, NodeState, RouteState};
@@ -13,6 +13,7 @@ use crate::store::{BodyFiles, Object, Store};
 pub struct Shared {
     pub node: Arc<NodeState>,
     pub log: ChangeLog,
+    pub local_changes: LocalChanges,
     pub store: Store,
     pub traffic: Traffic,
 }
@@ -22,7 +23,13 @@ impl Shared {
         let config = node.config.load_full();
         let evictions = node.metrics.evictions.clone();
         let store = Store::new(config.settings.memory, config.largest_copy(), files, evictions);
-        Self { node, log: ChangeLog::default(), store, traffic: Traffic::default() }
+        Self {
+            node,
+            log: ChangeLog::default(),
+            local_changes: LocalChanges::default(),
+            store,
+            traffic: Traffic::default(),
+        }
     }
 
     /// The arrival of a request that comes now.

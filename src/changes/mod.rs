@@ -5,6 +5,7 @@
 //! between the two.
 
 mod change;
+mod local;
 mod log;
 mod loosen;
 mod pattern;
@@ -13,6 +14,7 @@ mod widen;
 pub mod wildcard;
 
 pub use change::{Cause, Change};
+pub use local::LocalChanges;
 pub use log::{ChangeLog, Event, Missed, Position, Reach};
 pub use pattern::{BadExpression, Expression, Pattern};
 pub use subject::{About, Subject};

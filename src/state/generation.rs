@@ -13,6 +13,16 @@ use crate::store::ConfigGeneration;
 
 const MAX_REMEMBERED: usize = 4096;
 
+/// Raise it when a release changes what a purge covers or what is stored. Its nodes then take no
+/// copy from those of earlier releases, which may have missed a purge by the new meaning.
+const SEMANTICS: u32 = 2;
+
+#[derive(Clone, Copy, Default)]
+struct Digest {
+    rules: u32,
+    servers: u32,
+}
+
 /// All that a copy depends on.
 #[derive(Clone, Debug, PartialEq)]
 struct Recipe {
@@ -45,8 +55,12 @@ impl Recipe {
         }
     }
 
-    fn digest(&self) -> u64 {
-        xxh3_64(format!("{self:?}").as_bytes())
+    fn digest(&self) -> Digest {
+        let half = |text: String| xxh3_64(text.as_bytes()) as u32;
+        Digest {
+            rules: half(format!("{SEMANTICS} {:?}", self.rules)),
+            servers: half(format!("{:?}", self.servers)),
+        }
     }
 
     /// A list that gains or loses an address is still the same origin.
@@ -59,7 +73,7 @@ impl Recipe {
 pub struct ConfigGenerations {
     in_use: Vec<(Recipe, ConfigGeneration)>,
     /// The digest of each recipe that is or was in use, the latest last.
-    history: Vec<(u64, ConfigGeneration)>,
+    history: Vec<(Digest, ConfigGeneration)>,
     /// No number is used twice: purges in between may have been spelt by other rules.
     last: ConfigGeneration,
 }
@@ -95,19 +109,28 @@ impl ConfigGenerations {
         (next, generations)
     }
 
-    /// What a generation is called among peers, whose numbers differ.
-    pub fn digest(&self, generation: ConfigGeneration) -> u64 {
+    fn digests(&self, generation: ConfigGeneration) -> impl DoubleEndedIterator<Item = Digest> {
         self.history
             .iter()
-            .rfind(|(_, known)| *known == generation)
-            .map_or(0, |(digest, _)| *digest)
+            .filter(move |(_, known)| *known == generation)
+            .map(|(digest, _)| *digest)
     }
 
-    /// Whether a peer's copy may stand for one of `generation`. Nodes reload one by one, so it may come
-    /// from settings that this one has left. Settings that it never had may well be the peer's own
-    /// way to the same origin.
+    /// What a generation is called among peers, whose numbers differ.
+    pub fn digest(&self, generation: ConfigGeneration) -> u64 {
+        let Digest { rules, servers } = self.digests(generation).next_back().unwrap_or_default();
+        u64::from(rules) << 32 | u64::from(servers)
+    }
+
+    /// Whether a peer's copy may stand for one of `generation`. Its rules must be the same: under
+    /// others it might hold a personal page, or have missed a purge that these rules widen.
+    ///
+    /// Nodes reload one by one, so it may come from an origin that this node has left. Addresses
+    /// that this node never had may well be the peer's own way to the same origin.
     pub fn admits(&self, digest: u64, generation: ConfigGeneration) -> bool {
-        self.history.contains(&(digest, generation))
-            || self.history.iter().all(|(known, _)| *known != digest)
+        let (rules, servers) = ((digest >> 32) as u32, digest as u32);
+        let is_foreign = self.history.iter().all(|(known, _)| known.servers != servers);
+        self.digests(generation)
+            .any(|ours| ours.rules == rules && (ours.servers == servers || is_foreign))
     }
 }

@@ -28,6 +28,9 @@ const BETTER_REVALIDATED: usize = 256 << 10;
 /// Two nodes' copies of one response differ in age by less than this.
 const SAME_AGE: Duration = Duration::from_millis(100);
 
+/// A copy that has passed through several peers may be this much older than it says.
+const AGE_ERROR: Duration = Duration::from_secs(1);
+
 /// Header lines from a peer, as far as they are fit to pass on.
 pub fn checked_lines(bytes: &[u8]) -> Lines {
     end_to_end(&Lines::select(&Lines::over(bytes), |name| HeaderName::from_bytes(name).is_ok()))
@@ -86,6 +89,9 @@ impl Peers {
     /// origin may be asked.
     fn selector(&self, context: &FetchContext, position: Position) -> Option<(Variant, bool)> {
         let FetchContext { route, object, read, .. } = context;
+        if self.shared.local_changes.has_any(object.about(&object.state()).subjects()) {
+            return None;
+        }
         let only_expired = context
             .old
             .as_ref()
@@ -177,6 +183,12 @@ impl Peers {
         }
         let age = offered.age.saturating_add(peer.round_trip() / 2);
         let new = sent.new_copy(&head, terms, Via::Peer(peer.name.clone(), age));
+        let local = &self.shared.local_changes;
+        if local.has_any(object.about_copy(&new.copy).subjects())
+            || local.may_predate(sent.at - age - AGE_ERROR)
+        {
+            return None;
+        }
         new.copy.set_body(self.shared.store.files.body(body.into()));
         new.copy.meta.is_rechecked.store(offered.is_rechecked, Relaxed);
         Some(new)

@@ -130,7 +130,10 @@ impl Invalidator {
             (self.clone(), change.clone(), !replacements.is_empty());
         let apply = Box::new(move || invalidator.apply(own, replacements));
         match cluster.submit(&change, is_swapped, apply).await {
-            Err(Unlogged::NoRoom) => Ok(self.apply(change, Vec::new())),
+            Err(Unlogged::NoRoom) => {
+                self.shared.local_changes.add(&change, clock::now());
+                Ok(self.apply(change, Vec::new()))
+            }
             logged => logged,
         }
     }

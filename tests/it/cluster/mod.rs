@@ -1,5 +1,6 @@
 //! Real processes on a real etcd.
 
+mod differing;
 mod faults;
 mod leases;
 mod log;

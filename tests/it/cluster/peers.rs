@@ -42,7 +42,7 @@ async fn change_hot_page(cluster: &Cluster, path: &str, reply: Reply, through: u
 }
 
 /// A path for which `node`'s upstream is `upstream`; `None` makes it the root.
-async fn path_where(cluster: &Cluster, node: usize, upstream: Option<usize>) -> String {
+pub async fn path_where(cluster: &Cluster, node: usize, upstream: Option<usize>) -> String {
     let wanted = upstream.map_or(Value::Null, |upstream| json!(format!("n{upstream}")));
     loop {
         let path = format!("/page/{}", fastrand::u64(..));
