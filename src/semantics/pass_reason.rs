@@ -19,6 +19,7 @@ pub enum PassReason {
     SetCookie,
     Authorization,
     Cookie,
+    Credentials,
     NoLifetime,
     Vary,
     EventStream,
@@ -57,6 +58,10 @@ impl PassReason {
             Self::Cookie => {
                 ("cookie", "it answers a request with a cookie and has no lifetime from the origin")
             }
+            Self::Credentials => (
+                "credentials",
+                "it answers a request with a header such as `X-Api-Key`, and has no lifetime from the origin; see `cache.not_credentials`",
+            ),
             Self::NoLifetime => (
                 "no-lifetime",
                 "it has no lifetime; send `Cache-Control`, or set `cache.default_lifetime`",

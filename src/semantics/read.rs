@@ -1,7 +1,7 @@
 //! A GET or HEAD as the cache sees it under a route's rules: its key, its variant and its wishes.
 
 use super::cookies::{cookie_line, cookies};
-use super::credentials::Credentials;
+use super::credentials::{Credentials, is_credential};
 use super::directives::Wishes;
 use super::fields::{Fields, Lines, dashed, is, is_any, starts_with};
 use super::forwarding::{Sender, write_context};
@@ -70,11 +70,20 @@ impl<F: Fields> Read<F> {
         if !keyed.is_empty() {
             write_cookies(&fields, |name| keyed.matches(name), &mut context);
         }
-        let credentials = Credentials {
-            cookie: cookies(&fields)
-                .any(|(name, _)| rules.cookies.forwards(name) && !keyed.matches(name)),
-            authorization: fields.has("authorization"),
-        };
+        let mut credentials = Credentials::default();
+        for (name, _) in fields.pairs() {
+            if is(name, "cookie") {
+                let identifies = |name| rules.cookies.forwards(name) && !keyed.matches(name);
+                credentials.cookie =
+                    credentials.cookie || cookies(&fields).any(|(name, _)| identifies(name));
+            } else if is(name, "authorization") {
+                credentials.authorization = true;
+            } else if is_credential(name)
+                && !rules.not_credentials.iter().any(|listed| is(name, listed))
+            {
+                credentials.other_field = true;
+            }
+        }
         Self { key, wishes: Wishes::of(&fields, rules.obey_reloads), credentials, context, fields }
     }
 

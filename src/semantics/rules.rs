@@ -19,6 +19,8 @@ pub struct CacheRules {
     pub obey_reloads: bool,
     /// Replaces `Cache-Control` on the way to visitors, on stored responses only.
     pub downstream_cache_control: Option<String>,
+    /// Headers whose names look like credentials, but which identify no visitor.
+    pub not_credentials: Vec<String>,
     pub bypass: Bypass,
     pub cookies: CookieRules,
     pub query: QueryRules,
@@ -34,6 +36,7 @@ impl Default for CacheRules {
             max_heuristic: Duration::from_secs(3600),
             obey_reloads: false,
             downstream_cache_control: None,
+            not_credentials: Vec::new(),
             bypass: Bypass::default(),
             cookies: CookieRules::default(),
             query: QueryRules::default(),

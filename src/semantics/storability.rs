@@ -33,7 +33,7 @@ pub struct Terms {
 /// with credentials gets a shared copy only on the origin's word.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Audience {
-    /// The lifetime is ours, not the origin's: no cookies, no `Authorization`.
+    /// The lifetime is ours, not the origin's: no credentials of any kind.
     #[default]
     Anonymous,
     /// The origin gave a lifetime: no `Authorization`.
@@ -104,8 +104,10 @@ fn terms(
     if !audience.admits(credentials) {
         return Err(if credentials.authorization {
             PassReason::Authorization
-        } else {
+        } else if credentials.cookie {
             PassReason::Cookie
+        } else {
+            PassReason::Credentials
         });
     }
     Ok(Terms { lifetime, audience, vary, withheld: directives.withheld })
@@ -162,7 +164,8 @@ mod tests {
     use super::super::fields::lines;
     use super::*;
 
-    const ANONYMOUS: Credentials = Credentials { cookie: false, authorization: false };
+    const ANONYMOUS: Credentials =
+        Credentials { cookie: false, authorization: false, other_field: false };
     const COOKIE: Credentials = Credentials { cookie: true, ..ANONYMOUS };
     const AUTHORIZED: Credentials = Credentials { authorization: true, ..ANONYMOUS };
     const EDITED_LONG_AGO: &str = "Last-Modified: Sun, 06 Nov 1994 08:49:37 GMT";

@@ -2,21 +2,15 @@
 
 use smallvec::SmallVec;
 
-use super::fields::{Fields, Lines, contains_any, is};
+use super::credentials::is_credential;
+use super::fields::{Fields, Lines};
 
 /// Header lines, spelled one way for each meaning. Sent to the origin, they select the copy again.
 pub type Variant = SmallVec<[u8; 128]>;
 
 /// Whether a background request could select this variant without a visitor's credentials.
-/// Applications invent their own credential headers, so this goes by the words in a name.
 pub fn is_impersonal(variant: &[u8]) -> bool {
-    const PERSONAL: &[&str] = &[
-        "auth", "cert", "cookie", "csrf", "email", "jwt", "key", "password", "secret", "session",
-        "token", "user",
-    ];
-    Lines::over(variant)
-        .pairs()
-        .all(|(name, _)| is(name, "user-agent") || !contains_any(name, PERSONAL))
+    !Lines::over(variant).pairs().any(|(name, _)| is_credential(name))
 }
 
 #[cfg(test)]
