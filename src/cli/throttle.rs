@@ -18,15 +18,15 @@ pub struct Throttle(Arc<Mutex<HashMap<Identifier, (&'static Metadata<'static>, u
 
 impl Throttle {
     /// Opens each new window, and says what the last one left out.
-    pub async fn keep_time(self) {
+    pub async fn roll_windows(self) {
         loop {
             tokio::time::sleep(WINDOW).await;
             let counts = std::mem::take(&mut *self.0.lock());
-            for (place, lines) in
+            for (callsite, lines) in
                 counts.into_values().filter(|(_, lines)| *lines > LINES_PER_WINDOW)
             {
                 tracing::warn!(
-                    from = place.target(),
+                    from = callsite.target(),
                     "left out {} repeated lines in {WINDOW:?}",
                     lines - LINES_PER_WINDOW
                 );
@@ -37,12 +37,12 @@ impl Throttle {
 
 impl<S: Subscriber> Layer<S> for Throttle {
     fn event_enabled(&self, event: &Event<'_>, _: Context<'_, S>) -> bool {
-        let place = event.metadata();
-        if *place.level() > Level::WARN {
+        let callsite = event.metadata();
+        if *callsite.level() > Level::WARN {
             return true;
         }
         let mut counts = self.0.lock();
-        let (_, lines) = counts.entry(place.callsite()).or_insert((place, 0));
+        let (_, lines) = counts.entry(callsite.callsite()).or_insert((callsite, 0));
         *lines += 1;
         *lines <= LINES_PER_WINDOW
     }

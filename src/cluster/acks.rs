@@ -41,7 +41,7 @@ impl Member {
 }
 
 /// Members go by their key in etcd.
-pub struct Ledger<T> {
+pub struct AckTracker<T> {
     pub members: BTreeMap<String, Member>,
     waiting: VecDeque<Waiting<T>>,
     /// Nothing is acknowledged before this.
@@ -56,13 +56,13 @@ struct Waiting<T> {
     replies: Vec<T>,
 }
 
-impl<T> Default for Ledger<T> {
+impl<T> Default for AckTracker<T> {
     fn default() -> Self {
         Self { members: BTreeMap::new(), waiting: VecDeque::new(), held_until: Moment::ZERO }
     }
 }
 
-impl<T> Ledger<T> {
+impl<T> AckTracker<T> {
     /// Call this on applying `revision`, before any later record is seen.
     pub fn wait(&mut self, revision: i64, own_key: &str, replies: Vec<T>, now: Moment) {
         let others = self
@@ -128,9 +128,9 @@ mod tests {
         Moment::ZERO + Duration::from_millis(millis)
     }
 
-    fn see(ledger: &mut Ledger<u8>, key: &str, applied: i64, seen: Moment) {
+    fn see(acks: &mut AckTracker<u8>, key: &str, applied: i64, seen: Moment) {
         let (node, zone, address) = Default::default();
-        ledger.members.insert(
+        acks.members.insert(
             key.into(),
             Member {
                 node,
@@ -146,44 +146,44 @@ mod tests {
         );
     }
 
-    fn waiting_for_b_and_c() -> Ledger<u8> {
-        let mut ledger = Ledger::default();
-        ["a", "b", "c"].iter().for_each(|key| see(&mut ledger, key, 5, at(0)));
-        ledger.wait(10, "a", vec![1], at(1000));
-        ledger
+    fn waiting_for_b_and_c() -> AckTracker<u8> {
+        let mut acks = AckTracker::default();
+        ["a", "b", "c"].iter().for_each(|key| see(&mut acks, key, 5, at(0)));
+        acks.wait(10, "a", vec![1], at(1000));
+        acks
     }
 
     #[test]
     fn a_change_waits_until_every_other_process_has_applied_it_or_left() {
-        let mut ledger = waiting_for_b_and_c();
-        see(&mut ledger, "b", 10, at(1001));
-        assert!(ledger.release(at(1001)).is_empty());
-        ledger.members.remove("c");
-        assert_eq!(ledger.release(at(1002)), [1]);
+        let mut acks = waiting_for_b_and_c();
+        see(&mut acks, "b", 10, at(1001));
+        assert!(acks.release(at(1001)).is_empty());
+        acks.members.remove("c");
+        assert_eq!(acks.release(at(1002)), [1]);
     }
 
     #[test]
     fn a_later_marker_neither_proves_anything_nor_prolongs_the_wait() {
-        let mut ledger = waiting_for_b_and_c();
-        see(&mut ledger, "b", 9, at(2900));
-        assert!(ledger.release(at(3050)).is_empty());
-        assert_eq!(ledger.next_release(), at(3080));
-        assert_eq!(ledger.release(at(3080)), [1]);
+        let mut acks = waiting_for_b_and_c();
+        see(&mut acks, "b", 9, at(2900));
+        assert!(acks.release(at(3050)).is_empty());
+        assert_eq!(acks.next_release(), at(3080));
+        assert_eq!(acks.release(at(3080)), [1]);
     }
 
     #[test]
     fn a_new_connection_puts_off_a_silent_members_death_by_one_lease_only() {
-        let mut ledger = waiting_for_b_and_c();
-        ledger.assume_renewed(at(15_000));
-        assert_eq!([18_080, 18_081].map(|now| ledger.members["b"].is_dead(at(now))), [false, true]);
+        let mut acks = waiting_for_b_and_c();
+        acks.assume_renewed(at(15_000));
+        assert_eq!([18_080, 18_081].map(|now| acks.members["b"].is_dead(at(now))), [false, true]);
     }
 
     #[test]
     fn after_a_restore_nothing_is_acknowledged_for_a_lease() {
-        let mut ledger = Ledger::default();
-        ledger.hold(LEASE, at(0));
-        ledger.wait(10, "a", vec![1], at(1));
-        assert!(ledger.release(at(3000)).is_empty());
-        assert_eq!(ledger.release(ledger.next_release()), [1]);
+        let mut acks = AckTracker::default();
+        acks.hold(LEASE, at(0));
+        acks.wait(10, "a", vec![1], at(1));
+        assert!(acks.release(at(3000)).is_empty());
+        assert_eq!(acks.release(acks.next_release()), [1]);
     }
 }

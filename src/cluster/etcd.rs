@@ -15,12 +15,12 @@ const MAX_MESSAGE: usize = 256 << 20;
 #[derive(Clone)]
 pub struct Etcd {
     client: Client,
-    patience: Duration,
+    timeout: Duration,
 }
 
 /// What became of an entry that was in the log.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Past {
+pub enum EntryState {
     Intact,
     Compacted,
     /// etcd has been restored from a snapshot, or replaced.
@@ -39,13 +39,13 @@ pub fn describe(error: &etcd_client::Error) -> String {
     cause.map_or_else(|| status.message().into(), ToString::to_string)
 }
 
-async fn within<T>(
-    patience: Duration,
+async fn with_timeout<T>(
+    timeout: Duration,
     request: impl Future<Output = Result<T, etcd_client::Error>>,
 ) -> Result<T, String> {
-    let answer = tokio::time::timeout(patience, request).await;
+    let answer = tokio::time::timeout(timeout, request).await;
     answer
-        .map_err(|_| format!("no answer in {} ms", patience.as_millis()))?
+        .map_err(|_| format!("no answer in {} ms", timeout.as_millis()))?
         .map_err(|error| describe(&error))
 }
 
@@ -53,7 +53,7 @@ impl Etcd {
     pub async fn connect(
         settings: &EtcdSettings,
         endpoint: &OriginUrl,
-        patience: Duration,
+        timeout: Duration,
     ) -> Result<Self, String> {
         // Without a leader a member's watch would go quiet, and not fail.
         let mut options = ConnectOptions::new().with_require_leader(true);
@@ -71,9 +71,9 @@ impl Etcd {
             options = options.with_tls(tls);
         }
         Ok(Self {
-            client: within(patience, Client::connect([endpoint.to_string()], Some(options)))
+            client: with_timeout(timeout, Client::connect([endpoint.to_string()], Some(options)))
                 .await?,
-            patience,
+            timeout,
         })
     }
 
@@ -81,37 +81,38 @@ impl Etcd {
     pub async fn read(&self, prefix: &str) -> Result<(Vec<KeyValue>, i64), String> {
         let mut keys = self.client.kv_client().max_decoding_message_size(MAX_MESSAGE);
         let mut answer =
-            within(self.patience, keys.get(prefix, Some(GetOptions::new().with_prefix()))).await?;
+            with_timeout(self.timeout, keys.get(prefix, Some(GetOptions::new().with_prefix())))
+                .await?;
         Ok((answer.take_kvs(), answer.header().map_or(0, |header| header.revision())))
     }
 
     /// Whether `key` still had a value with this digest at `revision`; `None` stands for no value.
-    pub async fn recall(
+    pub async fn check_entry(
         &self,
         key: &[u8],
         revision: i64,
         expected: Option<u64>,
-    ) -> Result<Past, String> {
-        match within(
-            self.patience,
+    ) -> Result<EntryState, String> {
+        match with_timeout(
+            self.timeout,
             self.client.kv_client().get(key, Some(GetOptions::new().with_revision(revision))),
         )
         .await
         {
             Ok(answer) if answer.kvs().first().map(|entry| digest(entry.value())) == expected => {
-                Ok(Past::Intact)
+                Ok(EntryState::Intact)
             }
-            Ok(_) => Ok(Past::Rewritten),
-            Err(cause) if cause.contains("compacted") => Ok(Past::Compacted),
-            Err(cause) if cause.contains("future revision") => Ok(Past::Rewritten),
+            Ok(_) => Ok(EntryState::Rewritten),
+            Err(cause) if cause.contains("compacted") => Ok(EntryState::Compacted),
+            Err(cause) if cause.contains("future revision") => Ok(EntryState::Rewritten),
             Err(cause) => Err(cause),
         }
     }
 
     pub async fn watch(&self, prefix: &str, from: i64) -> Result<WatchStream, String> {
         let mut watches = self.client.watch_client().max_decoding_message_size(MAX_MESSAGE);
-        within(
-            self.patience,
+        with_timeout(
+            self.timeout,
             watches
                 .watch(prefix, Some(WatchOptions::new().with_prefix().with_start_revision(from))),
         )
@@ -131,14 +132,14 @@ impl Etcd {
         let transaction = Txn::new()
             .when([Compare::mod_revision(key, CompareOp::Equal, revision)])
             .and_then([operation]);
-        Ok(within(self.patience, self.client.kv_client().txn(transaction)).await?.succeeded())
+        Ok(with_timeout(self.timeout, self.client.kv_client().txn(transaction)).await?.succeeded())
     }
 
     pub async fn compact(&self, revision: i64) -> Result<(), String> {
-        within(self.patience, self.client.kv_client().compact(revision, None)).await.map(drop)
+        with_timeout(self.timeout, self.client.kv_client().compact(revision, None)).await.map(drop)
     }
 
     pub async fn size(&self) -> Result<i64, String> {
-        Ok(within(self.patience, self.client.maintenance_client().status()).await?.db_size())
+        Ok(with_timeout(self.timeout, self.client.maintenance_client().status()).await?.db_size())
     }
 }

@@ -34,7 +34,7 @@ impl Cluster {
         let view = self.view.load();
         view.peers()
             .filter(|peer| peer.is_neighbour.load(Relaxed) && peer.is_up())
-            .for_each(|peer| peer.tell(object, revision));
+            .for_each(|peer| peer.announce_holding(object, revision));
     }
 
     pub(super) fn note_holdings(&self, peer: u64, epoch: u64, holds: Vec<(u64, i64)>) {

@@ -18,7 +18,6 @@ use serde::de::DeserializeOwned;
 use subtle::ConstantTimeEq;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufStream};
 use tokio::net::{TcpSocket, TcpStream};
-use tokio::time::timeout;
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
 use super::tls;
@@ -31,7 +30,7 @@ const NONCE: usize = 16;
 const TAG: usize = 32;
 /// A message's size, without the body that may follow it.
 const MAX_MESSAGE: usize = 4 << 20;
-const WELCOME: u8 = 1;
+const ACCEPTED: u8 = 1;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum LinkError {
@@ -62,11 +61,11 @@ impl LinkError {
     }
 }
 
-async fn within<T>(
-    patience: Duration,
+async fn with_timeout<T>(
+    timeout: Duration,
     work: impl Future<Output = io::Result<T>>,
 ) -> Result<T, LinkError> {
-    timeout(patience, work).await.map_err(|_| LinkError::Timeout)?.map_err(|error| {
+    tokio::time::timeout(timeout, work).await.map_err(|_| LinkError::Timeout)?.map_err(|error| {
         match error.get_ref() {
             Some(cause) if cause.is::<rustls::Error>() => LinkError::Tls(cause.to_string()),
             _ => LinkError::Broken(error.kind()),
@@ -74,11 +73,11 @@ async fn within<T>(
     })
 }
 
-trait Transport: AsyncRead + AsyncWrite + Unpin + Send {}
-impl<T: AsyncRead + AsyncWrite + Unpin + Send> Transport for T {}
+trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
+impl<T: AsyncRead + AsyncWrite + Unpin + Send> Stream for T {}
 
 /// What it takes to make links.
-pub struct Links {
+pub struct PeerTransport {
     own_ip: IpAddr,
     secret: hmac::Key,
     tls: Option<(TlsAcceptor, TlsConnector)>,
@@ -90,12 +89,12 @@ enum Side {
     Callee,
 }
 
-impl Links {
+impl PeerTransport {
     pub fn new(settings: &ClusterSettings) -> Result<Self, String> {
         let tls = settings
             .tls
             .as_ref()
-            .map(tls::both_ends)
+            .map(tls::acceptor_and_connector)
             .transpose()
             .map_err(|cause| format!("`cluster.tls`: {cause}"))?;
         Ok(Self {
@@ -120,47 +119,51 @@ impl Links {
         socket.connect(to).await
     }
 
-    pub async fn dial(&self, address: &str, patience: Duration) -> Result<Link, LinkError> {
-        let stream = within(patience, self.connect(address)).await?;
+    pub async fn dial(&self, address: &str, timeout: Duration) -> Result<PeerLink, LinkError> {
+        let stream = with_timeout(timeout, self.connect(address)).await?;
         _ = stream.set_nodelay(true);
         let Some((_, connector)) = &self.tls else {
-            return self.greet(Box::new(stream), Side::Caller, patience).await;
+            return self.handshake(Box::new(stream), Side::Caller, timeout).await;
         };
         let host = String::from_utf8_lossy(split_port(address.as_bytes()).0)
             .trim_matches(['[', ']'])
             .to_owned();
         let name = ServerName::try_from(host).map_err(|error| LinkError::Tls(error.to_string()))?;
-        self.greet(
-            Box::new(within(patience, connector.connect(name, stream)).await?),
+        self.handshake(
+            Box::new(with_timeout(timeout, connector.connect(name, stream)).await?),
             Side::Caller,
-            patience,
+            timeout,
         )
         .await
     }
 
-    pub async fn accept(&self, stream: TcpStream, patience: Duration) -> Result<Link, LinkError> {
+    pub async fn accept(
+        &self,
+        stream: TcpStream,
+        timeout: Duration,
+    ) -> Result<PeerLink, LinkError> {
         _ = stream.set_nodelay(true);
-        let stream: Box<dyn Transport> = match &self.tls {
-            Some((acceptor, _)) => Box::new(within(patience, acceptor.accept(stream)).await?),
+        let stream: Box<dyn Stream> = match &self.tls {
+            Some((acceptor, _)) => Box::new(with_timeout(timeout, acceptor.accept(stream)).await?),
             None => Box::new(stream),
         };
-        self.greet(stream, Side::Callee, patience).await
+        self.handshake(stream, Side::Callee, timeout).await
     }
 
-    async fn greet(
+    async fn handshake(
         &self,
-        stream: Box<dyn Transport>,
+        stream: Box<dyn Stream>,
         side: Side,
-        patience: Duration,
-    ) -> Result<Link, LinkError> {
+        timeout: Duration,
+    ) -> Result<PeerLink, LinkError> {
         let (mut stream, mut ours, mut theirs) = (BufStream::new(stream), [0; NONCE], [0; NONCE]);
         SystemRandom::new().fill(&mut ours).map_err(|_| LinkError::Broken(io::ErrorKind::Other))?;
-        say(&mut stream, &[MAGIC, &VERSION.to_be_bytes(), &ours], patience).await?;
-        if within(patience, stream.read_u64()).await?.to_be_bytes() != *MAGIC {
+        write_parts(&mut stream, &[MAGIC, &VERSION.to_be_bytes(), &ours], timeout).await?;
+        if with_timeout(timeout, stream.read_u64()).await?.to_be_bytes() != *MAGIC {
             return Err(LinkError::Malformed);
         }
-        match within(patience, stream.read_u16()).await? {
-            VERSION => within(patience, stream.read_exact(&mut theirs)).await?,
+        match with_timeout(timeout, stream.read_u16()).await? {
+            VERSION => with_timeout(timeout, stream.read_exact(&mut theirs)).await?,
             other => return Err(LinkError::Version(other)),
         };
         let nonces = if side == Side::Caller { [ours, theirs] } else { [theirs, ours] };
@@ -170,43 +173,43 @@ impl Links {
         );
         // The callee reveals nothing that depends on the secret until the caller has proved it.
         let (proof, mut offered) = (hmac::sign(&key, b"caller"), [0; TAG]);
-        let is_welcome = if side == Side::Caller {
-            say(&mut stream, &[proof.as_ref()], patience).await?;
-            within(patience, stream.read_u8()).await? == WELCOME
+        let is_accepted = if side == Side::Caller {
+            write_parts(&mut stream, &[proof.as_ref()], timeout).await?;
+            with_timeout(timeout, stream.read_u8()).await? == ACCEPTED
         } else {
-            within(patience, stream.read_exact(&mut offered)).await?;
-            let is_right = bool::from(proof.as_ref().ct_eq(&offered));
-            say(&mut stream, &[&[WELCOME * u8::from(is_right)]], patience)
+            with_timeout(timeout, stream.read_exact(&mut offered)).await?;
+            let is_valid = bool::from(proof.as_ref().ct_eq(&offered));
+            write_parts(&mut stream, &[&[ACCEPTED * u8::from(is_valid)]], timeout)
                 .await
-                .map(|()| is_right)?
+                .map(|()| is_valid)?
         };
-        is_welcome
-            .then_some(Link { stream, key, side, sent: 0, received: 0 })
+        is_accepted
+            .then_some(PeerLink { stream, key, side, sent: 0, received: 0 })
             .ok_or(LinkError::Secret)
     }
 }
 
-/// `patience` is for any progress, not for the whole.
-async fn say(
+/// `timeout` is for any progress, not for the whole.
+async fn write_parts(
     stream: &mut (impl AsyncWrite + Unpin),
     parts: &[&[u8]],
-    patience: Duration,
+    timeout: Duration,
 ) -> Result<(), LinkError> {
     for piece in parts.iter().flat_map(|part| part.chunks(64 << 10)) {
-        within(patience, stream.write_all(piece)).await?;
+        with_timeout(timeout, stream.write_all(piece)).await?;
     }
-    within(patience, stream.flush()).await
+    with_timeout(timeout, stream.flush()).await
 }
 
-pub struct Link {
-    stream: BufStream<Box<dyn Transport>>,
+pub struct PeerLink {
+    stream: BufStream<Box<dyn Stream>>,
     key: hmac::Key,
     side: Side,
     sent: u64,
     received: u64,
 }
 
-impl Link {
+impl PeerLink {
     fn tag(&self, from_caller: bool, number: u64, parts: [&[u8]; 3]) -> hmac::Tag {
         let mut context = hmac::Context::with_key(&self.key);
         [&[u8::from(from_caller)][..], &number.to_be_bytes()]
@@ -220,7 +223,7 @@ impl Link {
         &mut self,
         message: &impl Serialize,
         body: &[u8],
-        patience: Duration,
+        timeout: Duration,
     ) -> Result<(), LinkError> {
         let message = postcard::to_stdvec(message).map_err(|_| LinkError::Malformed)?;
         let lengths = [message.len(), body.len()]
@@ -231,24 +234,28 @@ impl Link {
             self.sent,
             [lengths.as_flattened(), &message, body],
         );
-        say(&mut self.stream, &[lengths.as_flattened(), &message, body, tag.as_ref()], patience)
-            .await
+        write_parts(
+            &mut self.stream,
+            &[lengths.as_flattened(), &message, body, tag.as_ref()],
+            timeout,
+        )
+        .await
     }
 
     pub async fn receive<T: DeserializeOwned>(
         &mut self,
         max_body: usize,
-        patience: Duration,
+        timeout: Duration,
     ) -> Result<(T, Bytes), LinkError> {
-        let lengths = within(patience, self.stream.read_u64()).await?;
+        let lengths = with_timeout(timeout, self.stream.read_u64()).await?;
         let (message, body) = ((lengths >> 32) as usize, lengths as u32 as usize);
         if message > MAX_MESSAGE || body > max_body {
             return Err(LinkError::Malformed);
         }
         let (message, body, tag) = (
-            self.read(message, patience).await?,
-            self.read(body, patience).await?,
-            self.read(TAG, patience).await?,
+            self.read(message, timeout).await?,
+            self.read(body, timeout).await?,
+            self.read(TAG, timeout).await?,
         );
         self.received += 1;
         let expected = self.tag(
@@ -262,10 +269,10 @@ impl Link {
         Ok((message.ok_or(LinkError::Malformed)?, body.into()))
     }
 
-    async fn read(&mut self, length: usize, patience: Duration) -> Result<Vec<u8>, LinkError> {
+    async fn read(&mut self, length: usize, timeout: Duration) -> Result<Vec<u8>, LinkError> {
         let mut bytes = vec![0; length];
         for piece in bytes.chunks_mut(16 << 10) {
-            within(patience, self.stream.read_exact(piece)).await?;
+            with_timeout(timeout, self.stream.read_exact(piece)).await?;
         }
         Ok(bytes)
     }
@@ -275,10 +282,10 @@ impl Link {
 mod tests {
     use super::*;
 
-    const PATIENCE: Duration = Duration::from_secs(10);
+    const TIMEOUT: Duration = Duration::from_secs(10);
 
-    fn links(secret: &str) -> Links {
-        Links {
+    fn transport(secret: &str) -> PeerTransport {
+        PeerTransport {
             own_ip: [0; 4].into(),
             secret: hmac::Key::new(hmac::HMAC_SHA256, secret.as_bytes()),
             tls: None,
@@ -288,12 +295,12 @@ mod tests {
     async fn pair(
         callers: &str,
         callees: &str,
-    ) -> (Result<Link, LinkError>, Result<Link, LinkError>) {
+    ) -> (Result<PeerLink, LinkError>, Result<PeerLink, LinkError>) {
         let ((near, far), (caller, callee)) =
-            (tokio::io::duplex(1 << 16), (links(callers), links(callees)));
+            (tokio::io::duplex(1 << 16), (transport(callers), transport(callees)));
         tokio::join!(
-            caller.greet(Box::new(near), Side::Caller, PATIENCE),
-            callee.greet(Box::new(far), Side::Callee, PATIENCE)
+            caller.handshake(Box::new(near), Side::Caller, TIMEOUT),
+            callee.handshake(Box::new(far), Side::Callee, TIMEOUT)
         )
     }
 
@@ -312,15 +319,15 @@ mod tests {
             let (Ok(mut caller), Ok(mut callee)) = pair("one", "one").await else {
                 panic!("no link")
             };
-            caller.send(&"first", b"", PATIENCE).await.unwrap();
-            callee.receive::<String>(0, PATIENCE).await.unwrap();
+            caller.send(&"first", b"", TIMEOUT).await.unwrap();
+            callee.receive::<String>(0, TIMEOUT).await.unwrap();
             caller.sent -= u64::from(fault == "replayed");
             caller
-                .send(&if fault == "another type" { 7_u8 } else { 1 }, b"body", PATIENCE)
+                .send(&if fault == "another type" { 7_u8 } else { 1 }, b"body", TIMEOUT)
                 .await
                 .unwrap();
             let received =
-                callee.receive::<bool>(if fault == "too large" { 3 } else { 4 }, PATIENCE).await;
+                callee.receive::<bool>(if fault == "too large" { 3 } else { 4 }, TIMEOUT).await;
             assert_eq!(
                 received,
                 if fault == "none" { Ok((true, "body".into())) } else { Err(LinkError::Malformed) },

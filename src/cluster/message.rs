@@ -28,7 +28,7 @@ pub enum Request {
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub enum Response {
-    Probe(Standing),
+    Probe(PeerStatus),
     /// Sent while the answer to a fetch is awaited, so that silence can mean a dead peer.
     Working,
     /// The body follows in the same frame.
@@ -76,7 +76,7 @@ pub struct Offer {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Standing {
+pub struct PeerStatus {
     /// The share of its sessions that are free.
     pub free: f32,
     /// Its distances, as steps on a coarse scale.
@@ -131,10 +131,10 @@ mod tests {
             Request::Rates { from: 1, rank: 2, rates },
             Request::Hot,
         ];
-        let standing = Standing { free: 1.0, to_origin: 2, to_zones: vec![("z".into(), 3)] };
+        let status = PeerStatus { free: 1.0, to_origin: 2, to_zones: vec![("z".into(), 3)] };
         let hot = vec![HotVariant { key: "a/".into(), fields: vec![] }];
         let responses = [
-            Response::Probe(standing),
+            Response::Probe(status),
             Response::Working,
             Response::Copy(head),
             Response::Declined("no".into()),

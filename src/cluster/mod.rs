@@ -7,6 +7,7 @@
 
 mod acks;
 mod etcd;
+mod follower;
 mod holdings;
 mod link;
 mod message;
@@ -15,7 +16,6 @@ mod peer;
 mod rates;
 mod record;
 mod server;
-mod session;
 mod sources;
 mod tls;
 mod view;
@@ -108,7 +108,7 @@ pub struct Cluster {
     to_origin: AtomicU8,
     /// It has dropped every copy, and has not been warmed since.
     is_empty: AtomicBool,
-    links: link::Links,
+    transport: link::PeerTransport,
     /// The log has a thread to itself, so that no other work can cost the node its lease.
     log_thread: pingora_runtime::Runtime,
 }
@@ -150,7 +150,7 @@ impl Cluster {
             address: settings.advertise.clone().unwrap_or_else(|| {
                 std::net::SocketAddr::new(settings.listen.ip(), port).to_string()
             }),
-            links: link::Links::new(&settings)?,
+            transport: link::PeerTransport::new(&settings)?,
             sessions: Semaphore::new(settings.sessions),
             settings,
             metrics,
@@ -222,7 +222,7 @@ impl Cluster {
     /// A mark that is no earlier than any change in this node's log; `None` while that log has
     /// changes that the peers have not heard of.
     pub fn mark(&self) -> Option<Mark> {
-        // The session holds this lock from applying a revision until it has noted that.
+        // The follower holds this lock from applying a revision until it has noted that.
         let _settled = self.positions.lock();
         (self.has_lease() && !self.outbox.lock().has_backlog()).then(|| *self.applied.borrow())
     }
@@ -265,10 +265,10 @@ impl Cluster {
     /// Logs what is still queued, gives up the lease and tells the others, so that no purge waits
     /// for this node.
     pub async fn leave(&self) {
-        const PATIENCE: Duration = Duration::from_secs(2);
+        const LEAVE_TIMEOUT: Duration = Duration::from_secs(2);
         self.leaving.store(true, Ordering::SeqCst);
         self.outbox_filled.notify_one();
-        if tokio::time::timeout(PATIENCE, self.ended.subscribe().wait_for(Option::is_some))
+        if tokio::time::timeout(LEAVE_TIMEOUT, self.ended.subscribe().wait_for(Option::is_some))
             .await
             .is_err()
         {

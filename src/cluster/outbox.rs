@@ -26,7 +26,7 @@ pub type Apply = Box<dyn FnOnce() -> Position + Send>;
 /// Told the change's local position, once every node has it.
 pub(super) type Reply = (oneshot::Sender<Position>, Position);
 
-/// Whoever takes this out applies the change: the session when etcd has it, or else its author.
+/// Whoever takes this out applies the change: the follower when etcd has it, or else its author.
 type Unapplied = Arc<Mutex<Option<Apply>>>;
 
 pub(super) struct Entry {
@@ -44,14 +44,17 @@ impl Entry {
     pub fn apply(
         self,
         is_repeat: bool,
-        plainly: impl FnOnce(&Part) -> Option<Position>,
+        apply_part: impl FnOnce(&Part) -> Option<Position>,
     ) -> (Option<Position>, Vec<Reply>) {
         let (unapplied, senders): (Vec<_>, Vec<_>) = self.authors.into_iter().unzip();
         let own = Vec::from_iter(unapplied.iter().filter_map(|apply| apply.lock().take()))
             .pop()
             .filter(|_| self.is_whole);
-        let position =
-            if is_repeat { None } else { own.map(|apply| apply()).or_else(|| plainly(&self.part)) };
+        let position = if is_repeat {
+            None
+        } else {
+            own.map(|apply| apply()).or_else(|| apply_part(&self.part))
+        };
         (
             position,
             senders.into_iter().map(|sender| (sender, position.unwrap_or_default())).collect(),
@@ -102,15 +105,16 @@ impl Outbox {
     ) -> bool {
         let (size, is_whole) =
             (parts.iter().map(|(_, size)| size).sum::<usize>(), parts.len() == 1);
-        let is_twin = |entry: &&mut Entry| {
+        let is_duplicate = |entry: &&mut Entry| {
             entry.from_visitor
                 && entry.authors.len() < 1024
                 && parts.first().map(|(part, _)| part) == Some(&entry.part)
         };
-        if let Some(twin) =
-            from_visitor.then(|| self.queued.iter_mut().rev().take(256).find(is_twin)).flatten()
+        if let Some(duplicate) = from_visitor
+            .then(|| self.queued.iter_mut().rev().take(256).find(is_duplicate))
+            .flatten()
         {
-            twin.authors.push(author);
+            duplicate.authors.push(author);
             return true;
         }
         if from_visitor && self.visitors_bytes + size > MAX_VISITORS_BYTES {
@@ -153,7 +157,7 @@ impl Outbox {
         put(&mut self.queued, entry);
     }
 
-    /// The next batch, which stays in flight until it lands or is put back.
+    /// The next batch, which stays in flight until it is committed or requeued.
     pub fn take_batch(&mut self, now: Moment) -> Vec<Part> {
         let mut size = 0;
         while let Some(entry) = self.queued.pop_front_if(|_| size < PART_BYTES) {
@@ -166,13 +170,13 @@ impl Outbox {
         self.in_flight.iter().map(|entry| entry.part.clone()).collect()
     }
 
-    pub fn land(&mut self) -> Vec<Entry> {
+    pub fn take_committed(&mut self) -> Vec<Entry> {
         self.has_backlog = self.has_backlog && self.queued.iter().any(Entry::is_applied_early);
         std::mem::take(&mut self.in_flight)
     }
 
     /// Nobody knows whether the write went through. Logging a change twice is harmless.
-    pub fn put_back(&mut self) {
+    pub fn requeue(&mut self) {
         while let Some(entry) = self.in_flight.pop() {
             self.queue(entry, VecDeque::push_front);
         }
@@ -218,7 +222,7 @@ impl Cluster {
         if let Some(apply) = apply {
             apply();
         } else if early.is_err()
-            && let Ok(Ok(position)) = timeout(super::session::LONGEST_WAIT, acknowledged).await
+            && let Ok(Ok(position)) = timeout(super::follower::MAX_ACK_WAIT, acknowledged).await
         {
             return Ok(position);
         }
@@ -268,7 +272,7 @@ mod tests {
         push(&mut outbox, "/2", false);
         let first = outbox.take_batch(Moment::ZERO);
         push(&mut outbox, "/3", false);
-        outbox.put_back();
+        outbox.requeue();
         assert_eq!(outbox.take_batch(Moment::ZERO)[..2], first);
     }
 }

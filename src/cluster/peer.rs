@@ -11,25 +11,25 @@ use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 
 use super::Cluster;
-use super::link::{Link, LinkError};
-use super::message::{Ask, Offer, Request, Response, Standing};
+use super::link::{LinkError, PeerLink};
+use super::message::{Ask, Offer, PeerStatus, Request, Response};
 use crate::clock::{self, Moment, seconds};
 use crate::consistency::source::PathCost;
 
 /// With more peers than this, each is probed less often, so that a node's probes stay level.
 const PEERS_AT_FULL_PACE: usize = 32;
-const PROBE_EVERY: Duration = Duration::from_millis(500);
+const PROBE_INTERVAL: Duration = Duration::from_millis(500);
 /// Word of new copies goes out at once, and then at most this often.
-const NEWS_GAP: Duration = Duration::from_millis(10);
-const MAX_NEWS: usize = 2048;
+const MIN_PROBE_GAP: Duration = Duration::from_millis(10);
+const MAX_UNSENT_HOLDINGS: usize = 2048;
 const REMEMBERED_PROBES: usize = 16;
 /// The round trip is the least of this many: a busy moment does not count, and a real change does.
 const PROBES_PER_ESTIMATE: usize = 3;
 /// A peer that is silent for this long, and four round trips, is passed over until a probe succeeds.
-const SILENCE: Duration = Duration::from_millis(400);
-const PATIENCE_WHILE_DOWN: Duration = Duration::from_secs(2);
+const BASE_TIMEOUT: Duration = Duration::from_millis(400);
+const TIMEOUT_WHILE_DOWN: Duration = Duration::from_secs(2);
 const MAX_IDLE_LINKS: usize = 32;
-pub const KEEP_IDLE: Duration = Duration::from_secs(30);
+pub const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 /// A smaller body's transfer says nothing of the bandwidth.
 const LARGE_BODY: usize = 64 << 10;
 
@@ -38,12 +38,12 @@ pub struct Peer {
     pub name: Arc<str>,
     pub zone: String,
     address: String,
-    idle: Mutex<Vec<(Moment, Link)>>,
+    idle: Mutex<Vec<(Moment, PeerLink)>>,
     health: Mutex<Health>,
     /// It is among the few that are told what this node holds.
     pub(super) is_neighbour: AtomicBool,
-    news: Mutex<Vec<(u64, i64)>>,
-    has_news: Notify,
+    unsent_holdings: Mutex<Vec<(u64, i64)>>,
+    has_unsent_holdings: Notify,
 }
 
 #[derive(Default)]
@@ -53,7 +53,7 @@ struct Health {
     /// The latest first; `None` for one that failed.
     probes: VecDeque<Option<Duration>>,
     seconds_per_byte: f64,
-    standing: Standing,
+    status: PeerStatus,
 }
 
 impl Health {
@@ -78,8 +78,8 @@ impl Peer {
             idle: Mutex::default(),
             health: Mutex::default(),
             is_neighbour: AtomicBool::new(true),
-            news: Mutex::default(),
-            has_news: Notify::new(),
+            unsent_holdings: Mutex::default(),
+            has_unsent_holdings: Notify::new(),
         });
         tokio::spawn(cluster.clone().keep_probing(Arc::downgrade(&peer)));
         peer
@@ -93,12 +93,12 @@ impl Peer {
         self.health.lock().round_trip()
     }
 
-    pub(super) fn standing(&self) -> Standing {
-        self.health.lock().standing.clone()
+    pub(super) fn status(&self) -> PeerStatus {
+        self.health.lock().status.clone()
     }
 
     /// The way to it for a body of this size.
-    pub(super) fn way(&self, size: u64, good_probe: Duration) -> PathCost {
+    pub(super) fn path_cost(&self, size: u64, good_probe: Duration) -> PathCost {
         let health = self.health.lock();
         let (round_trip, good) = (
             health.round_trip(),
@@ -107,27 +107,27 @@ impl Peer {
         PathCost {
             cost: round_trip.saturating_add(seconds(health.seconds_per_byte * size as f64)),
             round_trip,
-            free: f64::from(health.standing.free).clamp(0.0, 1.0),
+            free: f64::from(health.status.free).clamp(0.0, 1.0),
             quality: good as f64 / health.probes.len().max(1) as f64,
         }
     }
 
-    pub(super) fn tell(&self, object: u64, revision: i64) {
-        let mut news = self.news.lock();
-        if news.len() < MAX_NEWS {
-            news.push((object, revision));
+    pub(super) fn announce_holding(&self, object: u64, revision: i64) {
+        let mut unsent_holdings = self.unsent_holdings.lock();
+        if unsent_holdings.len() < MAX_UNSENT_HOLDINGS {
+            unsent_holdings.push((object, revision));
         }
-        self.has_news.notify_one();
+        self.has_unsent_holdings.notify_one();
     }
 
-    fn patience(&self) -> Duration {
+    fn timeout(&self) -> Duration {
         let health = self.health.lock();
-        if health.is_up { SILENCE + health.round_trip() * 4 } else { PATIENCE_WHILE_DOWN }
+        if health.is_up { BASE_TIMEOUT + health.round_trip() * 4 } else { TIMEOUT_WHILE_DOWN }
     }
 }
 
 /// A response, its body, and how long it took after the last sign of life.
-type Answered = (Response, Bytes, Duration);
+type Answer = (Response, Bytes, Duration);
 
 impl Cluster {
     /// One request and its response. A failure marks the peer as down.
@@ -136,28 +136,28 @@ impl Cluster {
         peer: &Peer,
         request: &Request,
         max_body: usize,
-    ) -> Option<Answered> {
+    ) -> Option<Answer> {
         let now = clock::now();
         let pooled = std::iter::from_fn(|| peer.idle.lock().pop())
-            .find(|(since, _)| now.since(*since) < KEEP_IDLE);
+            .find(|(since, _)| now.since(*since) < IDLE_TIMEOUT);
         let answered = match pooled {
             // It may have been closed while it was idle.
-            Some((_, link)) => match converse(peer, link, request, max_body).await {
-                Err(LinkError::Broken(_)) => self.call_anew(peer, request, max_body).await,
+            Some((_, link)) => match exchange(peer, link, request, max_body).await {
+                Err(LinkError::Broken(_)) => self.call_on_new_link(peer, request, max_body).await,
                 answered => answered,
             },
-            None => self.call_anew(peer, request, max_body).await,
+            None => self.call_on_new_link(peer, request, max_body).await,
         };
         answered.map_err(|error| self.mark_down(peer, error)).ok()
     }
 
-    async fn call_anew(
+    async fn call_on_new_link(
         &self,
         peer: &Peer,
         request: &Request,
         max_body: usize,
-    ) -> Result<Answered, LinkError> {
-        converse(peer, self.links.dial(&peer.address, peer.patience()).await?, request, max_body)
+    ) -> Result<Answer, LinkError> {
+        exchange(peer, self.transport.dial(&peer.address, peer.timeout()).await?, request, max_body)
             .await
     }
 
@@ -199,7 +199,7 @@ impl Cluster {
     async fn keep_probing(self: Arc<Self>, peer: Weak<Peer>) {
         while let Some(peer) = peer.upgrade() {
             let (holds, epoch) =
-                (std::mem::take(&mut *peer.news.lock()), self.applied.borrow().epoch);
+                (std::mem::take(&mut *peer.unsent_holdings.lock()), self.applied.borrow().epoch);
             let answered = self
                 .call(&peer, &Request::Probe { from: self.view.load().own_id, epoch, holds }, 0)
                 .await;
@@ -207,30 +207,30 @@ impl Cluster {
                 let mut health = peer.health.lock();
                 health.probes.truncate(REMEMBERED_PROBES - 1);
                 health.probes.push_front(answered.as_ref().map(|(_, _, took)| *took));
-                if let Some((Response::Probe(standing), ..)) = answered {
-                    (health.is_up, health.standing) = (true, standing);
+                if let Some((Response::Probe(status), ..)) = answered {
+                    (health.is_up, health.status) = (true, status);
                     if health.last_error.take().is_some() {
                         tracing::info!(peer = %peer.name.escape_debug(), "a peer is back");
                     }
                 }
             }
-            sleep(NEWS_GAP).await;
-            let crowd = self.view.load().nodes().div_ceil(PEERS_AT_FULL_PACE as u32);
-            _ = timeout(PROBE_EVERY * crowd, peer.has_news.notified()).await;
+            sleep(MIN_PROBE_GAP).await;
+            let slowdown = self.view.load().nodes().div_ceil(PEERS_AT_FULL_PACE as u32);
+            _ = timeout(PROBE_INTERVAL * slowdown, peer.has_unsent_holdings.notified()).await;
         }
     }
 }
 
-async fn converse(
+async fn exchange(
     peer: &Peer,
-    mut link: Link,
+    mut link: PeerLink,
     request: &Request,
     max_body: usize,
-) -> Result<Answered, LinkError> {
-    let (patience, mut since) = (peer.patience(), clock::now());
-    link.send(request, b"", patience).await?;
+) -> Result<Answer, LinkError> {
+    let (timeout, mut since) = (peer.timeout(), clock::now());
+    link.send(request, b"", timeout).await?;
     loop {
-        let (response, body) = link.receive(max_body, patience).await?;
+        let (response, body) = link.receive(max_body, timeout).await?;
         let now = clock::now();
         // Only a fetch may take a while, and its caller bounds the whole.
         if response != Response::Working || !matches!(request, Request::Fetch(_)) {

@@ -16,7 +16,7 @@ use crate::consistency::Rate;
 
 const PERIOD: Duration = Duration::from_secs(1);
 /// A child that has not reported for this long no longer counts.
-const REPORT_LASTS: Duration = Duration::from_millis(2500);
+const REPORT_LIFETIME: Duration = Duration::from_millis(2500);
 /// A report has the hottest this many.
 const MAX_OBJECTS: usize = 8192;
 /// Reports take the tree of this object.
@@ -38,19 +38,19 @@ pub(super) struct Rates {
 }
 
 /// A number from a peer, made fit to add.
-fn sane(rate: f32) -> f32 {
+fn sanitized(rate: f32) -> f32 {
     if rate.is_finite() { rate.clamp(0.0, 1e9) } else { 0.0 }
 }
 
 fn sum<'a>(reports: impl Iterator<Item = &'a RateReport>) -> RateReport {
     let (mut total, mut objects) = (RateReport::default(), HashMap::<u64, f32>::new());
     for report in reports {
-        total.reads += sane(report.reads);
-        total.connections += sane(report.connections);
+        total.reads += sanitized(report.reads);
+        total.connections += sanitized(report.connections);
         report
             .objects
             .iter()
-            .for_each(|&(object, rate)| *objects.entry(object).or_default() += sane(rate));
+            .for_each(|&(object, rate)| *objects.entry(object).or_default() += sanitized(rate));
     }
     total.objects = objects.into_iter().collect();
     total.objects.sort_unstable_by(|left, right| right.1.total_cmp(&left.1));
@@ -126,7 +126,8 @@ impl Cluster {
         let rates = {
             let mut children = self.rates.children.lock();
             // While views differ, the rank keeps a report from going round in a circle.
-            children.retain(|_, (at, rank, _)| now.since(*at) < REPORT_LASTS && *rank > own_rank);
+            children
+                .retain(|_, (at, rank, _)| now.since(*at) < REPORT_LIFETIME && *rank > own_rank);
             sum(children.values().map(|(.., report)| report).chain([&own]))
         };
         let Some((parent, rank)) = upstream else { return rates };

@@ -87,11 +87,11 @@ fn unescape(text: &str) -> Vec<u8> {
     percent_decode_str(text).collect()
 }
 
-fn spell_url(url: &Url) -> String {
+fn encode_url(url: &Url) -> String {
     escape(&[url.host.as_deref().unwrap_or_default(), &url.target].concat())
 }
 
-fn read_url(text: &str) -> Url {
+fn decode_url(text: &str) -> Url {
     let bytes = unescape(text);
     let (host, target) = split_key(&bytes);
     Url { host: (!host.is_empty()).then(|| host.into()), target: target.into() }
@@ -121,7 +121,7 @@ impl Part {
                 put(part);
             }
         };
-        for url in change.urls.iter().map(spell_url) {
+        for url in change.urls.iter().map(encode_url) {
             add(url.len(), &mut |part| part.urls.push(url.clone()));
         }
         for tag in change.tags.iter().map(|tag| escape(tag)) {
@@ -132,7 +132,7 @@ impl Part {
                 part.groups.push((escape(host), name.clone()))
             });
         }
-        for prefix in change.prefixes.iter().map(spell_url) {
+        for prefix in change.prefixes.iter().map(encode_url) {
             add(prefix.len(), &mut |part| part.prefixes.push(prefix.clone()));
         }
         for Pattern { host, target, content_type, tags } in &change.patterns {
@@ -166,10 +166,10 @@ impl Part {
             Pattern { host, target, content_type, tags }
         };
         Change {
-            urls: self.urls.iter().map(|url| read_url(url)).collect(),
+            urls: self.urls.iter().map(|url| decode_url(url)).collect(),
             tags: self.tags.iter().map(|tag| unescape(tag)).collect(),
             groups: self.groups.iter().map(|(host, name)| (unescape(host), name.clone())).collect(),
-            prefixes: self.prefixes.iter().map(|prefix| read_url(prefix)).collect(),
+            prefixes: self.prefixes.iter().map(|prefix| decode_url(prefix)).collect(),
             patterns: self.patterns.iter().map(pattern).collect(),
             all: self.all,
             soft: self.soft,

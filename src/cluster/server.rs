@@ -9,42 +9,42 @@ use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
 use super::Cluster;
-use super::link::{Link, LinkError};
+use super::link::{LinkError, PeerLink};
 use super::message::{Ask, Offer, Request, Response};
-use super::peer::KEEP_IDLE;
+use super::peer::IDLE_TIMEOUT;
 use crate::clock::{self, SharedMoment};
 use crate::wire;
 
 const MAX_LINKS: usize = 8192;
-const PATIENCE: Duration = Duration::from_secs(3);
+const IO_TIMEOUT: Duration = Duration::from_secs(3);
 const HEARTBEAT: Duration = Duration::from_millis(75);
 /// A node that is further behind in the log than this declines.
-const CATCH_UP: Duration = Duration::from_millis(300);
+const CATCH_UP_TIMEOUT: Duration = Duration::from_millis(300);
 
 impl Cluster {
     pub(super) async fn serve_peers(self: Arc<Self>, socket: std::net::TcpListener) {
         let Ok(listener) = TcpListener::from_std(socket) else {
             return tracing::error!("cannot listen for peers");
         };
-        let (room, quiet_until) =
+        let (permits, next_warning) =
             (Arc::new(Semaphore::new(MAX_LINKS)), Arc::new(SharedMoment::default()));
         let mut ended = self.ended.subscribe();
-        while let Ok(seat) = room.clone().acquire_owned().await {
+        while let Ok(permit) = permits.clone().acquire_owned().await {
             let (stream, address) = tokio::select! {
                 accepted = wire::accept(&listener) => accepted,
                 _ = ended.changed() => return,
             };
-            let (cluster, quiet_until) = (self.clone(), quiet_until.clone());
+            let (cluster, next_warning) = (self.clone(), next_warning.clone());
             tokio::spawn(async move {
                 let Err(error) = cluster.serve_link(stream).await;
                 if !matches!(error, LinkError::Timeout | LinkError::Broken(_)) {
                     cluster.metrics.refused_peers.with_label_values(&[error.label()]).inc();
                     let now = clock::now();
-                    if quiet_until.claim(now, now + Duration::from_secs(1)) {
+                    if next_warning.claim(now, now + Duration::from_secs(1)) {
                         tracing::warn!(%address, "refused a peer: {error}");
                     }
                 }
-                drop(seat);
+                drop(permit);
             });
         }
     }
@@ -53,12 +53,12 @@ impl Cluster {
         self: &Arc<Self>,
         stream: TcpStream,
     ) -> Result<std::convert::Infallible, LinkError> {
-        let mut link = self.links.accept(stream, PATIENCE).await?;
+        let mut link = self.transport.accept(stream, IO_TIMEOUT).await?;
         loop {
-            let response = match link.receive(0, KEEP_IDLE * 2).await?.0 {
+            let response = match link.receive(0, IDLE_TIMEOUT * 2).await?.0 {
                 Request::Probe { from, epoch, holds } => {
                     self.note_holdings(from, epoch, holds);
-                    Response::Probe(self.standing())
+                    Response::Probe(self.status())
                 }
                 Request::Rates { from, rank, rates } => {
                     Response::Totals(self.take_report(from, rank, rates))
@@ -71,14 +71,14 @@ impl Cluster {
                     continue;
                 }
             };
-            link.send(&response, b"", PATIENCE).await?;
+            link.send(&response, b"", IO_TIMEOUT).await?;
         }
     }
 
-    async fn serve_fetch(self: &Arc<Self>, link: &mut Link, ask: Ask) -> Result<(), LinkError> {
+    async fn serve_fetch(self: &Arc<Self>, link: &mut PeerLink, ask: Ask) -> Result<(), LinkError> {
         let Ok(_session) = self.sessions.try_acquire() else {
             return link
-                .send(&Response::Declined("it has no free session".into()), b"", PATIENCE)
+                .send(&Response::Declined("it has no free session".into()), b"", IO_TIMEOUT)
                 .await;
         };
         let (mut offering, mut has_waited) = (pin!(self.offer(ask)), false);
@@ -87,18 +87,18 @@ impl Cluster {
             {
                 Ok(offered) => break offered,
                 Err(_) if std::mem::replace(&mut has_waited, true) => {
-                    link.send(&Response::Working, b"", PATIENCE).await?
+                    link.send(&Response::Working, b"", IO_TIMEOUT).await?
                 }
                 Err(_) => {}
             }
         };
         // The asker times the transfer from the last frame, so that the wait does not count.
         if has_waited {
-            link.send(&Response::Working, b"", PATIENCE).await?;
+            link.send(&Response::Working, b"", IO_TIMEOUT).await?;
         }
         match offered {
-            Ok(Offer { head, body }) => link.send(&Response::Copy(head), &body, PATIENCE).await,
-            Err(reason) => link.send(&Response::Declined(reason), b"", PATIENCE).await,
+            Ok(Offer { head, body }) => link.send(&Response::Copy(head), &body, IO_TIMEOUT).await,
+            Err(reason) => link.send(&Response::Declined(reason), b"", IO_TIMEOUT).await,
         }
     }
 
@@ -106,7 +106,7 @@ impl Cluster {
         let mut applied = self.applied.subscribe();
         let caught_up = applied
             .wait_for(|mark| mark.epoch != ask.mark.epoch || mark.revision >= ask.mark.revision);
-        if !timeout(CATCH_UP, caught_up)
+        if !timeout(CATCH_UP_TIMEOUT, caught_up)
             .await
             .is_ok_and(|mark| mark.is_ok_and(|mark| mark.epoch == ask.mark.epoch))
         {

@@ -59,13 +59,13 @@ impl Cluster {
         };
         let holders = view.peers().filter(is_other_holder).map(|peer| (peer, Role::Holder, 1));
         let candidate = |(peer, role, rank): (&Arc<Peer>, _, _)| {
-            let way = peer.way(wanted.size, tuning.good_probe);
+            let path_cost = peer.path_cost(wanted.size, tuning.good_probe);
             Candidate {
                 peer: peer.clone(),
                 role,
                 rank,
-                cost: way.cost,
-                score: tuning.score(wanted.demand, &origin, &way),
+                cost: path_cost.cost,
+                score: tuning.score(wanted.demand, &origin, &path_cost),
             }
         };
         let mut candidates: Vec<_> = upstream

@@ -11,7 +11,7 @@ use tokio_rustls::{TlsAcceptor, TlsConnector};
 
 use crate::config::TlsFiles;
 
-pub fn both_ends(
+pub fn acceptor_and_connector(
     files: &TlsFiles,
 ) -> Result<(TlsAcceptor, TlsConnector), Box<dyn std::error::Error>> {
     let (ca, (chain, key)) = files

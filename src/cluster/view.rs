@@ -10,14 +10,14 @@ use tokio::time::{sleep, timeout};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::acks::Member;
-use super::message::Standing;
+use super::message::PeerStatus;
 use super::{Cluster, Peer};
 use crate::clock::{self, Moment};
 use crate::consistency::tree::{Seat, Tree};
 
 /// This many of the nearest peers are told what this node holds.
 const NEIGHBOURS: usize = 16;
-const MEASURE_ORIGIN_EVERY: Duration = Duration::from_secs(2);
+const ORIGIN_PROBE_INTERVAL: Duration = Duration::from_secs(2);
 const FARTHEST: u8 = u8::MAX;
 
 #[derive(Default)]
@@ -97,16 +97,14 @@ impl Cluster {
             .collect();
 
         // Every node goes by the distances of each zone's first node, so all build one tree.
-        let speaker = |zone| {
+        let representative = |zone| {
             let seats = seats.iter().zip(&numbered).filter(|(_, numbered)| numbered.zone == zone);
             seats.map(|(seat, _)| seat).find_map(|seat| {
-                seat.as_ref().map_or_else(
-                    || Some(self.standing()),
-                    |peer| peer.is_up().then(|| peer.standing()),
-                )
+                seat.as_ref()
+                    .map_or_else(|| Some(self.status()), |peer| peer.is_up().then(|| peer.status()))
             })
         };
-        let rows: Vec<_> = (0..zones.len()).map(speaker).collect();
+        let rows: Vec<_> = (0..zones.len()).map(representative).collect();
         let to_zone = |from: usize, to: usize| {
             Some(rows[from].as_ref()?.to_zones.iter().find(|(zone, _)| *zone == zones[to])?.1)
         };
@@ -133,7 +131,7 @@ impl Cluster {
     }
 
     /// What this node tells a peer that probes it.
-    pub(super) fn standing(&self) -> Standing {
+    pub(super) fn status(&self) -> PeerStatus {
         let mut to_zones = BTreeMap::new();
         for peer in
             self.view.load().peers().filter(|peer| peer.is_up() && peer.zone != self.settings.zone)
@@ -142,7 +140,7 @@ impl Cluster {
             *nearest = coarse(peer.round_trip()).min(*nearest);
         }
         let free = self.sessions.available_permits() as f32 / self.settings.sessions as f32;
-        Standing {
+        PeerStatus {
             free,
             to_origin: self.to_origin.load(Relaxed),
             to_zones: to_zones.into_iter().collect(),
@@ -156,13 +154,13 @@ impl Cluster {
         loop {
             if self.view.load().zones > 1 {
                 let started = clock::now();
-                let connected = timeout(MEASURE_ORIGIN_EVERY, TcpStream::connect(&authority))
+                let connected = timeout(ORIGIN_PROBE_INTERVAL, TcpStream::connect(&authority))
                     .await
                     .is_ok_and(|stream| stream.is_ok());
                 let took = if connected { clock::now().since(started) } else { Duration::MAX };
                 self.to_origin.store(coarse(took.min(std::mem::replace(&mut last, took))), Relaxed);
             }
-            sleep(MEASURE_ORIGIN_EVERY).await;
+            sleep(ORIGIN_PROBE_INTERVAL).await;
         }
     }
 

@@ -48,8 +48,8 @@ impl Source {
     /// Reads `text` in place of the file's contents.
     pub fn parse(&self, text: &str) -> Result<Settings, ConfigError> {
         let error = |line, message| {
-            let slip = yaml_hints::near(text, line).map(|(line, message)| (Some(line), message));
-            let (line, message) = slip.unwrap_or((line, message));
+            let hint = yaml_hints::near(text, line).map(|(line, message)| (Some(line), message));
+            let (line, message) = hint.unwrap_or((line, message));
             ConfigError { file: self.file.clone(), line, message }
         };
         let root = document::parse(text).map_err(|(line, message)| error(line, message))?;

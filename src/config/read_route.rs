@@ -76,9 +76,11 @@ pub fn routes(
                 format!("`{}` is taken; each route needs its own name", route.name),
             ));
         }
-        if let Some(twin) = routes.iter().find(|other| other.scope == route.scope) {
-            return Err(section
-                .problem("path", format!("route `{}` has the same host and path", twin.name)));
+        if let Some(duplicate) = routes.iter().find(|other| other.scope == route.scope) {
+            return Err(section.problem(
+                "path",
+                format!("route `{}` has the same host and path", duplicate.name),
+            ));
         }
         insert(&mut routes, route);
     }

@@ -196,7 +196,7 @@ fn scalar<T>(
     let parsed = match node {
         Node::Scalar(text) => {
             parse(text.trim()).map_err(|message| match yaml_hints::in_value(text) {
-                Some(slip) => format!("{message}; {slip}"),
+                Some(hint) => format!("{message}; {hint}"),
                 None => message,
             })
         }
@@ -225,13 +225,13 @@ fn dotted(path: &[Step]) -> String {
 /// The name that `word` is most likely a slip for.
 pub fn closest<'a>(word: &str, names: impl Iterator<Item = &'a str>) -> Option<&'a str> {
     let word: String = word.chars().take(64).collect::<String>().to_lowercase();
-    let likeness = |name: &str| {
+    let similarity = |name: &str| {
         let shares_a_word = word
             .split(['_', '-'])
             .any(|part| part.len() > 3 && name.split('_').any(|own| own == part));
         strsim::normalized_damerau_levenshtein(&word, name) + if shares_a_word { 0.4 } else { 0.0 }
     };
-    let scored = names.map(|name| (likeness(name), name)).filter(|(score, _)| *score >= 0.6);
+    let scored = names.map(|name| (similarity(name), name)).filter(|(score, _)| *score >= 0.6);
     scored.max_by(|left, right| left.0.total_cmp(&right.0)).map(|(_, name)| name)
 }
 

@@ -33,7 +33,7 @@ impl Crowd {
     pub fn gather(self, scores: Arc<Scores>) -> Result<(), String> {
         let client = |url: &OriginUrl| Client::new(url.clone(), OriginTimeouts::default());
         let admins = self.admins.iter().map(client).collect::<Result<_, _>>()?;
-        tokio::spawn(play(scores, admins, credentials(self.token.as_ref())));
+        tokio::spawn(score_goals(scores, admins, credentials(self.token.as_ref())));
         // As behind a load balancer, every node is asked for the same host.
         let site = |url| client(url).map(|client| client.for_host(&self.sites[0]));
         tokio::spawn(read(self.sites.iter().map(site).collect::<Result<_, _>>()?));
@@ -41,11 +41,11 @@ impl Crowd {
     }
 }
 
-async fn play(scores: Arc<Scores>, admins: Vec<Client>, credentials: Lines) {
+async fn score_goals(scores: Arc<Scores>, admins: Vec<Client>, credentials: Lines) {
     // A cluster takes a while to acknowledge, and the other matches do not wait for that.
     let (mut random, purges) = (Rng::new(), Arc::new(Semaphore::new(MAX_WAITING_PURGES)));
     let mut next = Instant::now();
-    while let Ok(turn) = purges.clone().acquire_owned().await {
+    while let Ok(permit) = purges.clone().acquire_owned().await {
         next += exponential(&mut random, SECONDS_BETWEEN_GOALS / MATCHES as f64);
         sleep_until(next).await;
         let number = random.usize(1..=MATCHES);
@@ -55,7 +55,7 @@ async fn play(scores: Arc<Scores>, admins: Vec<Client>, credentials: Lines) {
         let purge = PurgeRequest { tags: vec![tag(number)], ..PurgeRequest::default() };
         let (body, credentials) = (serde_json::json!(purge).to_string(), credentials.clone());
         tokio::spawn(async move {
-            drop((admin.post_json("/v1/purge", credentials, body.as_bytes()).await, turn));
+            drop((admin.post_json("/v1/purge", credentials, body.as_bytes()).await, permit));
         });
     }
 }
@@ -63,11 +63,11 @@ async fn play(scores: Arc<Scores>, admins: Vec<Client>, credentials: Lines) {
 async fn read(nodes: Vec<Client>) {
     let (mut random, popularity) = (Rng::new(), Weighted::zipf(MATCHES, POPULARITY));
     let (readers, mut next) = (Arc::new(Semaphore::new(MAX_WAITING_READERS)), Instant::now());
-    while let Ok(reader) = readers.clone().acquire_owned().await {
+    while let Ok(permit) = readers.clone().acquire_owned().await {
         next += exponential(&mut random, READS_PER_SECOND.recip());
         sleep_until(next).await;
         let Some(site) = random.choice(&nodes) else { return };
         let (site, target) = (site.clone(), format!("/match/{}", popularity.draw(&mut random) + 1));
-        tokio::spawn(async move { drop((site.get(&target, Lines::default()).await, reader)) });
+        tokio::spawn(async move { drop((site.get(&target, Lines::default()).await, permit)) });
     }
 }

@@ -17,7 +17,7 @@ pub struct RouteMetrics {
     name: String,
     requests: [(IntCounter, Histogram); OUTCOMES],
     /// Requests are counted on their own thread, so that hits share no counter.
-    tallies: ThreadLocal<Mutex<[(LocalIntCounter, LocalHistogram); OUTCOMES]>>,
+    per_thread: ThreadLocal<Mutex<[(LocalIntCounter, LocalHistogram); OUTCOMES]>>,
     audits: [(Counter, IntCounter); Finding::ALL.len()],
     pub discarded_audits: IntCounter,
     outdated: [Histogram; 2],
@@ -49,7 +49,7 @@ impl RouteMetrics {
         Self {
             name: route.into(),
             requests: Outcome::ALL.map(Outcome::label).map(requests),
-            tallies: ThreadLocal::new(),
+            per_thread: ThreadLocal::new(),
             audits: Finding::ALL.map(Finding::label).map(audits),
             discarded_audits: all.audits.with_label_values(&[route, "discarded"]),
             outdated: ["lower", "upper"]
@@ -72,15 +72,15 @@ impl RouteMetrics {
                 self.requests.each_ref().map(|(count, seconds)| (count.local(), seconds.local())),
             )
         };
-        let (count, seconds) = &self.tallies.get_or(new).lock()[outcome as usize];
+        let (count, seconds) = &self.per_thread.get_or(new).lock()[outcome as usize];
         count.inc();
         seconds.observe(took.as_secs_f64());
     }
 
     /// Adds what the threads have counted, and returns the requests so far, by [`Outcome`].
     pub fn flush(&self) -> [u64; OUTCOMES] {
-        for tally in &self.tallies {
-            for (count, seconds) in tally.lock().iter() {
+        for counts in &self.per_thread {
+            for (count, seconds) in counts.lock().iter() {
                 count.flush();
                 seconds.flush();
             }

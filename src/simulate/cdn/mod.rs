@@ -37,9 +37,9 @@ pub fn shares(nodes: usize, skew: f64) -> Vec<f64> {
 }
 
 #[derive(Clone)]
-pub enum Upkeep {
+pub enum Consistency {
     /// Nodes are told of each change, and `consistency/` says what they do.
-    Told(Tuning),
+    Notified(Tuning),
     /// Su's M-TTL baseline: nodes are told nothing, and poll at a period set for each group of
     /// objects that change about as often.
     Polling,
@@ -58,7 +58,7 @@ pub enum Sourcing {
 #[derive(Clone)]
 pub struct Policy {
     pub name: String,
-    pub upkeep: Upkeep,
+    pub consistency: Consistency,
     pub sourcing: Sourcing,
     /// The share of all objects that fits on one node.
     pub room: f64,
@@ -66,7 +66,7 @@ pub struct Policy {
 
 impl Policy {
     pub fn tuned(name: &str, tuning: Tuning, sourcing: Sourcing) -> Self {
-        Self { name: name.into(), upkeep: Upkeep::Told(tuning), sourcing, room: 1.0 }
+        Self { name: name.into(), consistency: Consistency::Notified(tuning), sourcing, room: 1.0 }
     }
 
     pub fn by_rule(name: &str, rule: Rule, sourcing: Sourcing) -> Self {

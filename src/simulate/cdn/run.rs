@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use super::{History, Policy, Sourcing, Tally, Upkeep, World};
+use super::{Consistency, History, Policy, Sourcing, Tally, World};
 use crate::clock::{Moment, seconds};
 use crate::consistency::Rate;
 use crate::consistency::activity::Activity;
@@ -81,7 +81,7 @@ impl<'a> Run<'a> {
         let world = self.world;
         for object in 0..world.objects {
             self.plan_change(object, Moment::ZERO);
-            if matches!(self.policy.upkeep, Upkeep::Polling) {
+            if matches!(self.policy.consistency, Consistency::Polling) {
                 self.plan_poll(object, Moment::ZERO);
             }
         }
@@ -123,7 +123,7 @@ impl<'a> Run<'a> {
                 Event::Change(object) => {
                     self.objects[object].version += 1;
                     self.tally.changes += 1;
-                    if let Upkeep::Told(tuning) = &self.policy.upkeep {
+                    if let Consistency::Notified(tuning) = &self.policy.consistency {
                         self.announce(object, tuning, at);
                     }
                     self.plan_change(object, at);
@@ -149,7 +149,8 @@ impl<'a> Run<'a> {
         self.tally.misses += u64::from(replica.version.is_none());
         self.tally.old_hits += u64::from(replica.version.is_some_and(|held| held != *version));
         // A node that only polls does not know that its copy is old, and serves it.
-        if replica.version.is_none() || matches!(self.policy.upkeep, Upkeep::Told(_)) {
+        if replica.version.is_none() || matches!(self.policy.consistency, Consistency::Notified(_))
+        {
             self.bring_up_to_date(node, object);
         }
         self.mark_used(node, object);

@@ -5,7 +5,7 @@ use serde_json::json;
 use super::{OLD_HITS, POLICY, Setup, TRAFFIC, compare};
 use crate::consistency::source::{SourceRule, SourceTuning};
 use crate::consistency::tuning::Rule;
-use crate::simulate::cdn::{Policy, Sourcing, Upkeep, World, shares};
+use crate::simulate::cdn::{Consistency, Policy, Sourcing, World, shares};
 use crate::simulate::graph::Graph;
 use crate::simulate::progress::run_each;
 use crate::simulate::report::{Column, Plot, Report, Table, percent};
@@ -51,7 +51,7 @@ pub fn selective_update(setup: Setup) -> Report {
         Policy::by_rule("hybrid", Rule::Fei, Sourcing::Origin),
         Policy {
             name: "M-TTL".into(),
-            upkeep: Upkeep::Polling,
+            consistency: Consistency::Polling,
             sourcing: Sourcing::Origin,
             room: 1.0,
         },

@@ -34,12 +34,12 @@ pub fn parse(line: &str) -> Result<Parsed, &'static str> {
     url.host = url.host.or_else(|| virtual_host(who));
     if !is_purge {
         let visit = Visit { render: render_time(rest), ..Visit::to(url) };
-        return Ok(Parsed { entry: Some((time, Entry::Read(visit))), is_vague: false });
+        return Ok(Parsed { entry: Some((time, Entry::Read(visit))), is_incomplete: false });
     }
     // A purge by tags goes to `/`, with the tags in a header that is not logged.
-    let is_vague = method == "PURGEKEYS" || (method == "BAN" && url.target == b"/");
+    let is_incomplete = method == "PURGEKEYS" || (method == "BAN" && url.target == b"/");
     let change = (method != "PURGEKEYS").then(|| Entry::Change(change(method, url).into()));
-    Ok(Parsed { entry: change.map(|change| (time, change)), is_vague })
+    Ok(Parsed { entry: change.map(|change| (time, change)), is_incomplete })
 }
 
 fn split_at_closing_quote(text: &str) -> Option<(&str, &str)> {

@@ -54,7 +54,7 @@ fn of_request(ended: Time, request: RequestLine) -> Parsed {
     };
     // A line is written when its request is answered, and the read came before that.
     let arrived = if ended.is_coarse { ended } else { Time { at: ended.at - took, ..ended } };
-    Parsed { entry: Some((arrived, Entry::Read(visit))), is_vague: false }
+    Parsed { entry: Some((arrived, Entry::Read(visit))), is_incomplete: false }
 }
 
 fn of_change(time: Time, line: ChangeLine) -> Parsed {
@@ -71,5 +71,5 @@ fn of_change(time: Time, line: ChangeLine) -> Parsed {
         cause: Cause::ALL.into_iter().find(|cause| cause.label() == line.cause).unwrap_or_default(),
         ..Change::default()
     };
-    Parsed { entry: Some((time, Entry::Change(change.into()))), is_vague: line.patterns > 0 }
+    Parsed { entry: Some((time, Entry::Change(change.into()))), is_incomplete: line.patterns > 0 }
 }

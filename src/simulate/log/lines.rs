@@ -12,7 +12,7 @@ const MAX_LINE: usize = 4 << 20;
 pub const TOO_LONG: &str = "it is longer than 4 MiB";
 
 const GZIP: &[u8] = b"\x1F\x8B";
-const OTHER_PACKINGS: [(&[u8], &str, &str); 4] = [
+const OTHER_COMPRESSIONS: [(&[u8], &str, &str); 4] = [
     (b"\x28\xB5\x2F\xFD", "zstd", "zstdcat"),
     (b"\xFD7zX", "xz", "xzcat"),
     (b"BZh", "bzip2", "bzcat"),
@@ -63,7 +63,7 @@ impl<'a> Lines<'a> {
                 .map_err(|error| cause_of(&error, true))?;
         }
         if let Some((_, name, tool)) =
-            OTHER_PACKINGS.iter().find(|(mark, ..)| start.starts_with(mark))
+            OTHER_COMPRESSIONS.iter().find(|(mark, ..)| start.starts_with(mark))
         {
             return Err(format!("it is packed with {name}; pipe `{tool}` into `--log -`"));
         }

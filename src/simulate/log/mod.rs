@@ -49,7 +49,7 @@ struct Parsed {
     /// `None` for a request that no cache would answer.
     entry: Option<(Time, Entry)>,
     /// It is a change, and what it covers is not all in the line.
-    is_vague: bool,
+    is_incomplete: bool,
 }
 
 /// Each line is judged alone, so formats may be mixed.
@@ -58,10 +58,10 @@ fn parse(line: &str) -> Result<Parsed, &'static str> {
 }
 
 #[derive(Default)]
-struct Reading {
+struct ReadStats {
     lines: u64,
     ignored: u64,
-    vague: u64,
+    incomplete: u64,
     coarse: u64,
     unreadable: u64,
     /// Its number, its cause and its start.
@@ -70,8 +70,8 @@ struct Reading {
     cut_short: Option<String>,
 }
 
-impl Reading {
-    fn refuse(&mut self, number: u64, cause: &str, line: &str) {
+impl ReadStats {
+    fn note_unreadable(&mut self, number: u64, cause: &str, line: &str) {
         self.unreadable += 1;
         self.first_unreadable
             .get_or_insert_with(|| format!("line {number}, as {cause}: {}", shown(line)));
@@ -86,36 +86,36 @@ pub fn replay(
     budget: f64,
 ) -> Result<Report, String> {
     let mut lines = Lines::open(input).map_err(|cause| format!("{name}: {cause}"))?;
-    let (mut replay, mut sorter, mut reading) =
-        (Replay::new(options), Sorter::new(order::WINDOW_BYTES), Reading::default());
+    let (mut replay, mut sorter, mut stats) =
+        (Replay::new(options), Sorter::new(order::WINDOW_BYTES), ReadStats::default());
     let mut play = |at, entry| replay.play(at, entry);
     loop {
         let line = match lines.next_line() {
             Ok(Some(line)) => line,
             Ok(None) => break,
             Err(cause) => {
-                reading.cut_short = Some(cause);
+                stats.cut_short = Some(cause);
                 break;
             }
         };
-        reading.lines += 1;
+        stats.lines += 1;
         match if line.is_whole { parse(&line.text) } else { Err(lines::TOO_LONG) } {
-            Ok(Parsed { entry, is_vague }) => {
-                reading.vague += u64::from(is_vague);
-                reading.ignored += u64::from(entry.is_none() && !is_vague);
+            Ok(Parsed { entry, is_incomplete }) => {
+                stats.incomplete += u64::from(is_incomplete);
+                stats.ignored += u64::from(entry.is_none() && !is_incomplete);
                 if let Some((time, entry)) = entry {
-                    reading.coarse += u64::from(time.is_coarse);
+                    stats.coarse += u64::from(time.is_coarse);
                     sorter.add(time, entry, line.text.len(), &mut play);
                 }
             }
-            Err(cause) => reading.refuse(line.number, cause, &line.text),
+            Err(cause) => stats.note_unreadable(line.number, cause, &line.text),
         }
     }
     sorter.finish(&mut play);
 
     let outcome = replay.finish();
-    notes::check(&reading, &outcome).map_err(|cause| format!("{name}: {cause}"))?;
-    let mut report = notes::describe(name, &reading, &outcome);
+    notes::check(&stats, &outcome).map_err(|cause| format!("{name}: {cause}"))?;
+    let mut report = notes::describe(name, &stats, &outcome);
     outcome.tabulate(&format!("Waits against origin fetches for {name}"), &mut report);
     advise(&outcome, budget, &mut report);
     Ok(report)

@@ -5,7 +5,7 @@ use std::time::Duration;
 use humantime::format_duration;
 use serde_json::json;
 
-use super::Reading;
+use super::ReadStats;
 use crate::simulate::replay::{ASSUMED_LIFETIME, ASSUMED_RENDER, Outcome, Totals};
 use crate::simulate::report::{Report, percent};
 
@@ -24,16 +24,16 @@ fn counted(count: u64, noun: &str) -> String {
 }
 
 /// Refuses a log that gives nothing to count.
-pub fn check(reading: &Reading, outcome: &Outcome) -> Result<(), String> {
+pub fn check(stats: &ReadStats, outcome: &Outcome) -> Result<(), String> {
     let Totals { reads, changes, late, .. } = outcome.totals;
     if reads == 0 {
-        return Err(match (&reading.cut_short, &reading.first_unreadable) {
+        return Err(match (&stats.cut_short, &stats.first_unreadable) {
             (Some(cause), _) => cause.clone(),
-            (None, _) if reading.lines == 0 => "the log is empty".into(),
+            (None, _) if stats.lines == 0 => "the log is empty".into(),
             (None, Some(first)) => format!(
                 "no read was found, and {} could not be read. The first is {first}\nA log must be \
                  in the combined or common format, or be Freshet's JSON",
-                counted(reading.unreadable, "line")
+                counted(stats.unreadable, "line")
             ),
             (None, None) => "the log has no GET or HEAD that a cache could answer".into(),
         });
@@ -55,7 +55,7 @@ pub fn check(reading: &Reading, outcome: &Outcome) -> Result<(), String> {
     Ok(())
 }
 
-pub fn describe(name: &str, reading: &Reading, outcome: &Outcome) -> Report {
+pub fn describe(name: &str, stats: &ReadStats, outcome: &Outcome) -> Report {
     let Outcome { totals, objects, span, .. } = outcome;
     let mut report = Report::new(format!(
         "{name}: {} of {}, and {}, over {}.",
@@ -65,32 +65,32 @@ pub fn describe(name: &str, reading: &Reading, outcome: &Outcome) -> Report {
         rounded(*span)
     ));
     let log = json!({
-        "lines": reading.lines,
+        "lines": stats.lines,
         "reads": totals.reads,
         "changes": totals.changes,
         "objects": objects,
         "seconds": span.as_secs_f64(),
-        "ignored": reading.ignored + totals.bypassed,
-        "unreadable": reading.unreadable,
-        "first_unreadable": reading.first_unreadable,
-        "cut_short": reading.cut_short,
+        "ignored": stats.ignored + totals.bypassed,
+        "unreadable": stats.unreadable,
+        "first_unreadable": stats.first_unreadable,
+        "cut_short": stats.cut_short,
     });
     report.facts.insert("log".into(), log);
-    report.notes.extend(omissions(reading, totals));
-    report.notes.push(assumptions(reading, outcome));
+    report.notes.extend(omissions(stats, totals));
+    report.notes.push(assumptions(stats, outcome));
     report
 }
 
-fn omissions(reading: &Reading, totals: &Totals) -> impl Iterator<Item = String> {
-    let cut_short = reading.cut_short.as_ref().map(|cause| {
-        format!("Only the first {} could be replayed: {cause}.", counted(reading.lines, "line"))
+fn omissions(stats: &ReadStats, totals: &Totals) -> impl Iterator<Item = String> {
+    let cut_short = stats.cut_short.as_ref().map(|cause| {
+        format!("Only the first {} could be replayed: {cause}.", counted(stats.lines, "line"))
     });
-    let unreadable = reading.first_unreadable.as_ref().map(|first| {
-        format!("{} could not be read. The first is {first}", counted(reading.unreadable, "line"))
+    let unreadable = stats.first_unreadable.as_ref().map(|first| {
+        format!("{} could not be read. The first is {first}", counted(stats.unreadable, "line"))
     });
     let counts = [
-        (reading.ignored + totals.bypassed, "Requests that are not cacheable, and left out"),
-        (reading.vague, "Changes that may name patterns or tags which the log does not show"),
+        (stats.ignored + totals.bypassed, "Requests that are not cacheable, and left out"),
+        (stats.incomplete, "Changes that may name patterns or tags which the log does not show"),
         (totals.late, "Lines too far out of order to sort, and played where they stand"),
         (totals.without_room, "Reads whose object or tags are past the replay's limits"),
     ];
@@ -101,7 +101,7 @@ fn omissions(reading: &Reading, totals: &Totals) -> impl Iterator<Item = String>
         .chain(counts.map(|(count, what)| format!("{what}: {count}.")))
 }
 
-fn assumptions(reading: &Reading, outcome: &Outcome) -> String {
+fn assumptions(stats: &ReadStats, outcome: &Outcome) -> String {
     let Outcome { options, totals, .. } = outcome;
     let mut text = format!("A read of over {} is a wait. ", format_duration(options.wait));
     text += &match (options.render, outcome.logged_render) {
@@ -116,7 +116,7 @@ fn assumptions(reading: &Reading, outcome: &Outcome) -> String {
         let lifetime = format_duration(ASSUMED_LIFETIME);
         text += &format!(" Where it has no lifetime, {lifetime} is assumed (--lifetime).");
     }
-    if reading.coarse > 0 {
+    if stats.coarse > 0 {
         text += " Lines stamped with the same whole second are spread evenly over it.";
     }
     text

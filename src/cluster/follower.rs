@@ -10,8 +10,8 @@ use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, OptionFuture};
 use tokio::time::sleep;
 
-use super::acks::{Ledger, Member};
-use super::etcd::{Etcd, Past, describe, digest};
+use super::acks::{AckTracker, Member};
+use super::etcd::{EntryState, Etcd, describe, digest};
 use super::outbox::Reply;
 use super::record::{self, Part, Record};
 use super::{Cluster, Mark};
@@ -20,12 +20,12 @@ use crate::clock::{self, Moment};
 use crate::config::MAX_LEASE;
 
 /// Once a change is in the log, no lease can hold it up for longer than this.
-pub const LONGEST_WAIT: Duration = MAX_LEASE.saturating_add(Duration::from_secs(2));
+pub const MAX_ACK_WAIT: Duration = MAX_LEASE.saturating_add(Duration::from_secs(2));
 /// A lease is renewed this many times in its length, so that it outlasts an election in etcd.
 const RENEWALS: u32 = 5;
 /// Records are at least this far apart; under load, changes and reports then share them.
 const WRITE_GAP: Duration = Duration::from_millis(2);
-const CHORES_EVERY: Duration = Duration::from_millis(250);
+const HOUSEKEEPING_INTERVAL: Duration = Duration::from_millis(250);
 const REMEMBERED_FINDINGS: usize = 256;
 
 /// A record of ours that has not come back through the watch yet.
@@ -38,7 +38,7 @@ struct InFlight {
 struct Follower {
     cluster: Arc<Cluster>,
     own_key: String,
-    ledger: Ledger<Reply>,
+    acks: AckTracker<Reply>,
     mark: Mark,
     /// The last entry that was applied: its key and its value's digest.
     last: Option<(Vec<u8>, Option<u64>)>,
@@ -63,7 +63,7 @@ impl Cluster {
         let mut follower = Follower {
             own_key: self.key(&format!("nodes/{}/{:016x}", self.settings.node, self.process)),
             cluster: self.clone(),
-            ledger: Ledger::default(),
+            acks: AckTracker::default(),
             mark: Mark::default(),
             last: None,
             sequence: 0,
@@ -78,14 +78,14 @@ impl Cluster {
         for endpoint in endpoints.iter().cycle().skip(fastrand::usize(..endpoints.len().max(1))) {
             // Quick to move on from a dead member, and patient once every one has seemed dead.
             let rounds = failures / endpoints.len() as u32;
-            let patience = (self.settings.lease / 4)
+            let timeout = (self.settings.lease / 4)
                 .saturating_mul(1 + rounds / 2)
                 .min(self.settings.lease.max(Duration::from_secs(2)));
             let had_lease = self.lease_until();
-            let Err(cause) = follower.attend(endpoint, patience).await else { break };
+            let Err(cause) = follower.follow_endpoint(endpoint, timeout).await else { break };
             failures = if self.lease_until() > had_lease { 0 } else { failures.saturating_add(1) };
             follower.in_flight = None;
-            self.outbox.lock().put_back();
+            self.outbox.lock().requeue();
             self.metrics.etcd_errors.inc();
             let cause = format!("{endpoint}: {cause}");
             if self.trouble.lock().replace(cause.clone()).is_none() || failures.is_power_of_two() {
@@ -106,36 +106,37 @@ impl Follower {
     }
 
     fn release(&mut self) {
-        self.ledger
+        self.acks
             .release(clock::now())
             .into_iter()
             .for_each(|(sender, position)| _ = sender.send(position));
     }
 
     /// Ends well only when this node has left.
-    async fn attend(
+    async fn follow_endpoint(
         &mut self,
         endpoint: &crate::config::OriginUrl,
-        patience: Duration,
+        timeout: Duration,
     ) -> Result<(), String> {
         let cluster = self.cluster.clone();
-        let etcd = Etcd::connect(&cluster.settings.etcd, endpoint, patience).await?;
+        let etcd = Etcd::connect(&cluster.settings.etcd, endpoint, timeout).await?;
         let mut written = self.resume(&etcd).await?;
         let mut watch = etcd.watch(&cluster.key(""), self.mark.revision + 1).await?;
-        let (mut write, mut chores_at) = (None::<BoxFuture<Result<bool, String>>>, Moment::ZERO);
+        let (mut write, mut next_housekeeping) =
+            (None::<BoxFuture<Result<bool, String>>>, Moment::ZERO);
         self.last_write = Moment::ZERO;
         loop {
             let now = clock::now();
             self.release();
-            if now >= chores_at {
-                chores_at = now + CHORES_EVERY;
-                self.do_chores(&etcd, now);
+            if now >= next_housekeeping {
+                next_housekeeping = now + HOUSEKEEPING_INTERVAL;
+                self.housekeeping(&etcd, now);
             }
             if self.in_flight.is_none() && write.is_none() {
                 let is_leaving = self.refusal.is_some() || cluster.leaving.load(SeqCst);
                 if is_leaving
                     && cluster.outbox.lock().len() == 0
-                    && self.ledger.next_release() == Moment::NEVER
+                    && self.acks.next_release() == Moment::NEVER
                 {
                     cluster.set_lease(Moment::ZERO);
                     return etcd.replace(&self.own_key, written, None).await.map(drop);
@@ -149,10 +150,10 @@ impl Follower {
                 }
             }
             let wake = match &self.in_flight {
-                Some(in_flight) if now > in_flight.sent + patience => {
+                Some(in_flight) if now > in_flight.sent + timeout => {
                     return Err("its watch has gone silent".into());
                 }
-                Some(in_flight) => in_flight.sent + patience,
+                Some(in_flight) => in_flight.sent + timeout,
                 None if write.is_some() => Moment::NEVER,
                 None => self.write_due(),
             };
@@ -160,14 +161,14 @@ impl Follower {
                 biased;
                 message = watch.message() => {
                     let events = message.map_err(|error| describe(&error))?.ok_or("its watch has ended")?;
-                    written = self.take(&events)?.unwrap_or(written);
+                    written = self.apply_events(&events)?.unwrap_or(written);
                 }
                 Some(done) = OptionFuture::from(write.as_mut()) => {
                     write = None;
                     done?.then_some(()).ok_or("this node's key is not as it left it")?;
                 }
                 () = cluster.outbox_filled.notified() => {}
-                () = sleep(wake.min(chores_at).min(self.ledger.next_release()).since(now)) => {}
+                () = sleep(wake.min(next_housekeeping).min(self.acks.next_release()).since(now)) => {}
             }
         }
     }
@@ -201,8 +202,8 @@ impl Follower {
     /// Finds where to go on from. Returns the revision of this node's own key.
     async fn resume(&mut self, etcd: &Etcd) -> Result<i64, String> {
         let (cluster, epoch_key) = (self.cluster.clone(), self.cluster.key("epoch"));
-        let past = match &self.last {
-            Some((key, value)) => Some(etcd.recall(key, self.mark.revision, *value).await?),
+        let last_entry = match &self.last {
+            Some((key, value)) => Some(etcd.check_entry(key, self.mark.revision, *value).await?),
             None => None,
         };
         let (entries, revision) = loop {
@@ -210,7 +211,8 @@ impl Follower {
             let epoch = entries.iter().find(|entry| entry.key() == epoch_key.as_bytes());
             // A new epoch also tells the nodes that could not see the restore for themselves.
             if epoch.is_some_and(|epoch| {
-                past != Some(Past::Rewritten) || digest(epoch.value()) != self.mark.epoch
+                last_entry != Some(EntryState::Rewritten)
+                    || digest(epoch.value()) != self.mark.epoch
             }) {
                 break (entries, revision);
             }
@@ -219,10 +221,10 @@ impl Follower {
         };
         // While a lease runs, nothing is acknowledged without this node. Once it has lapsed,
         // changes may have been acknowledged that a restore has wiped out without a trace here.
-        if past != Some(Past::Intact) || !cluster.has_lease() {
-            self.start_afresh(&entries, revision, past);
+        if last_entry != Some(EntryState::Intact) || !cluster.has_lease() {
+            self.reset(&entries, revision, last_entry);
         }
-        self.ledger.assume_renewed(clock::now());
+        self.acks.assume_renewed(clock::now());
         Ok(entries
             .iter()
             .find(|entry| entry.key() == self.own_key.as_bytes())
@@ -230,29 +232,29 @@ impl Follower {
     }
 
     /// Distrusts all that this node holds, and takes up the log at `revision`.
-    fn start_afresh(&mut self, entries: &[KeyValue], revision: i64, past: Option<Past>) {
+    fn reset(&mut self, entries: &[KeyValue], revision: i64, last_entry: Option<EntryState>) {
         let (cluster, now) = (self.cluster.clone(), clock::now());
         let epoch = entries
             .iter()
             .find(|entry| entry.key() == cluster.key("epoch").as_bytes())
             .map_or(0, |entry| digest(entry.value()));
-        let is_restored =
-            past.is_some() && (past == Some(Past::Rewritten) || epoch != self.mark.epoch);
-        if let Some(past) = past {
-            let reason = match past {
+        let is_restored = last_entry.is_some()
+            && (last_entry == Some(EntryState::Rewritten) || epoch != self.mark.epoch);
+        if let Some(last_entry) = last_entry {
+            let reason = match last_entry {
                 _ if is_restored => "restored",
-                Past::Compacted => "compacted",
+                EntryState::Compacted => "compacted",
                 _ => "lease_lapsed",
             };
             cluster.metrics.resets.with_label_values(&[reason]).inc();
             tracing::warn!(reason, "there may be a gap in the change log; dropping every copy");
         }
         if is_restored {
-            self.ledger.hold(cluster.settings.lease, now);
-            self.ledger.abandon();
+            self.acks.hold(cluster.settings.lease, now);
+            self.acks.abandon();
         }
         let members = entries.iter().filter_map(|entry| self.read_entry(entry, now));
-        self.ledger.members = members.map(|(key, member, _)| (key, member)).collect();
+        self.acks.members = members.map(|(key, member, _)| (key, member)).collect();
         let newest = entries.iter().max_by_key(|entry| entry.mod_revision());
         self.last = newest.map(|entry| (entry.key().into(), Some(digest(entry.value()))));
         (self.mark, self.history) = (Mark { epoch, revision }, VecDeque::new());
@@ -291,7 +293,7 @@ impl Follower {
     }
 
     /// Applies what the watch brought. Returns the revision of this node's own key, if that moved.
-    fn take(&mut self, response: &WatchResponse) -> Result<Option<i64>, String> {
+    fn apply_events(&mut self, response: &WatchResponse) -> Result<Option<i64>, String> {
         if response.canceled() || response.compact_revision() > 0 {
             return Err(format!("it cancelled the watch {}", response.cancel_reason()));
         }
@@ -311,18 +313,20 @@ impl Follower {
                 written = Some(if is_put { entry.mod_revision() } else { 0 });
             }
             match self.read_entry(entry, now) {
-                Some((key, member, record)) if is_put => self.take_record(key, member, record, now),
+                Some((key, member, record)) if is_put => {
+                    self.apply_record(key, member, record, now)
+                }
                 other => {
-                    other.and_then(|(key, ..)| self.ledger.members.remove(&key));
+                    other.and_then(|(key, ..)| self.acks.members.remove(&key));
                     self.cluster.advance(self.mark, || None);
-                    self.cluster.update_view(&self.ledger.members, &self.own_key, now);
+                    self.cluster.update_view(&self.acks.members, &self.own_key, now);
                 }
             }
         }
         Ok(written)
     }
 
-    fn take_record(
+    fn apply_record(
         &mut self,
         key: String,
         member: Member,
@@ -330,7 +334,7 @@ impl Follower {
         now: Moment,
     ) {
         let (cluster, is_own) = (self.cluster.clone(), key == self.own_key);
-        let landed = self.in_flight.take_if(|ours| {
+        let committed = self.in_flight.take_if(|ours| {
             is_own && record.as_ref().is_ok_and(|record| record.sequence == ours.sequence)
         });
         let parts = record.map(|record| record.changes).unwrap_or_else(|cause| {
@@ -344,10 +348,10 @@ impl Follower {
             cluster.note_swap(digest(key.as_bytes()), self.mark.revision, now);
         }
         let mut replies = Vec::new();
-        cluster.advance(self.mark, || match &landed {
+        cluster.advance(self.mark, || match &committed {
             None => parts.iter().filter_map(|part| self.apply(part)).last(),
             Some(_) => {
-                let entries = cluster.outbox.lock().land();
+                let entries = cluster.outbox.lock().take_committed();
                 let applied = entries.into_iter().map(|entry| {
                     let is_repeat = self.is_repeat(&entry.part);
                     entry.apply(is_repeat, |part| Some(cluster.replica()?.apply(part.change())))
@@ -358,17 +362,17 @@ impl Follower {
             }
         });
         if !replies.is_empty() {
-            self.ledger.wait(self.mark.revision, &self.own_key, replies, now);
+            self.acks.wait(self.mark.revision, &self.own_key, replies, now);
         }
-        if let Some(landed) = landed {
-            cluster.set_lease(landed.sent + cluster.settings.lease);
+        if let Some(committed) = committed {
+            cluster.set_lease(committed.sent + cluster.settings.lease);
             if cluster.trouble.lock().take().is_some() || self.sequence == 1 {
                 tracing::info!("following the cluster's log as node {}", cluster.settings.node);
             }
         }
         self.refuse_if_duplicate(&key, &member);
-        if self.ledger.members.insert(key, member).is_none_or(|before| before.lease_ends() <= now) {
-            cluster.update_view(&self.ledger.members, &self.own_key, now);
+        if self.acks.members.insert(key, member).is_none_or(|before| before.lease_ends() <= now) {
+            cluster.update_view(&self.acks.members, &self.own_key, now);
         }
     }
 
@@ -395,7 +399,7 @@ impl Follower {
     fn refuse_if_duplicate(&mut self, key: &str, other: &Member) {
         let settings = &self.cluster.settings;
         let is_later =
-            self.ledger.members.get(&self.own_key).is_some_and(|own| own.created > other.created);
+            self.acks.members.get(&self.own_key).is_some_and(|own| own.created > other.created);
         // Refusing the new process of an upgrade would leave neither: the old one is stopping.
         if key != self.own_key
             && other.node == settings.node
@@ -412,9 +416,9 @@ impl Follower {
     }
 
     /// The live process with the first key trims and compacts for all.
-    fn do_chores(&mut self, etcd: &Etcd, now: Moment) {
+    fn housekeeping(&mut self, etcd: &Etcd, now: Moment) {
         let cluster = self.cluster.clone();
-        cluster.update_view(&self.ledger.members, &self.own_key, now);
+        cluster.update_view(&self.acks.members, &self.own_key, now);
         let is_due =
             self.history.back().is_none_or(|(last, _)| now.since(*last) >= Duration::from_secs(1));
         if !is_due || !cluster.has_lease() {
@@ -422,8 +426,8 @@ impl Follower {
         }
         self.history.push_back((now, self.mark.revision));
         let keep = cluster.settings.etcd.compact.unwrap_or_default();
-        let is_keeper = self
-            .ledger
+        let is_housekeeper = self
+            .acks
             .members
             .iter()
             .find(|(_, member)| member.lease_ends() > now)
@@ -435,12 +439,13 @@ impl Follower {
             self.history.pop_front_if(|(then, _)| has_gathered && now.since(*then) > keep)
         })
         .last();
-        let compact_to = old.filter(|_| is_keeper && !keep.is_zero()).map(|(_, revision)| revision);
+        let compact_to =
+            old.filter(|_| is_housekeeper && !keep.is_zero()).map(|(_, revision)| revision);
         let dead: Vec<_> = self
-            .ledger
+            .acks
             .members
             .iter()
-            .filter(|(_, member)| is_keeper && member.is_dead(now))
+            .filter(|(_, member)| is_housekeeper && member.is_dead(now))
             .map(|(key, member)| (key.clone(), member.written))
             .collect();
         let etcd = etcd.clone();
