@@ -106,10 +106,9 @@ impl Follower {
     }
 
     fn release(&mut self) {
-        self.acks
-            .release(clock::now())
-            .into_iter()
-            .for_each(|(sender, position)| _ = sender.send(position));
+        for (sender, position) in self.acks.release(clock::now()) {
+            _ = sender.send(position);
+        }
     }
 
     /// Ends well only when this node has left.
@@ -183,8 +182,9 @@ impl Follower {
     fn next_record(&mut self, now: Moment) -> Vec<u8> {
         let (cluster, settings) = (&self.cluster, &self.cluster.settings);
         self.sequence += 1;
-        (self.in_flight, self.last_write, self.owes_report) =
-            (Some(InFlight { sequence: self.sequence, sent: now }), now, false);
+        self.in_flight = Some(InFlight { sequence: self.sequence, sent: now });
+        self.last_write = now;
+        self.owes_report = false;
         cluster.metrics.etcd_writes.inc();
         let record = Record {
             v: record::VERSION,
@@ -257,7 +257,8 @@ impl Follower {
         self.acks.members = members.map(|(key, member, _)| (key, member)).collect();
         let newest = entries.iter().max_by_key(|entry| entry.mod_revision());
         self.last = newest.map(|entry| (entry.key().into(), Some(digest(entry.value()))));
-        (self.mark, self.history) = (Mark { epoch, revision }, VecDeque::new());
+        self.mark = Mark { epoch, revision };
+        self.history.clear();
         self.findings.clear();
         *cluster.holdings.lock() = Default::default();
         cluster.is_empty.store(true, SeqCst);
@@ -305,10 +306,8 @@ impl Follower {
                 self.last = self.last.take().map(|(key, _)| (key, Some(0)));
                 return Err("another node has found it restored from a snapshot".into());
             }
-            (self.mark.revision, self.last) = (
-                entry.mod_revision(),
-                Some((entry.key().into(), is_put.then(|| digest(entry.value())))),
-            );
+            self.mark.revision = entry.mod_revision();
+            self.last = Some((entry.key().into(), is_put.then(|| digest(entry.value()))));
             if entry.key() == self.own_key.as_bytes() {
                 written = Some(if is_put { entry.mod_revision() } else { 0 });
             }
@@ -317,7 +316,9 @@ impl Follower {
                     self.apply_record(key, member, record, now)
                 }
                 other => {
-                    other.and_then(|(key, ..)| self.acks.members.remove(&key));
+                    if let Some((key, ..)) = other {
+                        self.acks.members.remove(&key);
+                    }
                     self.cluster.advance(self.mark, || None);
                     self.cluster.update_view(&self.acks.members, &self.own_key, now);
                 }
@@ -352,13 +353,15 @@ impl Follower {
             None => parts.iter().filter_map(|part| self.apply(part)).last(),
             Some(_) => {
                 let entries = cluster.outbox.lock().take_committed();
-                let applied = entries.into_iter().map(|entry| {
+                let mut last_position = None;
+                for entry in entries {
                     let is_repeat = self.is_repeat(&entry.part);
-                    entry.apply(is_repeat, |part| Some(cluster.replica()?.apply(part.change())))
-                });
-                applied
-                    .filter_map(|(position, waiting)| (replies.extend(waiting), position).1)
-                    .last()
+                    let (position, waiting) = entry
+                        .apply(is_repeat, |part| Some(cluster.replica()?.apply(part.change())));
+                    replies.extend(waiting);
+                    last_position = position.or(last_position);
+                }
+                last_position
             }
         });
         if !replies.is_empty() {
@@ -377,10 +380,10 @@ impl Follower {
     }
 
     fn apply(&mut self, part: &Part) -> Option<Position> {
-        (!self.is_repeat(part))
-            .then(|| self.cluster.replica())
-            .flatten()
-            .map(|replica| replica.apply(part.change()))
+        if self.is_repeat(part) {
+            return None;
+        }
+        Some(self.cluster.replica()?.apply(part.change()))
     }
 
     /// Several nodes may find one difference at once. Only the first to log it counts.
@@ -453,15 +456,14 @@ impl Follower {
             for (key, written) in dead.into_iter().take(16) {
                 _ = etcd.replace(&key, written, None).await;
             }
-            if let Some(Err(cause)) =
-                OptionFuture::from(compact_to.map(|revision| etcd.compact(revision))).await
+            if let Some(revision) = compact_to
+                && let Err(cause) = etcd.compact(revision).await
             {
                 tracing::debug!("could not compact etcd: {cause}");
             }
-            etcd.size()
-                .await
-                .into_iter()
-                .for_each(|size| cluster.metrics.etcd_size_bytes.set(size));
+            if let Ok(size) = etcd.size().await {
+                cluster.metrics.etcd_size_bytes.set(size);
+            }
         });
     }
 }

@@ -182,7 +182,10 @@ impl Cluster {
                 tracing::debug!(peer = %peer.name.escape_debug(), "a peer has no copy: {}", reason.escape_debug());
                 return None;
             }
-            _ => return (self.mark_down(peer, LinkError::Malformed), None).1,
+            _ => {
+                self.mark_down(peer, LinkError::Malformed);
+                return None;
+            }
         };
         if body.len() >= LARGE_BODY {
             let mut health = peer.health.lock();

@@ -140,7 +140,10 @@ impl<'a> Section<'a> {
         value: &mut T,
         parse: impl Fn(&str) -> Result<T, String>,
     ) -> Result<(), Problem> {
-        self.get(key, parse).map(|found| found.into_iter().for_each(|found| *value = found))
+        if let Some(found) = self.get(key, parse)? {
+            *value = found;
+        }
+        Ok(())
     }
 
     /// The items of `key`, with their paths. One item needs no brackets.
@@ -174,7 +177,10 @@ impl<'a> Section<'a> {
         list: &mut Vec<T>,
         parse: impl Fn(&str) -> Result<T, String>,
     ) -> Result<(), Problem> {
-        self.list(key, parse).map(|found| found.into_iter().for_each(|found| *list = found))
+        if let Some(found) = self.list(key, parse)? {
+            *list = found;
+        }
+        Ok(())
     }
 
     /// The block under `key`, which is empty if the key is absent.

@@ -55,7 +55,8 @@ async fn score_goals(scores: Arc<Scores>, admins: Vec<Client>, credentials: Line
         let purge = PurgeRequest { tags: vec![tag(number)], ..PurgeRequest::default() };
         let (body, credentials) = (serde_json::json!(purge).to_string(), credentials.clone());
         tokio::spawn(async move {
-            drop((admin.post_json("/v1/purge", credentials, body.as_bytes()).await, permit));
+            _ = admin.post_json("/v1/purge", credentials, body.as_bytes()).await;
+            drop(permit);
         });
     }
 }
@@ -68,6 +69,9 @@ async fn read(nodes: Vec<Client>) {
         sleep_until(next).await;
         let Some(site) = random.choice(&nodes) else { return };
         let (site, target) = (site.clone(), format!("/match/{}", popularity.draw(&mut random) + 1));
-        tokio::spawn(async move { drop((site.get(&target, Lines::default()).await, permit)) });
+        tokio::spawn(async move {
+            _ = site.get(&target, Lines::default()).await;
+            drop(permit);
+        });
     }
 }
