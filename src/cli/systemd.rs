@@ -1,4 +1,4 @@
-//! Telling systemd how the service stands, as in sd_notify(3).
+//! Telling systemd the service's state, as in sd_notify(3).
 
 use std::io;
 use std::os::unix::ffi::OsStrExt;

@@ -40,8 +40,9 @@ impl Member {
     }
 }
 
-/// Members go by their key in etcd.
+/// Holds each reply back until no other process can serve the version before its change.
 pub struct AckTracker<T> {
+    /// By their keys in etcd.
     pub members: BTreeMap<String, Member>,
     waiting: VecDeque<Waiting<T>>,
     /// Nothing is acknowledged before this.
@@ -109,7 +110,7 @@ impl<T> AckTracker<T> {
         released
     }
 
-    /// When time alone may release something.
+    /// When the next lease that a reply waits for runs out.
     pub fn next_release(&self) -> Moment {
         let ends = |first: &Waiting<T>| {
             first.on.iter().map(|(_, ends)| *ends).min().unwrap_or_default().max(self.held_until)

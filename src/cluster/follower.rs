@@ -34,7 +34,7 @@ struct InFlight {
     sent: Moment,
 }
 
-/// All that outlasts a connection to etcd.
+/// The state that is kept from one connection to etcd to the next.
 struct Follower {
     cluster: Arc<Cluster>,
     own_key: String,
@@ -76,7 +76,8 @@ impl Cluster {
         };
         let (endpoints, mut failures) = (&self.settings.etcd.endpoints, 0_u32);
         for endpoint in endpoints.iter().cycle().skip(fastrand::usize(..endpoints.len().max(1))) {
-            // Quick to move on from a dead member, and patient once every one has seemed dead.
+            // The timeout starts short, to leave a dead member quickly. It grows once every member
+            // has failed, since etcd may then only be slow.
             let rounds = failures / endpoints.len() as u32;
             let timeout = (self.settings.lease / 4)
                 .saturating_mul(1 + rounds / 2)
@@ -99,7 +100,7 @@ impl Cluster {
 }
 
 impl Follower {
-    /// Waits, and meanwhile acknowledges what time alone releases.
+    /// Sleeps, and then acknowledges the changes that only waited for a lease to run out.
     async fn idle(&mut self, time: Duration) {
         sleep(time).await;
         self.release();
@@ -111,7 +112,7 @@ impl Follower {
         }
     }
 
-    /// Ends well only when this node has left.
+    /// Watches and writes through one endpoint. Returns `Ok` only when this node has left.
     async fn follow_endpoint(
         &mut self,
         endpoint: &crate::config::OriginUrl,
@@ -231,7 +232,7 @@ impl Follower {
             .map_or(0, KeyValue::mod_revision))
     }
 
-    /// Distrusts all that this node holds, and takes up the log at `revision`.
+    /// Drops every copy, since a change may have been missed, and resumes the log at `revision`.
     fn reset(&mut self, entries: &[KeyValue], revision: i64, last_entry: Option<EntryState>) {
         let (cluster, now) = (self.cluster.clone(), clock::now());
         let epoch = entries
@@ -265,7 +266,7 @@ impl Follower {
         cluster.advance(self.mark, || Some(cluster.replica()?.apply(Change::of_all())));
     }
 
-    /// A process's key, what its record says of it, and that record if it can be read.
+    /// A process's key, its membership, and its record. `None` for any other kind of key.
     fn read_entry(
         &self,
         entry: &KeyValue,
@@ -397,8 +398,8 @@ impl Follower {
         false
     }
 
-    /// A key that is left over from a crash says nothing more. One that is written after ours
-    /// belongs to a process that is alive, and the later of the two to join is refused.
+    /// Of two live processes with one node name, the later to join is refused. This runs only for
+    /// a record that the watch brings, so a key that a crashed process left behind refuses nobody.
     fn refuse_if_duplicate(&mut self, key: &str, other: &Member) {
         let settings = &self.cluster.settings;
         let is_later =
@@ -418,7 +419,8 @@ impl Follower {
         }
     }
 
-    /// The live process with the first key trims and compacts for all.
+    /// Refreshes the view. The live process with the first key also deletes the keys of dead
+    /// processes and compacts etcd, on behalf of all.
     fn housekeeping(&mut self, etcd: &Etcd, now: Moment) {
         let cluster = self.cluster.clone();
         cluster.update_view(&self.acks.members, &self.own_key, now);

@@ -10,11 +10,11 @@ use smallvec::SmallVec;
 use super::Cluster;
 use crate::clock::{self, Moment};
 
-/// When this many objects are known, those from before the last such time are forgotten.
+/// When `newer` has this many objects it becomes `older`, and what `older` had is forgotten.
 const OBJECTS_PER_GENERATION: usize = 1 << 15;
 const HOLDERS_PER_OBJECT: usize = 8;
 /// A node that swapped pages in holds them before it can say so. For this long after its change,
-/// it is asked on the chance.
+/// it counts as a holder of every object.
 const AFTER_SWAP: Duration = Duration::from_millis(250);
 
 /// A peer, and the revision that its copy is current at.

@@ -9,7 +9,7 @@ use super::Mark;
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub enum Request {
-    /// Measures the link, and brings word of the objects that the sender now holds or is fetching,
+    /// Measures the link, and lists the objects that the sender now holds or is fetching,
     /// each with the revision that it is current at.
     Probe {
         from: u64,

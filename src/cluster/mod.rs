@@ -192,7 +192,7 @@ impl Cluster {
         self.replica.get()?.upgrade()
     }
 
-    /// Read this before the log's head: a lease vouches only for what was applied before it began.
+    /// Read this before the log's head: a lease covers only what was applied before it began.
     pub fn lease_until(&self) -> Moment {
         let until = self.lease_until.get();
         std::sync::atomic::fence(Ordering::Acquire);

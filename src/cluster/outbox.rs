@@ -23,7 +23,7 @@ const MAX_VISITORS_BYTES: usize = 16 << 10;
 /// Puts a change into this node's log, in the way that its author wants.
 pub type Apply = Box<dyn FnOnce() -> Position + Send>;
 
-/// Told the change's local position, once every node has it.
+/// A submitter's channel, and the local position to send on it once every node has the change.
 pub(super) type Reply = (oneshot::Sender<Position>, Position);
 
 /// Whoever takes this out applies the change: the follower when etcd has it, or else its author.
@@ -35,7 +35,7 @@ pub(super) struct Entry {
     from_visitor: bool,
     /// On a change's last part. Merged changes have several.
     authors: Vec<(Unapplied, oneshot::Sender<Position>)>,
-    /// Its authors' `Apply` covers all of it.
+    /// The change was neither split nor replaced, so its authors' `Apply` may stand in for `part`.
     is_whole: bool,
 }
 
@@ -175,7 +175,7 @@ impl Outbox {
         std::mem::take(&mut self.in_flight)
     }
 
-    /// Nobody knows whether the write went through. Logging a change twice is harmless.
+    /// For a write that may or may not have gone through. Logging a change twice is harmless.
     pub fn requeue(&mut self) {
         while let Some(entry) = self.in_flight.pop() {
             self.queue(entry, VecDeque::push_front);

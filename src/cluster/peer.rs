@@ -19,7 +19,7 @@ use crate::consistency::source::PathCost;
 /// With more peers than this, each is probed less often, so that a node's probes stay level.
 const PEERS_AT_FULL_PACE: usize = 32;
 const PROBE_INTERVAL: Duration = Duration::from_millis(500);
-/// Word of new copies goes out at once, and then at most this often.
+/// A new holding is announced with a probe at once, and further ones at most this often.
 const MIN_PROBE_GAP: Duration = Duration::from_millis(10);
 const MAX_UNSENT_HOLDINGS: usize = 2048;
 const REMEMBERED_PROBES: usize = 16;
@@ -97,7 +97,7 @@ impl Peer {
         self.health.lock().status.clone()
     }
 
-    /// The way to it for a body of this size.
+    /// What it costs to fetch a body of this size from it.
     pub(super) fn path_cost(&self, size: u64, good_probe: Duration) -> PathCost {
         let health = self.health.lock();
         let (round_trip, good) = (

@@ -37,7 +37,7 @@ pub(super) struct Rates {
     totals: ArcSwap<Totals>,
 }
 
-/// A number from a peer, made fit to add.
+/// A peer may send NaN, or a negative or huge number, which would spoil every sum.
 fn sanitized(rate: f32) -> f32 {
     if rate.is_finite() { rate.clamp(0.0, 1e9) } else { 0.0 }
 }

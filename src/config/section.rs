@@ -228,7 +228,7 @@ fn dotted(path: &[Step]) -> String {
     })
 }
 
-/// The name that `word` is most likely a slip for.
+/// The name that `word` is most likely a misspelling of.
 pub fn closest<'a>(word: &str, names: impl Iterator<Item = &'a str>) -> Option<&'a str> {
     let word: String = word.chars().take(64).collect::<String>().to_lowercase();
     let similarity = |name: &str| {

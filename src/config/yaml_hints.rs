@@ -1,9 +1,9 @@
-//! Slips of the pen that YAML takes for something else, so that its own message would mislead.
+//! Hints for typos that YAML reads as something else, so that its own message would mislead.
 
 use super::keys;
 
-/// The slip that most likely caused an error at `line`, and its own line. A parser stumbles a
-/// little after a slip, and a block is blamed a line before it.
+/// The typo that most likely caused an error at `line`, with its own line. The lines around are
+/// searched too: the parser fails a little after a typo, and reports a block at the line before it.
 pub fn near(text: &str, line: Option<usize>) -> Option<(usize, String)> {
     let paths = keys::FILE.paths();
     let is_key = |word: &str| paths.iter().any(|path| path.rsplit('.').next() == Some(word));

@@ -93,7 +93,7 @@ pub struct Tally {
     pub peer_fetches: u64,
     /// Transfers from one zone to another, the origin's among them.
     pub crossings: u64,
-    /// In MB × hops: new versions, invalidations and polls. First copies are not upkeep.
+    /// In MB × hops: new versions, invalidations and polls. First copies do not count.
     pub traffic: f64,
     /// The sums of f_k and l_k over the peers that sent a copy.
     pub fitness: (f64, f64),
