@@ -6,12 +6,14 @@ use std::time::Duration;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
+use super::origin_url::OriginUrl;
+use super::secret::Secret;
 use super::section::{Problem, Section};
-use super::text::read_text;
+use super::source::Source;
+use super::text::{read_secret, read_text};
 use super::values::{
     Parsed, address, choice, count, duration_from, label, number, or_off, positive_duration, shown,
 };
-use super::{OriginUrl, Secret, Source, read_secret};
 use crate::consistency::source::{SourceRule, SourceTuning};
 
 pub const MAX_LEASE: Duration = Duration::from_secs(60);

@@ -1,6 +1,25 @@
 //! Every key that the file may hold.
 
-use super::section::{Keys, VALUE};
+/// The keys that a block may hold, each with the keys of its own block if it has one.
+#[derive(Clone, Copy)]
+pub struct Keys(pub &'static [(&'static str, Keys)]);
+
+/// The keys of a value that is not a block.
+const VALUE: Keys = Keys(&[]);
+
+impl Keys {
+    pub fn under(self, key: &str) -> Self {
+        self.0.iter().find(|(name, _)| *name == key).map_or(VALUE, |(_, keys)| *keys)
+    }
+
+    /// Every key at or below this block, dotted, the nearest first.
+    pub fn paths(self) -> Vec<String> {
+        let below = self.0.iter().flat_map(|(name, keys)| {
+            keys.paths().into_iter().map(move |path| format!("{name}.{path}"))
+        });
+        self.0.iter().map(|(name, _)| (*name).to_owned()).chain(below).collect()
+    }
+}
 
 /// Each argument is a key, or `key: KEYS` for a block.
 macro_rules! keys {

@@ -4,13 +4,16 @@ use std::net::{Ipv4Addr, SocketAddr};
 
 use super::document::Node;
 use super::section::{Problem, Section};
+use super::serving::{self, collide};
+use super::settings::{
+    AdminSettings, BackgroundLimits, ClientLimits, Networks, PurgeSettings, Settings,
+};
+use super::source::Source;
+use super::text::read_secret;
 use super::values::{
     address, count, network, number, or_off, path_prefix, positive_duration, size,
 };
-use super::{
-    AdminSettings, BackgroundLimits, ClientLimits, Networks, PurgeSettings, Settings, Source, keys,
-    read_route, read_secret, serving,
-};
+use super::{keys, read_route};
 
 pub const DEFAULT_LISTEN: SocketAddr =
     SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 8080);
@@ -44,13 +47,6 @@ pub fn settings(root: &Node, source: &Source) -> Result<Settings, Problem> {
         routes: read_route::routes(&file, source, &default_route, memory)?,
         default_route,
     })
-}
-
-pub(super) fn collide(left: &SocketAddr, right: &SocketAddr) -> bool {
-    let overlap = left.ip() == right.ip()
-        || (left.is_ipv4() == right.is_ipv4()
-            && (left.ip().is_unspecified() || right.ip().is_unspecified()));
-    overlap && left.port() == right.port() && left.port() != 0
 }
 
 fn listen(file: &Section, source: &Source) -> Result<Vec<SocketAddr>, Problem> {

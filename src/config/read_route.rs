@@ -4,13 +4,15 @@ use std::time::Duration;
 
 use bytesize::ByteSize;
 
-use super::routes::{host_pattern, insert};
+use super::routes::{Scope, host_pattern};
 use super::section::{Problem, Section};
+use super::serving;
+use super::settings::{OriginSettings, OriginTimeouts, Route};
+use super::source::Source;
 use super::values::{
     choice, duration_from, duration_or_zero, header_name, header_value, label, name_pattern,
     number, or_off, path_prefix, positive_duration, shown, size, switch,
 };
-use super::{OriginSettings, OriginTimeouts, Route, Scope, Source, serving};
 use crate::consistency::tuning::{AuditTuning, Mode, Rule, Tuning};
 use crate::semantics::key::canonical_host;
 use crate::semantics::rules::{CacheRules, Names};
@@ -85,6 +87,12 @@ pub fn routes(
         insert(&mut routes, route);
     }
     Ok(routes)
+}
+
+/// Adds a route after those before it in the file, but ahead of any that would hide it entirely.
+fn insert(routes: &mut Vec<Route>, route: Route) {
+    let hidden_by = routes.iter().position(|earlier| earlier.scope.includes(&route.scope));
+    routes.insert(hidden_by.unwrap_or(routes.len()), route);
 }
 
 fn override_route(section: &Section, route: &mut Route, memory: u64) -> Result<(), Problem> {

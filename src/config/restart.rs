@@ -1,6 +1,6 @@
 //! The settings that a running process cannot change.
 
-use super::Settings;
+use super::settings::Settings;
 
 impl Settings {
     /// Puts back what `running` cannot change, and returns the keys that differed.

@@ -1,6 +1,5 @@
-//! Which requests a route takes, and the order in which routes are tried.
+//! Which requests a route takes.
 
-use super::Route;
 use super::values::{Parsed, shown};
 use crate::semantics::key::{canonical_host, split_port};
 
@@ -31,7 +30,7 @@ impl Scope {
         })
     }
 
-    fn includes(&self, other: &Self) -> bool {
+    pub(super) fn includes(&self, other: &Self) -> bool {
         let host = other
             .host
             .as_ref()
@@ -46,10 +45,4 @@ pub fn host_pattern(text: &str) -> Parsed<String> {
         format!("{} is not a host such as `www.example.com` or `*.example.com`", shown(text))
     })?;
     Ok(format!("{wildcard}{}", String::from_utf8_lossy(&host)))
-}
-
-/// Adds a route after those before it in the file, but ahead of any that would hide it entirely.
-pub fn insert(routes: &mut Vec<Route>, route: Route) {
-    let hidden_by = routes.iter().position(|earlier| earlier.scope.includes(&route.scope));
-    routes.insert(hidden_by.unwrap_or(routes.len()), route);
 }

@@ -3,7 +3,9 @@
 use std::fmt::Write;
 
 use super::document::{Node, Step};
-use super::{keys, yaml_hints};
+use super::keys::{self, Keys};
+use super::suggest::{closest, quoted};
+use super::yaml_hints;
 
 const MAX_ITEMS: usize = 4096;
 
@@ -19,27 +21,6 @@ pub struct Section<'a> {
     path: Vec<Step>,
     entries: &'a [(String, Node)],
     keys: Keys,
-}
-
-/// The keys that a block may hold, each with the keys of its own block if it has one.
-#[derive(Clone, Copy)]
-pub struct Keys(pub &'static [(&'static str, Keys)]);
-
-/// The keys of a value that is not a block.
-pub const VALUE: Keys = Keys(&[]);
-
-impl Keys {
-    fn under(self, key: &str) -> Self {
-        self.0.iter().find(|(name, _)| *name == key).map_or(VALUE, |(_, keys)| *keys)
-    }
-
-    /// Every key at or below this block, dotted, the nearest first.
-    pub fn paths(self) -> Vec<String> {
-        let below = self.0.iter().flat_map(|(name, keys)| {
-            keys.paths().into_iter().map(move |path| format!("{name}.{path}"))
-        });
-        self.0.iter().map(|(name, _)| (*name).to_owned()).chain(below).collect()
-    }
 }
 
 impl<'a> Section<'a> {
@@ -226,21 +207,4 @@ fn dotted(path: &[Step]) -> String {
         };
         text
     })
-}
-
-/// The name that `word` is most likely a misspelling of.
-pub fn closest<'a>(word: &str, names: impl Iterator<Item = &'a str>) -> Option<&'a str> {
-    let word: String = word.chars().take(64).collect::<String>().to_lowercase();
-    let similarity = |name: &str| {
-        let shares_a_word = word
-            .split(['_', '-'])
-            .any(|part| part.len() > 3 && name.split('_').any(|own| own == part));
-        strsim::normalized_damerau_levenshtein(&word, name) + if shares_a_word { 0.4 } else { 0.0 }
-    };
-    let scored = names.map(|name| (similarity(name), name)).filter(|(score, _)| *score >= 0.6);
-    scored.max_by(|left, right| left.0.total_cmp(&right.0)).map(|(_, name)| name)
-}
-
-pub fn quoted<'a>(names: impl Iterator<Item = &'a str>) -> String {
-    names.map(|name| format!("`{name}`")).collect::<Vec<_>>().join(", ")
 }

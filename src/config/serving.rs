@@ -1,54 +1,27 @@
 //! The `tls` and `log` blocks, and the keys that say how an origin is reached.
 
 use std::net::SocketAddr;
-use std::sync::Arc;
 use std::time::Duration;
 
-use rustls::pki_types::{CertificateDer, ServerName};
+use rustls::pki_types::ServerName;
 use tracing::Level;
 
+use super::origin_url::OriginUrl;
 use super::pem::{self, Certificate};
-use super::read::collide;
 use super::section::{Problem, Section};
+use super::settings::{LogSettings, OriginSettings, TlsSettings};
+use super::source::Source;
 use super::values::{address, choice, count, duration_from, or_off, shown, switch};
-use super::{OriginSettings, OriginUrl, Source};
 
 const MAX_CERTIFICATES: usize = 256;
 const MAX_ORIGIN_ADDRESSES: usize = 16;
 
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct TlsSettings {
-    pub listen: Vec<SocketAddr>,
-    /// The first is for names that none covers.
-    pub certificates: Arc<[Certificate]>,
-    /// The https port that visitors who use http are sent to.
-    pub redirect: Option<u16>,
-}
-
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct OriginTls {
-    /// In place of the system's.
-    pub authorities: Option<Arc<[CertificateDer<'static>]>>,
-    /// In place of the URL's host, in SNI and in the check of the certificate.
-    pub server_name: Option<String>,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct HealthCheck {
-    pub path: Option<String>,
-    pub interval: Duration,
-}
-
-impl Default for HealthCheck {
-    fn default() -> Self {
-        Self { path: None, interval: Duration::from_secs(2) }
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct LogSettings {
-    pub is_json: bool,
-    pub level: Level,
+/// Whether two listeners would need the same port.
+pub(super) fn collide(left: &SocketAddr, right: &SocketAddr) -> bool {
+    let overlap = left.ip() == right.ip()
+        || (left.is_ipv4() == right.is_ipv4()
+            && (left.ip().is_unspecified() || right.ip().is_unspecified()));
+    overlap && left.port() == right.port() && left.port() != 0
 }
 
 /// `taken` is the addresses of the other listeners.

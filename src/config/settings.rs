@@ -1,15 +1,19 @@
 //! Validated settings, with their defaults.
 
-use std::fmt;
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use ipnet::IpNet;
-use subtle::ConstantTimeEq;
+use rustls::pki_types::CertificateDer;
+use tracing::Level;
 
+use super::cluster::ClusterSettings;
+use super::origin_url::OriginUrl;
+use super::pem::Certificate;
 pub use super::routes::Scope;
-use super::{HealthCheck, LogSettings, OriginTls, OriginUrl, TlsSettings};
+use super::secret::Secret;
 use crate::consistency::tuning::{AuditTuning, Tuning};
 use crate::semantics::rules::CacheRules;
 
@@ -26,7 +30,7 @@ pub struct Settings {
     pub clients: ClientLimits,
     pub log: LogSettings,
     pub access_log: Option<PathBuf>,
-    pub cluster: Option<super::ClusterSettings>,
+    pub cluster: Option<ClusterSettings>,
     /// In the order in which they are tried.
     pub routes: Vec<Route>,
     /// For requests that no route takes.
@@ -65,6 +69,41 @@ impl OriginSettings {
     pub fn urls(&self) -> impl Iterator<Item = &OriginUrl> {
         [&self.url].into_iter().chain(&self.fallbacks)
     }
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct TlsSettings {
+    pub listen: Vec<SocketAddr>,
+    /// The first is for names that none covers.
+    pub certificates: Arc<[Certificate]>,
+    /// The https port that visitors who use http are sent to.
+    pub redirect: Option<u16>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct OriginTls {
+    /// In place of the system's.
+    pub authorities: Option<Arc<[CertificateDer<'static>]>>,
+    /// In place of the URL's host, in SNI and in the check of the certificate.
+    pub server_name: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct HealthCheck {
+    pub path: Option<String>,
+    pub interval: Duration,
+}
+
+impl Default for HealthCheck {
+    fn default() -> Self {
+        Self { path: None, interval: Duration::from_secs(2) }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct LogSettings {
+    pub is_json: bool,
+    pub level: Level,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -140,29 +179,5 @@ pub struct Networks(pub Vec<IpNet>);
 impl Networks {
     pub fn contains(&self, address: IpAddr) -> bool {
         self.0.iter().any(|network| network.contains(&address))
-    }
-}
-
-/// Text that stays out of logs.
-#[derive(Clone, PartialEq)]
-pub struct Secret(String);
-
-impl Secret {
-    pub fn new(text: &str) -> Self {
-        Self(text.into())
-    }
-
-    pub fn matches(&self, offered: &[u8]) -> bool {
-        self.0.as_bytes().ct_eq(offered).into()
-    }
-
-    pub fn reveal(&self) -> &str {
-        &self.0
-    }
-}
-
-impl fmt::Debug for Secret {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        out.write_str("Secret(…)")
     }
 }

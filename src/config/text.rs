@@ -6,7 +6,7 @@ use std::path::Path;
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
-use super::Secret;
+use super::secret::Secret;
 
 const MAX_FILE: u64 = 1 << 20;
 

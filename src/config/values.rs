@@ -7,7 +7,7 @@ use std::time::Duration;
 use bytesize::ByteSize;
 use ipnet::IpNet;
 
-use super::section::{closest, quoted};
+use super::suggest::{closest, quoted};
 
 pub type Parsed<T> = Result<T, String>;
 
