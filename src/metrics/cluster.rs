@@ -2,7 +2,8 @@
 
 use prometheus::{IntCounter, IntCounterVec, IntGauge};
 
-use super::{Definitions, Metrics};
+use super::definitions::Definitions;
+use super::registry::Metrics;
 
 pub struct ClusterMetrics {
     pub lease_held: IntGauge,

@@ -8,7 +8,8 @@ use prometheus::local::{LocalHistogram, LocalIntCounter};
 use prometheus::{Counter, Histogram, IntCounter, IntCounterVec};
 use thread_local::ThreadLocal;
 
-use super::{Finding, Metrics, Purpose, Source};
+use super::labels::{Finding, Purpose, Source};
+use super::registry::Metrics;
 use crate::semantics::cache_status::Outcome;
 
 const OUTCOMES: usize = Outcome::ALL.len();

@@ -2,7 +2,7 @@
 
 use prometheus::{Gauge, IntCounter, IntGauge, IntGaugeVec};
 
-use super::Definitions;
+use super::definitions::Definitions;
 use crate::clock;
 
 pub struct ServingMetrics {

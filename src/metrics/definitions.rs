@@ -1,0 +1,44 @@
+//! Making a metric and registering it, in one step.
+
+use prometheus::core::Collector;
+use prometheus::{HistogramOpts, HistogramVec, IntCounterVec, IntGaugeVec, Opts, Registry};
+
+pub struct Definitions(pub Registry);
+
+impl Definitions {
+    pub fn add<M: Collector + Clone + 'static>(
+        &self,
+        metric: prometheus::Result<M>,
+    ) -> prometheus::Result<M> {
+        let metric = metric?;
+        self.0.register(Box::new(metric.clone())).map(|()| metric)
+    }
+
+    pub fn counters(
+        &self,
+        name: &str,
+        labels: &[&str],
+        help: &str,
+    ) -> prometheus::Result<IntCounterVec> {
+        self.add(IntCounterVec::new(Opts::new(name, help), labels))
+    }
+
+    pub fn gauges(
+        &self,
+        name: &str,
+        labels: &[&str],
+        help: &str,
+    ) -> prometheus::Result<IntGaugeVec> {
+        self.add(IntGaugeVec::new(Opts::new(name, help), labels))
+    }
+
+    pub fn histograms(
+        &self,
+        name: &str,
+        labels: &[&str],
+        buckets: &[f64],
+        help: &str,
+    ) -> prometheus::Result<HistogramVec> {
+        self.add(HistogramVec::new(HistogramOpts::new(name, help).buckets(buckets.into()), labels))
+    }
+}

@@ -1,0 +1,153 @@
+//! The metrics of every node, and the registry that exports them.
+
+use prometheus::{
+    CounterVec, Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge,
+    IntGaugeVec, Opts, Registry, TextEncoder,
+};
+
+use super::definitions::Definitions;
+use super::serving;
+
+pub struct Metrics {
+    pub(super) registry: Registry,
+    pub(super) requests: IntCounterVec,
+    pub(super) request_seconds: HistogramVec,
+    pub(super) audited_hits: CounterVec,
+    pub(super) audits: IntCounterVec,
+    pub(super) outdated_seconds: HistogramVec,
+    pub(super) fetches: IntCounterVec,
+    pub(super) fetch_errors: IntCounterVec,
+    pub(super) fetched_bytes: IntCounterVec,
+    pub(super) fetch_seconds: HistogramVec,
+    pub(super) pushes: IntCounterVec,
+    pub changes: IntCounterVec,
+    pub acknowledgement_seconds: Histogram,
+    pub refused_purges: IntCounterVec,
+    pub unknown_host_purges: IntCounter,
+    pub refused_requests: IntCounterVec,
+    pub objects: IntGaugeVec,
+    pub memory_bytes: IntGaugeVec,
+    pub memory_limit_bytes: IntGauge,
+    pub memory_yielded_bytes: IntGauge,
+    pub evictions: IntCounter,
+    pub background_queue: IntGauge,
+    pub background_dropped: IntCounter,
+    pub change_log_entries: IntGauge,
+    pub connections: IntGauge,
+    pub serving: serving::ServingMetrics,
+}
+
+const LATENCIES: &[f64] =
+    &[0.0001, 0.001, 0.005, 0.01, 0.02, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0];
+const AGES: &[f64] =
+    &[0.1, 0.5, 1.0, 2.0, 5.0, 15.0, 60.0, 300.0, 900.0, 3600.0, 21_600.0, 86_400.0];
+
+impl Metrics {
+    pub fn new() -> prometheus::Result<Self> {
+        let define = Definitions(Registry::new());
+        let build = define.gauges(
+            "freshet_build_info",
+            &["version"],
+            "Always 1; the label is the running version.",
+        )?;
+        build.with_label_values(&[env!("CARGO_PKG_VERSION")]).set(1);
+        Ok(Self {
+            requests: define.counters(
+                "freshet_requests_total",
+                &["route", "result"],
+                "Requests: hit, stale (served old by permission), old_hit (found its copy changed, and waited), expired, miss or pass.",
+            )?,
+            request_seconds: define.histograms(
+                "freshet_request_duration_seconds",
+                &["result"],
+                LATENCIES,
+                "Time from a request's head to its response's head.",
+            )?,
+            audited_hits: define.add(CounterVec::new(
+                Opts::new(
+                    "freshet_audited_hits_total",
+                    "Hits that were current, stale or unverifiable, estimated by weighing each audit by the inverse of its chance.",
+                ),
+                &["route", "result"],
+            ))?,
+            audits: define.counters(
+                "freshet_audits_total",
+                &["route", "result"],
+                "Audits, unweighted: current, stale, unverifiable, or discarded because an announced change overtook them.",
+            )?,
+            outdated_seconds: define.histograms(
+                "freshet_outdated_seconds",
+                &["route", "bound"],
+                AGES,
+                "For each copy found outdated by an audit, a poll or a rebound check, the lower and the upper bound on how long it had been.",
+            )?,
+            fetches: define.counters(
+                "freshet_fetches_total",
+                &["route", "source", "purpose"],
+                "Requests to the origin, and copies from peers, for a reader, pass, push, refresh, swap, rebound, watch, audit, peer or warm.",
+            )?,
+            fetch_errors: define.counters(
+                "freshet_fetch_errors_total",
+                &["route", "kind"],
+                "Origin fetches that failed: unreachable, timeout, closed or invalid.",
+            )?,
+            fetched_bytes: define.counters("freshet_fetched_bytes_total", &["route", "source"], "Body bytes received.")?,
+            fetch_seconds: define.histograms(
+                "freshet_fetch_duration_seconds",
+                &["source"],
+                LATENCIES,
+                "Time from the start of a fetch to its response's head.",
+            )?,
+            pushes: define.counters(
+                "freshet_pushes_total",
+                &["route", "result"],
+                "Pushed copies that a reader used, and those that were wasted: replaced or evicted unread.",
+            )?,
+            changes: define.counters(
+                "freshet_changes_total",
+                &["cause"],
+                "Changes logged by this node: purge, unsafe_request, or found by rebound, watch or audit.",
+            )?,
+            acknowledgement_seconds: define.add(Histogram::with_opts(
+                HistogramOpts::new("freshet_acknowledgement_seconds", "Time from a purge to its acknowledgement.")
+                    .buckets(LATENCIES.into()),
+            ))?,
+            refused_purges: define.counters(
+                "freshet_refused_purges_total",
+                &["reason"],
+                "Purges that were not acknowledged: forbidden, malformed, or unavailable because etcd could not take them.",
+            )?,
+            unknown_host_purges: define.add(IntCounter::new(
+                "freshet_unknown_host_purges_total",
+                "Purges that named a host which no reader has used on this node.",
+            ))?,
+            refused_requests: define.counters(
+                "freshet_refused_requests_total",
+                &["status"],
+                "Requests refused before they reached a route, by the status that they got.",
+            )?,
+            objects: define.gauges("freshet_objects", &["mode"], "Objects with a copy, by mode; from a sample when there are many.")?,
+            memory_bytes: define.gauges(
+                "freshet_memory_bytes",
+                &["use"],
+                "Memory, overhead included: copies, statistics of objects with no copy, and transit (fills and slow readers).",
+            )?,
+            memory_limit_bytes: define.add(IntGauge::new("freshet_memory_limit_bytes", "The cache.memory setting."))?,
+            memory_yielded_bytes: define.add(IntGauge::new("freshet_memory_yielded_bytes", "The part of cache.memory that is left unused, because the process as a whole has too much."))?,
+            evictions: define.add(IntCounter::new("freshet_evictions_total", "Objects whose copies were dropped, or not admitted, for lack of memory."))?,
+            background_queue: define.add(IntGauge::new("freshet_background_queue", "Background fetches that wait or run."))?,
+            background_dropped: define.add(IntCounter::new("freshet_background_dropped_total", "Background work dropped because a queue was full."))?,
+            change_log_entries: define.add(IntGauge::new("freshet_change_log_entries", "URLs, tags, prefixes and patterns that the change log remembers."))?,
+            connections: define.add(IntGauge::new("freshet_connections", "Open connections on the public listeners."))?,
+            serving: serving::ServingMetrics::new(&define)?,
+            registry: define.0,
+        })
+    }
+
+    /// The Prometheus text format.
+    pub fn render(&self) -> String {
+        TextEncoder::new()
+            .encode_to_string(&self.registry.gather())
+            .unwrap_or_else(|error| format!("# {error}\n"))
+    }
+}
