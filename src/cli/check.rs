@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use super::say;
+use super::output::say;
 use crate::config::Source;
 
 pub fn check(file: PathBuf) -> Result<(), String> {

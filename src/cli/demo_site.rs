@@ -5,8 +5,8 @@ use std::path::PathBuf;
 
 use clap::Args;
 
+use super::output::say;
 use super::run::StopSignals;
-use super::say;
 use crate::config::{OriginUrl, read_secret, values};
 use crate::demo::{Crowd, serve_site};
 

@@ -7,7 +7,8 @@ use clap::{Command, CommandFactory};
 use clap_complete::Shell;
 use clap_mangen::Man;
 
-use super::{Cli, say};
+use super::args::Cli;
+use super::output::say;
 
 const CLOSING_SECTIONS: &str = "\
 .SH SIGNALS

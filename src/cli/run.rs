@@ -1,12 +1,48 @@
 //! `freshet run` and `freshet demo`: start, obey signals, stop.
 
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use clap::Args;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use super::logging::Log;
-use super::{DemoArgs, RunArgs, systemd};
-use crate::config::{LogSettings, Source};
+use super::output::say;
+use super::systemd;
+use crate::config::{LogSettings, OriginUrl, Source, values};
 use crate::demo::Demo;
 use crate::node::Node;
+
+#[derive(Args)]
+pub struct RunArgs {
+    /// A YAML or JSON config file; the other flags override it
+    #[arg(short, long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// The site to cache, such as http://127.0.0.1:3000
+    #[arg(long, value_name = "URL", required_unless_present = "config")]
+    origin: Option<OriginUrl>,
+    #[command(flatten)]
+    addresses: Addresses,
+}
+
+#[derive(Args)]
+pub struct DemoArgs {
+    /// Run a cluster of this many nodes, which needs etcd on the PATH
+    #[arg(long, value_name = "N", default_value = "1", value_parser = |text: &str| values::count(1..=16)(text))]
+    nodes: usize,
+    #[command(flatten)]
+    addresses: Addresses,
+}
+
+#[derive(Args)]
+struct Addresses {
+    /// Where visitors connect; may be repeated [default: 127.0.0.1:8080]
+    #[arg(long, value_name = "ADDR", value_parser = values::address)]
+    listen: Vec<SocketAddr>,
+    /// Where the status page, the admin API and the metrics listen [default: 127.0.0.1:8081]
+    #[arg(long, value_name = "ADDR", value_parser = values::address)]
+    admin: Option<SocketAddr>,
+}
 
 fn listen(kind: SignalKind) -> Result<Signal, String> {
     signal(kind).map_err(|error| format!("cannot listen for signals: {error}"))
@@ -92,7 +128,7 @@ pub async fn demo(DemoArgs { nodes, addresses }: DemoArgs) -> Result<(), String>
     let demo = Demo::start(addresses.listen, addresses.admin, nodes)?;
     tokio::select! {
         () = demo.report() => {}
-        () = stop.next() => super::say(""),
+        () = stop.next() => say(""),
     }
     Ok(())
 }

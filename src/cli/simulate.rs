@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use clap::{Args, ValueEnum};
 
-use super::say;
+use super::output::say;
 use crate::config::{DEFAULT_LISTEN, Source, values};
 use crate::simulate::experiments::{Experiment, Setup};
 use crate::simulate::replay::{Options, THRESHOLDS, WAIT};

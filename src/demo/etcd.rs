@@ -1,11 +1,11 @@
 //! A private etcd for `freshet demo --nodes`, which ends with the demo.
 
-use std::net::{SocketAddr, TcpListener};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpListener};
 use std::process::{Child, Command, Stdio};
 
 use tempfile::TempDir;
 
-use super::ANY_PORT;
+const ANY_PORT: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 0);
 
 const HOW_TO_GET_IT: &str = "A cluster needs etcd, and there is none on the PATH. Install it, and run this again:\n  \
     Debian, Ubuntu   sudo apt install etcd-server\n  \

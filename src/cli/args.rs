@@ -1,0 +1,47 @@
+//! The command line. Each command defines its own flags.
+
+use std::path::PathBuf;
+
+use clap::{Parser, Subcommand};
+
+use super::{demo_site, remote, run, simulate};
+
+/// A caching reverse proxy for live sites.
+#[derive(Parser)]
+#[command(
+    name = "freshet",
+    version,
+    after_help = "Try `freshet demo`, then `freshet run --origin http://127.0.0.1:3000`."
+)]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Serve a site through the cache
+    Run(run::RunArgs),
+    /// Show Freshet in front of a built-in live site, with simulated readers
+    Demo(run::DemoArgs),
+    /// Run the demo's site and readers alone, for a Freshet that runs elsewhere
+    DemoSite(demo_site::SiteArgs),
+    /// Check a config file without starting
+    Check {
+        /// The YAML or JSON file
+        file: PathBuf,
+    },
+    /// Tell a running Freshet that pages changed
+    Purge(remote::PurgeArgs),
+    /// Ask a running Freshet how it treats a URL, and why
+    Explain(remote::ExplainArgs),
+    /// Try thresholds on an access log, or run the papers' experiments
+    Simulate(simulate::SimulateArgs),
+    /// Print a shell's completion script
+    Completions {
+        /// The shell that will read it
+        shell: clap_complete::Shell,
+    },
+    /// Print the man page; try `freshet manual | man -l -`
+    Manual,
+}
