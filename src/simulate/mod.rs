@@ -12,4 +12,5 @@ pub mod progress;
 pub mod replay;
 pub mod report;
 mod svg;
+mod table;
 mod topology;

@@ -1,6 +1,6 @@
 //! A plot's data, taken from a table so that the two cannot disagree.
 
-use super::report::{Column, Table, cell};
+use super::table::{Column, Table, cell};
 
 #[derive(Debug)]
 pub struct Point {

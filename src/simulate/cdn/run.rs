@@ -5,21 +5,33 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use super::{Consistency, History, Policy, Sourcing, Tally, World};
+use super::model::{Consistency, History, Policy, Sourcing, Tally, World};
 use crate::clock::{Moment, seconds};
 use crate::consistency::Rate;
 use crate::consistency::activity::Activity;
 use crate::consistency::mode::Situation;
 use crate::consistency::rules::Surroundings;
+use crate::consistency::source::{PathCost, SourceTuning};
 use crate::consistency::tree::Tree;
 use crate::consistency::tuning::{Mode, Tuning};
 use crate::simulate::agenda::Agenda;
 use crate::simulate::draw::{uniform, weibull};
-use crate::simulate::topology::MESSAGE_KB;
+use crate::simulate::topology::{MESSAGE_KB, OBJECT_KB, measured};
 use crate::workload::{Weighted, exponential};
 
 /// M-TTL's groups are equal parts of the range of lives, each polled twice in its middle life.
 const TTL_GROUPS: f64 = 4.0;
+
+impl World {
+    pub fn history(&self, policy: &Policy) -> History {
+        Run::new(self, policy).finish()
+    }
+
+    pub fn tally(&self, policy: &Policy) -> Tally {
+        let [.., last] = self.history(policy);
+        last
+    }
+}
 
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 enum Event {
@@ -29,26 +41,26 @@ enum Event {
 
 /// One object on one node.
 #[derive(Clone, Default)]
-pub(super) struct Replica {
+struct Replica {
     /// From its first read there.
     activity: Option<Activity>,
-    pub version: Option<u32>,
+    version: Option<u32>,
     last_used: u64,
 }
 
-pub(super) struct Object {
-    pub version: u32,
+struct Object {
+    version: u32,
     mean_life: f64,
     /// By node.
-    pub replicas: Vec<Replica>,
+    replicas: Vec<Replica>,
 }
 
-pub(super) struct Run<'a> {
-    pub world: &'a World,
-    pub policy: &'a Policy,
-    pub tree: Tree,
-    pub objects: Vec<Object>,
-    pub tally: Tally,
+struct Run<'a> {
+    world: &'a World,
+    policy: &'a Policy,
+    tree: Tree,
+    objects: Vec<Object>,
+    tally: Tally,
     /// Each node's objects, least recently used first.
     recency: Vec<BTreeSet<(u64, usize)>>,
     uses: u64,
@@ -57,7 +69,7 @@ pub(super) struct Run<'a> {
 }
 
 impl<'a> Run<'a> {
-    pub fn new(world: &'a World, policy: &'a Policy) -> Self {
+    fn new(world: &'a World, policy: &'a Policy) -> Self {
         let (mut random, nodes) = (Rng::with_seed(world.seed), world.topology.nodes());
         let object = |_| Object {
             version: 0,
@@ -77,7 +89,7 @@ impl<'a> Run<'a> {
         }
     }
 
-    pub fn finish(mut self) -> History {
+    fn finish(mut self) -> History {
         let world = self.world;
         for object in 0..world.objects {
             self.plan_change(object, Moment::ZERO);
@@ -183,6 +195,55 @@ impl<'a> Run<'a> {
     fn send_message(&mut self, node: usize, object: usize) {
         let hops = self.world.topology.to_origin(node, object).hops;
         self.tally.traffic += MESSAGE_KB * f64::from(hops) / 1000.0;
+    }
+
+    /// Gets the current version to a node, and counts what that costs.
+    fn bring_up_to_date(&mut self, node: usize, object: usize) {
+        let (topology, version) = (&self.world.topology, self.objects[object].version);
+        let held = self.objects[object].replicas[node].version;
+        if held == Some(version) {
+            return;
+        }
+        let peer = match self.policy.sourcing {
+            Sourcing::Alone | Sourcing::Origin => None,
+            Sourcing::Peers(tuning) => self.best_peer(&tuning, node, object),
+            Sourcing::Tree => self.tree.upstream(node, object as u64, |_| true).map(|up| up.node),
+        };
+        let (way, from_zone) = match peer {
+            Some(peer) => {
+                self.bring_up_to_date(peer, object);
+                let ((free, quality), tally) = (self.fitness(peer), &mut self.tally);
+                tally.peer_fetches += 1;
+                tally.fitness = (tally.fitness.0 + free, tally.fitness.1 + quality);
+                (topology.to_peer(node, peer), topology.zone_of[peer])
+            }
+            None => {
+                self.tally.origin_fetches += 1;
+                (topology.to_origin(node, object), topology.home_of(object))
+            }
+        };
+        self.tally.crossings += u64::from(from_zone != topology.zone_of[node]);
+        if held.is_some() {
+            self.tally.traffic += OBJECT_KB * f64::from(way.hops) / 1000.0;
+        }
+        self.objects[object].replicas[node].version = Some(version);
+    }
+
+    fn fitness(&self, node: usize) -> (f64, f64) {
+        self.world.fitness.get(node).copied().unwrap_or_default()
+    }
+
+    /// Of the peers that hold the current version, if any beats the origin.
+    fn best_peer(&self, tuning: &SourceTuning, node: usize, object: usize) -> Option<usize> {
+        let (topology, wanted) = (&self.world.topology, &self.objects[object]);
+        let holders = (0..topology.nodes())
+            .filter(|&peer| wanted.replicas[peer].version == Some(wanted.version));
+        let candidates = holders.map(|peer| {
+            let (free, quality) = self.fitness(peer);
+            (peer, PathCost { free, quality, ..measured(topology.to_peer(node, peer)) })
+        });
+        let origin = measured(topology.to_origin(node, object));
+        tuning.rank(self.world.load[node], &origin, candidates).first().map(|(peer, _)| *peer)
     }
 
     /// Evicts the least recently used copy if this one leaves no room for it.

@@ -8,7 +8,7 @@ use std::ops::Range;
 use fastrand::Rng;
 use serde_json::json;
 
-use super::Setup;
+use super::setup::Setup;
 use crate::clock::{Moment, seconds};
 use crate::consistency::Rate;
 use crate::consistency::activity::Activity;

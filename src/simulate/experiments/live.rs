@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use super::Setup;
+use super::setup::Setup;
 use crate::changes::Change;
 use crate::clock::Moment;
 use crate::semantics::key::Url;

@@ -3,7 +3,9 @@
 
 use serde_json::json;
 
-use super::{POLICY, Setup, compare, su};
+use super::comparison::{POLICY, compare};
+use super::setup::Setup;
+use super::su;
 use crate::consistency::source::{SourceRule, SourceTuning};
 use crate::consistency::tuning::{Rule, Tuning};
 use crate::simulate::cdn::{Policy, Sourcing, World, shares};

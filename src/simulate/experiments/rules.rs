@@ -2,7 +2,9 @@
 
 use serde_json::json;
 
-use super::{OLD_HITS, Setup, su};
+use super::comparison::OLD_HITS;
+use super::setup::Setup;
+use super::su;
 use crate::consistency::tuning::{Rule, Tuning};
 use crate::simulate::cdn::{Policy, Sourcing, Tally, World, shares};
 use crate::simulate::progress::run_each;

@@ -2,7 +2,9 @@
 
 use serde_json::json;
 
-use super::{OLD_HITS, Setup, live};
+use super::comparison::OLD_HITS;
+use super::live;
+use super::setup::Setup;
 use crate::consistency::tuning::Tuning;
 use crate::simulate::cdn::{Policy, Sourcing, World, shares};
 use crate::simulate::progress::run_each;

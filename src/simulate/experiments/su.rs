@@ -2,7 +2,8 @@
 
 use serde_json::json;
 
-use super::{OLD_HITS, POLICY, Setup, TRAFFIC, compare};
+use super::comparison::{OLD_HITS, POLICY, TRAFFIC, compare};
+use super::setup::Setup;
 use crate::consistency::source::{SourceRule, SourceTuning};
 use crate::consistency::tuning::Rule;
 use crate::simulate::cdn::{Consistency, Policy, Sourcing, World, shares};

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Parsed, Time, is_cacheable};
+use super::parsed::{Parsed, Time, is_cacheable};
 use crate::changes::Change;
 use crate::semantics::key::{Url, canonical_host};
 use crate::simulate::replay::{Entry, Visit};

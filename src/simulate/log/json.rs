@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Parsed, Time};
+use super::parsed::{Parsed, Time, is_cacheable};
 use crate::changes::{Cause, Change};
 use crate::clock::seconds;
 use crate::metrics::access_log::{ChangeLine, Line, RequestLine};
@@ -36,7 +36,7 @@ fn of_request(ended: Time, request: RequestLine) -> Parsed {
     let is = |outcome: Outcome| request.result == outcome.label();
     // The proxy knows what it stored, whatever the status.
     let is_read = match &*request.result {
-        "" => super::is_cacheable(&request.method, request.status),
+        "" => is_cacheable(&request.method, request.status),
         _ => {
             matches!(&*request.method, "GET" | "HEAD") && !is(Outcome::Pass) && request.status < 500
         }

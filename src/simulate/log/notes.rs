@@ -5,12 +5,33 @@ use std::time::Duration;
 use humantime::format_duration;
 use serde_json::json;
 
-use super::ReadStats;
+use crate::config::values::shown;
 use crate::simulate::replay::{ASSUMED_LIFETIME, ASSUMED_RENDER, Outcome, Totals};
 use crate::simulate::report::{Report, percent};
 
 /// With more of the entries than this played late, the result would mean nothing.
 const MAX_LATE_PERCENT: f64 = 5.0;
+
+#[derive(Default)]
+pub struct ReadStats {
+    pub lines: u64,
+    pub ignored: u64,
+    pub incomplete: u64,
+    pub coarse: u64,
+    pub unreadable: u64,
+    /// Its number, its cause and its start.
+    pub first_unreadable: Option<String>,
+    /// Why the input ended before it should have.
+    pub cut_short: Option<String>,
+}
+
+impl ReadStats {
+    pub fn note_unreadable(&mut self, number: u64, cause: &str, line: &str) {
+        self.unreadable += 1;
+        self.first_unreadable
+            .get_or_insert_with(|| format!("line {number}, as {cause}: {}", shown(line)));
+    }
+}
 
 fn rounded(span: Duration) -> humantime::FormattedDuration {
     format_duration(match span.as_secs() {

@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::Time;
+use super::parsed::Time;
 use crate::clock::Moment;
 use crate::simulate::replay::Entry;
 

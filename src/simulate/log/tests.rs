@@ -6,11 +6,13 @@ use std::time::Duration;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
+use super::parsed::Time;
 use super::*;
 use crate::changes::Change;
+use crate::clock::Moment;
 use crate::metrics::access_log::{ChangeLine, Line, RequestLine};
 use crate::semantics::key::Url;
-use crate::simulate::replay::Visit;
+use crate::simulate::replay::{Entry, Visit};
 
 const COMBINED: &str = r#"::1 - al [10/Oct/2025:13:55:36 -0700] "GET /a?b HTTP/1.1" 200 5 "-" "x [y] \"z\"" urt="0.25""#;
 const JSON: &str = r#"{"time":"2025-10-10T20:55:36.5Z","method":"GET","host":"A.test:80","target":"/a","status":200,"result":"miss","seconds":0.25,"lifetime":60,"tags":["t"]}"#;

@@ -10,7 +10,7 @@ use serde_json::json;
 
 use self::globe::Globe;
 use self::servers::{Method, Route, Servers, Tally};
-use super::Setup;
+use super::setup::Setup;
 use crate::clock::{Moment, seconds};
 use crate::simulate::progress::run_each;
 use crate::simulate::report::{Column, Plot, Report, Table, percent};
