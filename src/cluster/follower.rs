@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use etcd_client::{EventType, KeyValue, WatchResponse};
@@ -11,16 +11,21 @@ use futures_util::future::{BoxFuture, OptionFuture};
 use tokio::time::sleep;
 
 use super::acks::{AckTracker, Member};
+use super::departure::Departure;
 use super::etcd::{EntryState, Etcd, describe, digest};
+use super::holdings::Holdings;
+use super::log::Log;
+use super::mark::Mark;
+use super::membership::Membership;
 use super::outbox::Reply;
 use super::record::{self, Part, Record};
-use super::{Cluster, Mark};
+use super::replica::ReplicaHandle;
+use super::warmup::Warmup;
 use crate::changes::{Change, Position};
 use crate::clock::{self, Moment};
-use crate::config::MAX_LEASE;
+use crate::config::{ClusterSettings, MAX_LEASE, OriginUrl};
+use crate::metrics::ClusterMetrics;
 
-/// Once a change is in the log, no lease can hold it up for longer than this.
-pub const MAX_ACK_WAIT: Duration = MAX_LEASE.saturating_add(Duration::from_secs(2));
 /// A lease is renewed this many times in its length, so that it outlasts an election in etcd.
 const RENEWALS: u32 = 5;
 /// Records are at least this far apart; under load, changes and reports then share them.
@@ -34,9 +39,30 @@ struct InFlight {
     sent: Moment,
 }
 
+/// The node that a follower speaks for, and the parts of it that the log moves.
+pub struct LocalNode {
+    pub settings: Arc<ClusterSettings>,
+    pub metrics: ClusterMetrics,
+    /// Where peers reach it.
+    pub address: String,
+    pub is_successor: Arc<AtomicBool>,
+    pub log: Arc<Log>,
+    pub membership: Arc<Membership>,
+    pub holdings: Arc<Holdings>,
+    pub warmup: Arc<Warmup>,
+    pub departure: Arc<Departure>,
+    pub replica: ReplicaHandle,
+}
+
+impl LocalNode {
+    fn key(&self, rest: &str) -> String {
+        format!("{}{rest}", self.settings.etcd.prefix)
+    }
+}
+
 /// The state that is kept from one connection to etcd to the next.
-struct Follower {
-    cluster: Arc<Cluster>,
+pub struct Follower {
+    node: Arc<LocalNode>,
     own_key: String,
     acks: AckTracker<Reply>,
     mark: Mark,
@@ -54,15 +80,13 @@ struct Follower {
     refusal: Option<String>,
 }
 
-impl Cluster {
-    fn key(&self, rest: &str) -> String {
-        format!("{}{rest}", self.settings.etcd.prefix)
-    }
-
-    pub(super) async fn follow(self: Arc<Self>) {
-        let mut follower = Follower {
-            own_key: self.key(&format!("nodes/{}/{:016x}", self.settings.node, self.process)),
-            cluster: self.clone(),
+impl Follower {
+    pub fn new(node: LocalNode) -> Self {
+        // Random, so that two processes with one name are told apart.
+        let process = fastrand::u64(1..);
+        Self {
+            own_key: node.key(&format!("nodes/{}/{process:016x}", node.settings.node)),
+            node: Arc::new(node),
             acks: AckTracker::default(),
             mark: Mark::default(),
             last: None,
@@ -73,33 +97,37 @@ impl Cluster {
             findings: VecDeque::new(),
             history: VecDeque::new(),
             refusal: None,
-        };
-        let (endpoints, mut failures) = (&self.settings.etcd.endpoints, 0_u32);
+        }
+    }
+
+    /// Follows the log until this node has left.
+    pub async fn run(mut self) {
+        let node = self.node.clone();
+        let (endpoints, mut failures) = (&node.settings.etcd.endpoints, 0_u32);
         for endpoint in endpoints.iter().cycle().skip(fastrand::usize(..endpoints.len().max(1))) {
             // The timeout starts short, to leave a dead member quickly. It grows once every member
             // has failed, since etcd may then only be slow.
             let rounds = failures / endpoints.len() as u32;
-            let timeout = (self.settings.lease / 4)
+            let timeout = (node.settings.lease / 4)
                 .saturating_mul(1 + rounds / 2)
-                .min(self.settings.lease.max(Duration::from_secs(2)));
-            let had_lease = self.lease_until();
-            let Err(cause) = follower.follow_endpoint(endpoint, timeout).await else { break };
-            failures = if self.lease_until() > had_lease { 0 } else { failures.saturating_add(1) };
-            follower.in_flight = None;
-            self.outbox.lock().requeue();
-            self.metrics.etcd_errors.inc();
+                .min(node.settings.lease.max(Duration::from_secs(2)));
+            let had_lease = node.log.lease_until();
+            let Err(cause) = self.follow_endpoint(endpoint, timeout).await else { break };
+            failures =
+                if node.log.lease_until() > had_lease { 0 } else { failures.saturating_add(1) };
+            self.in_flight = None;
+            node.log.outbox().requeue();
+            node.metrics.etcd_errors.inc();
             let cause = format!("{endpoint}: {cause}");
-            if self.trouble.lock().replace(cause.clone()).is_none() || failures.is_power_of_two() {
+            if !node.log.set_trouble(Some(cause.clone())) || failures.is_power_of_two() {
                 tracing::warn!("trouble with etcd at {cause}");
             }
-            follower.idle(Duration::from_millis(25 * u64::from(failures.min(10)))).await;
+            self.idle(Duration::from_millis(25 * u64::from(failures.min(10)))).await;
         }
-        self.set_lease(Moment::ZERO);
-        self.ended.send_replace(Some(follower.refusal.map_or(Ok(()), Err)));
+        node.log.set_lease(Moment::ZERO);
+        node.departure.complete(self.refusal.map_or(Ok(()), Err));
     }
-}
 
-impl Follower {
     /// Sleeps, and then acknowledges the changes that only waited for a lease to run out.
     async fn idle(&mut self, time: Duration) {
         sleep(time).await;
@@ -115,13 +143,13 @@ impl Follower {
     /// Watches and writes through one endpoint. Returns `Ok` only when this node has left.
     async fn follow_endpoint(
         &mut self,
-        endpoint: &crate::config::OriginUrl,
+        endpoint: &OriginUrl,
         timeout: Duration,
     ) -> Result<(), String> {
-        let cluster = self.cluster.clone();
-        let etcd = Etcd::connect(&cluster.settings.etcd, endpoint, timeout).await?;
+        let node = self.node.clone();
+        let etcd = Etcd::connect(&node.settings.etcd, endpoint, timeout).await?;
         let mut written = self.resume(&etcd).await?;
-        let mut watch = etcd.watch(&cluster.key(""), self.mark.revision + 1).await?;
+        let mut watch = etcd.watch(&node.key(""), self.mark.revision + 1).await?;
         let (mut write, mut next_housekeeping) =
             (None::<BoxFuture<Result<bool, String>>>, Moment::ZERO);
         self.last_write = Moment::ZERO;
@@ -133,12 +161,12 @@ impl Follower {
                 self.housekeeping(&etcd, now);
             }
             if self.in_flight.is_none() && write.is_none() {
-                let is_leaving = self.refusal.is_some() || cluster.leaving.load(SeqCst);
+                let is_leaving = self.refusal.is_some() || node.departure.is_requested();
                 if is_leaving
-                    && cluster.outbox.lock().len() == 0
+                    && node.log.outbox().len() == 0
                     && self.acks.next_release() == Moment::NEVER
                 {
-                    cluster.set_lease(Moment::ZERO);
+                    node.log.set_lease(Moment::ZERO);
                     return etcd.replace(&self.own_key, written, None).await.map(drop);
                 }
                 if self.write_due() <= now {
@@ -167,48 +195,48 @@ impl Follower {
                     write = None;
                     done?.then_some(()).ok_or("this node's key is not as it left it")?;
                 }
-                () = cluster.outbox_filled.notified() => {}
+                () = node.log.follower_woken() => {}
                 () = sleep(wake.min(next_housekeeping).min(self.acks.next_release()).since(now)) => {}
             }
         }
     }
 
     fn write_due(&self) -> Moment {
-        let wanted = if self.owes_report { Moment::ZERO } else { self.cluster.outbox.lock().due() };
+        let wanted = if self.owes_report { Moment::ZERO } else { self.node.log.outbox().due() };
         wanted
-            .min(self.last_write + self.cluster.settings.lease / RENEWALS)
+            .min(self.last_write + self.node.settings.lease / RENEWALS)
             .max(self.last_write + WRITE_GAP)
     }
 
     fn next_record(&mut self, now: Moment) -> Vec<u8> {
-        let (cluster, settings) = (&self.cluster, &self.cluster.settings);
+        let (node, settings) = (&self.node, &self.node.settings);
         self.sequence += 1;
         self.in_flight = Some(InFlight { sequence: self.sequence, sent: now });
         self.last_write = now;
         self.owes_report = false;
-        cluster.metrics.etcd_writes.inc();
+        node.metrics.etcd_writes.inc();
         let record = Record {
             v: record::VERSION,
             node: settings.node.clone(),
             zone: settings.zone.clone(),
-            address: cluster.address.clone(),
+            address: node.address.clone(),
             lease_ms: settings.lease.as_micros().div_ceil(1000) as u64,
             sequence: self.sequence,
             applied: self.mark.revision,
-            changes: cluster.outbox.lock().take_batch(now),
+            changes: node.log.outbox().take_batch(now),
         };
         serde_json::to_vec(&record).unwrap_or_default()
     }
 
     /// Finds where to go on from. Returns the revision of this node's own key.
     async fn resume(&mut self, etcd: &Etcd) -> Result<i64, String> {
-        let (cluster, epoch_key) = (self.cluster.clone(), self.cluster.key("epoch"));
+        let (node, epoch_key) = (self.node.clone(), self.node.key("epoch"));
         let last_entry = match &self.last {
             Some((key, value)) => Some(etcd.check_entry(key, self.mark.revision, *value).await?),
             None => None,
         };
         let (entries, revision) = loop {
-            let (entries, revision) = etcd.read(&cluster.key("")).await?;
+            let (entries, revision) = etcd.read(&node.key("")).await?;
             let epoch = entries.iter().find(|entry| entry.key() == epoch_key.as_bytes());
             // A new epoch also tells the nodes that could not see the restore for themselves.
             if epoch.is_some_and(|epoch| {
@@ -222,7 +250,7 @@ impl Follower {
         };
         // While a lease runs, nothing is acknowledged without this node. Once it has lapsed,
         // changes may have been acknowledged that a restore has wiped out without a trace here.
-        if last_entry != Some(EntryState::Intact) || !cluster.has_lease() {
+        if last_entry != Some(EntryState::Intact) || !node.log.has_lease() {
             self.reset(&entries, revision, last_entry);
         }
         self.acks.assume_renewed(clock::now());
@@ -234,10 +262,10 @@ impl Follower {
 
     /// Drops every copy, since a change may have been missed, and resumes the log at `revision`.
     fn reset(&mut self, entries: &[KeyValue], revision: i64, last_entry: Option<EntryState>) {
-        let (cluster, now) = (self.cluster.clone(), clock::now());
+        let (node, now) = (self.node.clone(), clock::now());
         let epoch = entries
             .iter()
-            .find(|entry| entry.key() == cluster.key("epoch").as_bytes())
+            .find(|entry| entry.key() == node.key("epoch").as_bytes())
             .map_or(0, |entry| digest(entry.value()));
         let is_restored = last_entry.is_some()
             && (last_entry == Some(EntryState::Rewritten) || epoch != self.mark.epoch);
@@ -247,11 +275,11 @@ impl Follower {
                 EntryState::Compacted => "compacted",
                 _ => "lease_lapsed",
             };
-            cluster.metrics.resets.with_label_values(&[reason]).inc();
+            node.metrics.resets.with_label_values(&[reason]).inc();
             tracing::warn!(reason, "there may be a gap in the change log; dropping every copy");
         }
         if is_restored {
-            self.acks.hold(cluster.settings.lease, now);
+            self.acks.hold(node.settings.lease, now);
             self.acks.abandon();
         }
         let members = entries.iter().filter_map(|entry| self.read_entry(entry, now));
@@ -261,9 +289,9 @@ impl Follower {
         self.mark = Mark { epoch, revision };
         self.history.clear();
         self.findings.clear();
-        *cluster.holdings.lock() = Default::default();
-        cluster.is_empty.store(true, SeqCst);
-        cluster.advance(self.mark, || Some(cluster.replica()?.apply(Change::of_all())));
+        node.holdings.clear();
+        node.warmup.request();
+        node.log.advance(self.mark, || Some(node.replica.get()?.apply(Change::of_all())));
     }
 
     /// A process's key, its membership, and its record. `None` for any other kind of key.
@@ -272,13 +300,10 @@ impl Follower {
         entry: &KeyValue,
         now: Moment,
     ) -> Option<(String, Member, Result<Record, String>)> {
-        let key =
-            entry.key_str().ok().filter(|key| key.starts_with(&self.cluster.key("nodes/")))?;
+        let key = entry.key_str().ok().filter(|key| key.starts_with(&self.node.key("nodes/")))?;
         let record = Record::decode(entry.value());
-        let unknown = Record {
-            lease_ms: self.cluster.settings.lease.as_millis() as u64,
-            ..Record::default()
-        };
+        let unknown =
+            Record { lease_ms: self.node.settings.lease.as_millis() as u64, ..Record::default() };
         let said = record.as_ref().unwrap_or(&unknown);
         let member = Member {
             node: said.node.clone(),
@@ -303,7 +328,7 @@ impl Follower {
         for event in response.events() {
             let Some(entry) = event.kv() else { continue };
             let (is_put, now) = (event.event_type() == EventType::Put, clock::now());
-            if entry.key() == self.cluster.key("epoch").as_bytes() {
+            if entry.key() == self.node.key("epoch").as_bytes() {
                 self.last = self.last.take().map(|(key, _)| (key, Some(0)));
                 return Err("another node has found it restored from a snapshot".into());
             }
@@ -320,8 +345,8 @@ impl Follower {
                     if let Some((key, ..)) = other {
                         self.acks.members.remove(&key);
                     }
-                    self.cluster.advance(self.mark, || None);
-                    self.cluster.update_view(&self.acks.members, &self.own_key, now);
+                    self.node.log.advance(self.mark, || None);
+                    self.node.membership.update(&self.acks.members, &self.own_key, now);
                 }
             }
         }
@@ -335,30 +360,30 @@ impl Follower {
         record: Result<Record, String>,
         now: Moment,
     ) {
-        let (cluster, is_own) = (self.cluster.clone(), key == self.own_key);
+        let (node, is_own) = (self.node.clone(), key == self.own_key);
         let committed = self.in_flight.take_if(|ours| {
             is_own && record.as_ref().is_ok_and(|record| record.sequence == ours.sequence)
         });
         let parts = record.map(|record| record.changes).unwrap_or_else(|cause| {
             // It may have held any change at all.
-            cluster.metrics.unreadable_records.inc();
+            node.metrics.unreadable_records.inc();
             tracing::error!(key = %key.escape_debug(), "cannot read a record in etcd, so dropping every copy: {cause}");
             Part::split(&Change::of_all()).into_iter().map(|(part, _)| part).collect()
         });
         self.owes_report |= !is_own && !parts.is_empty();
         if parts.iter().any(|part| part.swapped) {
-            cluster.note_swap(digest(key.as_bytes()), self.mark.revision, now);
+            node.holdings.note_swap(digest(key.as_bytes()), self.mark.revision, now);
         }
         let mut replies = Vec::new();
-        cluster.advance(self.mark, || match &committed {
+        node.log.advance(self.mark, || match &committed {
             None => parts.iter().filter_map(|part| self.apply(part)).last(),
             Some(_) => {
-                let entries = cluster.outbox.lock().take_committed();
+                let entries = node.log.outbox().take_committed();
                 let mut last_position = None;
                 for entry in entries {
                     let is_repeat = self.is_repeat(&entry.part);
                     let (position, waiting) = entry
-                        .apply(is_repeat, |part| Some(cluster.replica()?.apply(part.change())));
+                        .apply(is_repeat, |part| Some(node.replica.get()?.apply(part.change())));
                     replies.extend(waiting);
                     last_position = position.or(last_position);
                 }
@@ -369,14 +394,14 @@ impl Follower {
             self.acks.wait(self.mark.revision, &self.own_key, replies, now);
         }
         if let Some(committed) = committed {
-            cluster.set_lease(committed.sent + cluster.settings.lease);
-            if cluster.trouble.lock().take().is_some() || self.sequence == 1 {
-                tracing::info!("following the cluster's log as node {}", cluster.settings.node);
+            node.log.set_lease(committed.sent + node.settings.lease);
+            if node.log.set_trouble(None) || self.sequence == 1 {
+                tracing::info!("following the cluster's log as node {}", node.settings.node);
             }
         }
         self.refuse_if_duplicate(&key, &member);
         if self.acks.members.insert(key, member).is_none_or(|before| before.lease_ends() <= now) {
-            cluster.update_view(&self.acks.members, &self.own_key, now);
+            node.membership.update(&self.acks.members, &self.own_key, now);
         }
     }
 
@@ -384,7 +409,7 @@ impl Follower {
         if self.is_repeat(part) {
             return None;
         }
-        Some(self.cluster.replica()?.apply(part.change()))
+        Some(self.node.replica.get()?.apply(part.change()))
     }
 
     /// Several nodes may find one difference at once. Only the first to log it counts.
@@ -401,15 +426,15 @@ impl Follower {
     /// Of two live processes with one node name, the later to join is refused. This runs only for
     /// a record that the watch brings, so a key that a crashed process left behind refuses nobody.
     fn refuse_if_duplicate(&mut self, key: &str, other: &Member) {
-        let settings = &self.cluster.settings;
+        let settings = &self.node.settings;
         let is_later =
             self.acks.members.get(&self.own_key).is_some_and(|own| own.created > other.created);
         // Refusing the new process of an upgrade would leave neither: the old one is stopping.
         if key != self.own_key
             && other.node == settings.node
-            && other.address != self.cluster.address
+            && other.address != self.node.address
             && is_later
-            && !self.cluster.is_successor.load(std::sync::atomic::Ordering::Relaxed)
+            && !self.node.is_successor.load(Relaxed)
         {
             let address = other.address.escape_debug();
             self.refusal = Some(format!(
@@ -422,15 +447,15 @@ impl Follower {
     /// Refreshes the view. The live process with the first key also deletes the keys of dead
     /// processes and compacts etcd, on behalf of all.
     fn housekeeping(&mut self, etcd: &Etcd, now: Moment) {
-        let cluster = self.cluster.clone();
-        cluster.update_view(&self.acks.members, &self.own_key, now);
+        let node = self.node.clone();
+        node.membership.update(&self.acks.members, &self.own_key, now);
         let is_due =
             self.history.back().is_none_or(|(last, _)| now.since(*last) >= Duration::from_secs(1));
-        if !is_due || !cluster.has_lease() {
+        if !is_due || !node.log.has_lease() {
             return;
         }
         self.history.push_back((now, self.mark.revision));
-        let keep = cluster.settings.etcd.compact.unwrap_or_default();
+        let keep = node.settings.etcd.compact.unwrap_or_default();
         let is_housekeeper = self
             .acks
             .members
@@ -464,7 +489,7 @@ impl Follower {
                 tracing::debug!("could not compact etcd: {cause}");
             }
             if let Ok(size) = etcd.size().await {
-                cluster.metrics.etcd_size_bytes.set(size);
+                node.metrics.etcd_size_bytes.set(size);
             }
         });
     }

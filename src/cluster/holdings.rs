@@ -2,12 +2,11 @@
 //! applies the fence.
 
 use std::collections::HashMap;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use smallvec::SmallVec;
 
-use super::Cluster;
 use crate::clock::{self, Moment};
 
 /// When `newer` has this many objects it becomes `older`, and what `older` had is forgotten.
@@ -21,27 +20,23 @@ const AFTER_SWAP: Duration = Duration::from_millis(250);
 type Holder = (u64, i64);
 
 #[derive(Default)]
-pub(super) struct Holdings {
+pub struct Holdings(Mutex<Known>);
+
+#[derive(Default)]
+struct Known {
     newer: HashMap<u64, SmallVec<[Holder; 2]>, ahash::RandomState>,
     older: HashMap<u64, SmallVec<[Holder; 2]>, ahash::RandomState>,
     swapped: Option<(Holder, Moment)>,
 }
 
-impl Cluster {
-    /// Tells the nearest peers that this node has `object` as of `revision`, or is fetching it
-    /// from the origin.
-    pub fn announce_holding(&self, object: u64, revision: i64) {
-        let view = self.view.load();
-        view.peers()
-            .filter(|peer| peer.is_neighbour.load(Relaxed) && peer.is_up())
-            .for_each(|peer| peer.announce_holding(object, revision));
+impl Holdings {
+    pub fn clear(&self) {
+        *self.0.lock() = Known::default();
     }
 
-    pub(super) fn note_holdings(&self, peer: u64, epoch: u64, holds: Vec<(u64, i64)>) {
-        if epoch != self.applied.borrow().epoch {
-            return;
-        }
-        let holdings = &mut *self.holdings.lock();
+    /// `holds` has each object with the revision that the peer's copy is current at.
+    pub fn note(&self, peer: u64, holds: Vec<(u64, i64)>) {
+        let holdings = &mut *self.0.lock();
         for (object, revision) in holds {
             if holdings.newer.len() >= OBJECTS_PER_GENERATION {
                 holdings.older = std::mem::take(&mut holdings.newer);
@@ -56,12 +51,12 @@ impl Cluster {
         }
     }
 
-    pub(super) fn note_swap(&self, peer: u64, revision: i64, now: Moment) {
-        self.holdings.lock().swapped = Some(((peer, revision), now + AFTER_SWAP));
+    pub fn note_swap(&self, peer: u64, revision: i64, now: Moment) {
+        self.0.lock().swapped = Some(((peer, revision), now + AFTER_SWAP));
     }
 
-    pub(super) fn holders(&self, object: u64) -> Vec<Holder> {
-        let holdings = self.holdings.lock();
+    pub fn holders(&self, object: u64) -> Vec<Holder> {
+        let holdings = self.0.lock();
         let said = holdings
             .newer
             .get(&object)

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::Mark;
+use super::mark::Mark;
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub enum Request {
@@ -79,7 +79,12 @@ pub struct Offer {
 pub struct PeerStatus {
     /// The share of its sessions that are free.
     pub free: f32,
-    /// Its distances, as steps on a coarse scale.
+    pub distances: Distances,
+}
+
+/// A node's round trips, as steps on a coarse scale.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Distances {
     pub to_origin: u8,
     pub to_zones: Vec<(String, u8)>,
 }
@@ -131,7 +136,8 @@ mod tests {
             Request::Rates { from: 1, rank: 2, rates },
             Request::Hot,
         ];
-        let status = PeerStatus { free: 1.0, to_origin: 2, to_zones: vec![("z".into(), 3)] };
+        let distances = Distances { to_origin: 2, to_zones: vec![("z".into(), 3)] };
+        let status = PeerStatus { free: 1.0, distances };
         let hot = vec![HotVariant { key: "a/".into(), fields: vec![] }];
         let responses = [
             Response::Probe(status),

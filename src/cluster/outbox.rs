@@ -6,11 +6,9 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
-use tokio::time::timeout;
 
 use super::record::{PART_BYTES, Part};
-use super::{Cluster, Unlogged};
-use crate::changes::{Cause, Change, Position};
+use crate::changes::{Change, Position};
 use crate::clock::Moment;
 
 /// Past this, all that is queued becomes one purge of everything.
@@ -24,12 +22,12 @@ const MAX_VISITORS_BYTES: usize = 16 << 10;
 pub type Apply = Box<dyn FnOnce() -> Position + Send>;
 
 /// A submitter's channel, and the local position to send on it once every node has the change.
-pub(super) type Reply = (oneshot::Sender<Position>, Position);
+pub type Reply = (oneshot::Sender<Position>, Position);
 
 /// Whoever takes this out applies the change: the follower when etcd has it, or else its author.
 type Unapplied = Arc<Mutex<Option<Apply>>>;
 
-pub(super) struct Entry {
+pub struct Entry {
     pub part: Part,
     size: usize,
     from_visitor: bool,
@@ -67,7 +65,7 @@ impl Entry {
 }
 
 #[derive(Default)]
-pub(super) struct Outbox {
+pub struct Outbox {
     queued: VecDeque<Entry>,
     /// Written, and not yet seen in the log.
     in_flight: Vec<Entry>,
@@ -87,6 +85,11 @@ impl Outbox {
         self.has_backlog
     }
 
+    /// For a queued change that this node has applied ahead of the cluster.
+    pub fn note_backlog(&mut self) {
+        self.has_backlog = true;
+    }
+
     /// When the next write is wanted.
     pub fn due(&self) -> Moment {
         match self.queued.is_empty() {
@@ -97,7 +100,7 @@ impl Outbox {
     }
 
     /// False if there is no room for a visitor's change.
-    fn push(
+    pub fn push(
         &mut self,
         mut parts: Vec<(Part, usize)>,
         from_visitor: bool,
@@ -180,58 +183,6 @@ impl Outbox {
         while let Some(entry) = self.in_flight.pop() {
             self.queue(entry, VecDeque::push_front);
         }
-    }
-}
-
-impl Cluster {
-    /// Logs a change, and returns its local position once no node can serve an older version.
-    /// `apply` runs when its turn in the log comes, or when etcd turns out not to take it.
-    pub async fn submit(
-        &self,
-        change: &Change,
-        swapped: bool,
-        apply: Apply,
-    ) -> Result<Position, Unlogged> {
-        let mut parts = Part::split(change);
-        let found_at = (!change.cause.is_announced()).then(|| self.applied.borrow().revision);
-        parts.iter_mut().for_each(|(part, _)| (part.found_at, part.swapped) = (found_at, swapped));
-        let (unapplied, (sender, mut acknowledged)) =
-            (Arc::new(Mutex::new(Some(apply))), oneshot::channel());
-        let queued = self.outbox.lock().push(
-            parts,
-            change.cause != Cause::Purge,
-            (unapplied.clone(), sender),
-        );
-        self.outbox_filled.notify_one();
-        let take = || unapplied.lock().take();
-        if !queued {
-            self.metrics.local_changes.inc();
-            return Err(Unlogged::NoRoom);
-        }
-        // One lease rides out the loss of etcd's leader. With etcd known to be away, nobody waits.
-        let lease = self.settings.lease;
-        let is_away = !self.has_lease() && self.trouble.lock().is_some();
-        let early = timeout(if is_away { Duration::ZERO } else { lease }, &mut acknowledged).await;
-        if let Ok(Ok(position)) = early {
-            return Ok(position);
-        }
-        let apply = {
-            let mut outbox = self.outbox.lock();
-            take().inspect(|_| outbox.has_backlog = true)
-        };
-        if let Some(apply) = apply {
-            apply();
-        } else if early.is_err()
-            && let Ok(Ok(position)) = timeout(super::follower::MAX_ACK_WAIT, acknowledged).await
-        {
-            return Ok(position);
-        }
-        Err(Unlogged::Etcd(
-            self.trouble
-                .lock()
-                .clone()
-                .unwrap_or_else(|| format!("no answer in {}", humantime::format_duration(lease))),
-        ))
     }
 }
 

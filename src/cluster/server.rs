@@ -4,14 +4,20 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
+use prometheus::IntCounterVec;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
-use super::Cluster;
-use super::link::{LinkError, PeerLink};
-use super::message::{Ask, Offer, Request, Response};
+use super::departure::Departure;
+use super::holdings::Holdings;
+use super::link::{LinkError, PeerLink, PeerTransport};
+use super::log::Log;
+use super::membership::Membership;
+use super::message::{Ask, Offer, PeerStatus, Request, Response};
 use super::peer::IDLE_TIMEOUT;
+use super::rates::Rates;
+use super::replica::ReplicaHandle;
 use crate::clock::{self, SharedMoment};
 use crate::wire;
 
@@ -21,24 +27,38 @@ const HEARTBEAT: Duration = Duration::from_millis(75);
 /// A node that is further behind in the log than this declines.
 const CATCH_UP_TIMEOUT: Duration = Duration::from_millis(300);
 
-impl Cluster {
-    pub(super) async fn serve_peers(self: Arc<Self>, socket: std::net::TcpListener) {
+pub struct PeerServer {
+    pub transport: Arc<PeerTransport>,
+    pub log: Arc<Log>,
+    pub membership: Arc<Membership>,
+    pub holdings: Arc<Holdings>,
+    pub rates: Arc<Rates>,
+    pub replica: ReplicaHandle,
+    /// A permit for each fetch that may be served at once, of `max_sessions`.
+    pub sessions: Semaphore,
+    pub max_sessions: usize,
+    pub refused_peers: IntCounterVec,
+}
+
+impl PeerServer {
+    /// Accepts links until this node has left.
+    pub async fn serve(self: Arc<Self>, socket: std::net::TcpListener, departure: Arc<Departure>) {
         let Ok(listener) = TcpListener::from_std(socket) else {
             return tracing::error!("cannot listen for peers");
         };
         let (permits, next_warning) =
             (Arc::new(Semaphore::new(MAX_LINKS)), Arc::new(SharedMoment::default()));
-        let mut ended = self.ended.subscribe();
+        let mut departed = pin!(departure.completed());
         while let Ok(permit) = permits.clone().acquire_owned().await {
             let (stream, address) = tokio::select! {
                 accepted = wire::accept(&listener) => accepted,
-                _ = ended.changed() => return,
+                () = &mut departed => return,
             };
-            let (cluster, next_warning) = (self.clone(), next_warning.clone());
+            let (server, next_warning) = (self.clone(), next_warning.clone());
             tokio::spawn(async move {
-                let Err(error) = cluster.serve_link(stream).await;
+                let Err(error) = server.serve_link(stream).await;
                 if !matches!(error, LinkError::Timeout | LinkError::Broken(_)) {
-                    cluster.metrics.refused_peers.with_label_values(&[error.label()]).inc();
+                    server.refused_peers.with_label_values(&[error.label()]).inc();
                     let now = clock::now();
                     if next_warning.claim(now, now + Duration::from_secs(1)) {
                         tracing::warn!(%address, "refused a peer: {error}");
@@ -49,22 +69,22 @@ impl Cluster {
         }
     }
 
-    async fn serve_link(
-        self: &Arc<Self>,
-        stream: TcpStream,
-    ) -> Result<std::convert::Infallible, LinkError> {
+    async fn serve_link(&self, stream: TcpStream) -> Result<std::convert::Infallible, LinkError> {
         let mut link = self.transport.accept(stream, IO_TIMEOUT).await?;
         loop {
             let response = match link.receive(0, IDLE_TIMEOUT * 2).await?.0 {
                 Request::Probe { from, epoch, holds } => {
-                    self.note_holdings(from, epoch, holds);
-                    Response::Probe(self.status())
+                    if epoch == self.log.applied().epoch {
+                        self.holdings.note(from, holds);
+                    }
+                    let free = self.sessions.available_permits() as f32 / self.max_sessions as f32;
+                    Response::Probe(PeerStatus { free, distances: self.membership.distances() })
                 }
                 Request::Rates { from, rank, rates } => {
-                    Response::Totals(self.take_report(from, rank, rates))
+                    Response::Totals(self.rates.take_report(from, rank, rates))
                 }
                 Request::Hot => Response::Hot(
-                    self.replica().map(|replica| replica.hot_variants()).unwrap_or_default(),
+                    self.replica.get().map(|replica| replica.hot_variants()).unwrap_or_default(),
                 ),
                 Request::Fetch(ask) => {
                     self.serve_fetch(&mut link, ask).await?;
@@ -75,7 +95,7 @@ impl Cluster {
         }
     }
 
-    async fn serve_fetch(self: &Arc<Self>, link: &mut PeerLink, ask: Ask) -> Result<(), LinkError> {
+    async fn serve_fetch(&self, link: &mut PeerLink, ask: Ask) -> Result<(), LinkError> {
         let Ok(_session) = self.sessions.try_acquire() else {
             return link
                 .send(&Response::Declined("it has no free session".into()), b"", IO_TIMEOUT)
@@ -103,15 +123,9 @@ impl Cluster {
     }
 
     async fn offer(&self, ask: Ask) -> Result<Offer, String> {
-        let mut applied = self.applied.subscribe();
-        let caught_up = applied
-            .wait_for(|mark| mark.epoch != ask.mark.epoch || mark.revision >= ask.mark.revision);
-        if !timeout(CATCH_UP_TIMEOUT, caught_up)
-            .await
-            .is_ok_and(|mark| mark.is_ok_and(|mark| mark.epoch == ask.mark.epoch))
-        {
+        if !self.log.catch_up(ask.mark, CATCH_UP_TIMEOUT).await {
             return Err("it is behind in the log".into());
         }
-        self.replica().ok_or("it is stopping")?.offer(ask).await
+        self.replica.get().ok_or("it is stopping")?.offer(ask).await
     }
 }

@@ -3,9 +3,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Cluster, Peer};
+use super::holdings::Holdings;
+use super::log::Log;
+use super::peer::Peer;
+use super::view::View;
 use crate::changes::Position;
-use crate::consistency::source::PathCost;
+use crate::consistency::source::{PathCost, SourceTuning};
 
 /// The origin counts as costing at least this. It is the one server that every node shares, and a
 /// difference of less than this is noise.
@@ -35,46 +38,49 @@ pub struct Wanted<'a> {
 pub struct Candidate {
     pub peer: Arc<Peer>,
     pub role: Role,
-    /// As in [`super::Ask`].
+    /// As in [`super::message::Ask`].
     pub rank: u8,
     pub cost: Duration,
     /// Only a positive one beats the origin.
     pub score: f64,
 }
 
-impl Cluster {
-    /// Best first.
-    pub fn candidates(&self, wanted: &Wanted) -> Vec<Candidate> {
-        let (view, tuning) = (self.view.load(), &self.settings.source);
-        let cost = wanted.origin_cost.max(LEAST_ORIGIN_COST);
-        let origin = PathCost { cost, round_trip: cost, ..PathCost::default() };
-        let mut holders = self.holders(wanted.object);
-        holders.retain(|&(_, revision)| (wanted.is_current)(self.position_at(revision)));
+/// Best first.
+pub fn candidates(
+    wanted: &Wanted,
+    view: &View,
+    holdings: &Holdings,
+    log: &Log,
+    tuning: &SourceTuning,
+) -> Vec<Candidate> {
+    let cost = wanted.origin_cost.max(LEAST_ORIGIN_COST);
+    let origin = PathCost { cost, round_trip: cost, ..PathCost::default() };
+    let mut holders = holdings.holders(wanted.object);
+    holders.retain(|&(_, revision)| (wanted.is_current)(log.position_at(revision)));
 
-        let upstream = view.upstream(wanted.object);
-        let is_other_holder = |peer: &&Arc<Peer>| {
-            holders.iter().any(|(holder, _)| *holder == peer.id)
-                && upstream.is_none_or(|(upstream, _)| upstream.id != peer.id)
-                && peer.is_up()
-        };
-        let holders = view.peers().filter(is_other_holder).map(|peer| (peer, Role::Holder, 1));
-        let candidate = |(peer, role, rank): (&Arc<Peer>, _, _)| {
-            let path_cost = peer.path_cost(wanted.size, tuning.good_probe);
-            Candidate {
-                peer: peer.clone(),
-                role,
-                rank,
-                cost: path_cost.cost,
-                score: tuning.score(wanted.demand, &origin, &path_cost),
-            }
-        };
-        let mut candidates: Vec<_> = upstream
-            .map(|(peer, rank)| (peer, Role::Upstream, rank))
-            .into_iter()
-            .chain(holders)
-            .map(candidate)
-            .collect();
-        candidates.sort_by(|left, right| right.score.total_cmp(&left.score));
-        candidates
-    }
+    let upstream = view.upstream(wanted.object);
+    let is_other_holder = |peer: &&Arc<Peer>| {
+        holders.iter().any(|(holder, _)| *holder == peer.id)
+            && upstream.is_none_or(|(upstream, _)| upstream.id != peer.id)
+            && peer.is_up()
+    };
+    let holders = view.peers().filter(is_other_holder).map(|peer| (peer, Role::Holder, 1));
+    let candidate = |(peer, role, rank): (&Arc<Peer>, _, _)| {
+        let path_cost = peer.path_cost(wanted.size, tuning.good_probe);
+        Candidate {
+            peer: peer.clone(),
+            role,
+            rank,
+            cost: path_cost.cost,
+            score: tuning.score(wanted.demand, &origin, &path_cost),
+        }
+    };
+    let mut candidates: Vec<_> = upstream
+        .map(|(peer, rank)| (peer, Role::Upstream, rank))
+        .into_iter()
+        .chain(holders)
+        .map(candidate)
+        .collect();
+    candidates.sort_by(|left, right| right.score.total_cmp(&left.score));
+    candidates
 }

@@ -5,6 +5,7 @@ use prometheus::{IntCounter, IntCounterVec, IntGauge};
 use super::definitions::Definitions;
 use super::registry::Metrics;
 
+#[derive(Clone)]
 pub struct ClusterMetrics {
     pub lease_held: IntGauge,
     pub nodes: IntGauge,

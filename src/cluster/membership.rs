@@ -1,0 +1,204 @@
+//! Keeps the view up to date: from etcd, who is in the cluster, and from probes, how far away.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use arc_swap::{ArcSwap, Guard};
+use prometheus::IntCounterVec;
+use tokio::net::TcpStream;
+use tokio::time::{sleep, timeout};
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::acks::Member;
+use super::link::PeerTransport;
+use super::log::Log;
+use super::message::Distances;
+use super::peer::Peer;
+use super::view::View;
+use crate::clock::{self, Moment};
+use crate::config::ClusterSettings;
+use crate::consistency::tree::{Seat, Tree};
+
+/// With more peers than this, each is probed less often, so that a node's probes stay level.
+const PEERS_AT_FULL_PACE: usize = 32;
+const PROBE_INTERVAL: Duration = Duration::from_millis(500);
+/// This many of the nearest peers are told what this node holds.
+const NEIGHBOURS: usize = 16;
+const ORIGIN_PROBE_INTERVAL: Duration = Duration::from_secs(2);
+const FARTHEST: u8 = u8::MAX;
+
+/// Steps that double, from 4 ms, so that jitter does not reshape the tree.
+fn coarse(round_trip: Duration) -> u8 {
+    (round_trip.as_millis() / 4).checked_ilog2().map_or(0, |step| step as u8 + 1)
+}
+
+pub struct Membership {
+    settings: Arc<ClusterSettings>,
+    log: Arc<Log>,
+    transport: Arc<PeerTransport>,
+    peer_errors: IntCounterVec,
+    view: ArcSwap<View>,
+    /// On the tree's coarse scale.
+    to_origin: AtomicU8,
+}
+
+impl Membership {
+    pub fn new(
+        settings: Arc<ClusterSettings>,
+        log: Arc<Log>,
+        transport: Arc<PeerTransport>,
+        peer_errors: IntCounterVec,
+    ) -> Self {
+        Self {
+            settings,
+            log,
+            transport,
+            peer_errors,
+            view: ArcSwap::default(),
+            to_origin: AtomicU8::default(),
+        }
+    }
+
+    pub fn view(&self) -> Guard<Arc<View>> {
+        self.view.load()
+    }
+
+    /// The view, for keeping across an `await`.
+    pub fn view_owned(&self) -> Arc<View> {
+        self.view.load_full()
+    }
+
+    pub fn update(
+        self: &Arc<Self>,
+        members: &BTreeMap<String, Member>,
+        own_key: &str,
+        now: Moment,
+    ) {
+        let (old, settings) = (self.view.load(), &self.settings);
+        let known: HashMap<u64, &Arc<Peer>> = old.peers().map(|peer| (peer.id, peer)).collect();
+        // Of two processes with one name, the later one is the node.
+        let mut live: Vec<_> = members
+            .iter()
+            .filter(|(_, member)| member.lease_ends() > now && !member.address.is_empty())
+            .collect();
+        live.sort_by_key(|(_, member)| member.created);
+        let mut nodes = BTreeMap::new();
+        nodes.extend(
+            live.into_iter().map(|(key, member)| (member.node.as_str(), Some((key, member)))),
+        );
+        nodes.insert(&settings.node, None);
+
+        let peer = |(key, member): (&String, &Member)| {
+            let id = xxh3_64(key.as_bytes());
+            known.get(&id).map_or_else(|| self.add_peer(id, member), |&peer| peer.clone())
+        };
+        let seats: Vec<_> = nodes.values().map(|node| node.map(peer)).collect();
+        let zone_of = |seat: &Option<Arc<Peer>>| {
+            seat.as_ref().map_or(&settings.zone, |peer| &peer.zone).clone()
+        };
+        let zones = Vec::from_iter(seats.iter().map(zone_of).collect::<BTreeSet<_>>());
+        let numbered: Vec<_> = nodes
+            .keys()
+            .zip(&seats)
+            .map(|(name, seat)| Seat {
+                id: xxh3_64(name.as_bytes()),
+                zone: zones.partition_point(|zone| *zone < zone_of(seat)),
+            })
+            .collect();
+
+        // Every node goes by the distances of each zone's first node, so all build one tree.
+        let representative = |zone| {
+            let seats = seats.iter().zip(&numbered).filter(|(_, numbered)| numbered.zone == zone);
+            seats.map(|(seat, _)| seat).find_map(|seat| {
+                seat.as_ref().map_or_else(
+                    || Some(self.distances()),
+                    |peer| peer.is_up().then(|| peer.distances()),
+                )
+            })
+        };
+        let rows: Vec<_> = (0..zones.len()).map(representative).collect();
+        let to_zone = |from: usize, to: usize| {
+            Some(rows[from].as_ref()?.to_zones.iter().find(|(zone, _)| *zone == zones[to])?.1)
+        };
+        let to_origin =
+            |zone: usize| rows[zone].as_ref().map_or(FARTHEST, |row| row.to_origin).into();
+        let tree =
+            Tree::new(numbered, to_origin, |from, to| to_zone(from, to).unwrap_or(FARTHEST).into());
+
+        let mut by_distance: Vec<_> =
+            seats.iter().flatten().map(|peer| (!peer.is_up(), peer.round_trip(), peer)).collect();
+        by_distance.sort_by_key(|&(is_down, round_trip, _)| (is_down, round_trip));
+        by_distance
+            .iter()
+            .enumerate()
+            .for_each(|(place, (.., peer))| peer.is_neighbour.store(place < NEIGHBOURS, Relaxed));
+        let own_seat = seats.iter().position(Option::is_none).unwrap_or_default();
+        self.view.store(Arc::new(View {
+            seats,
+            own_seat,
+            own_id: xxh3_64(own_key.as_bytes()),
+            tree,
+            zones: zones.len(),
+        }));
+    }
+
+    fn add_peer(self: &Arc<Self>, id: u64, member: &Member) -> Arc<Peer> {
+        let peer =
+            Arc::new(Peer::new(id, member, self.transport.clone(), self.peer_errors.clone()));
+        tokio::spawn(self.clone().keep_probing(Arc::downgrade(&peer)));
+        peer
+    }
+
+    /// Runs until the peer has left every view.
+    async fn keep_probing(self: Arc<Self>, peer: Weak<Peer>) {
+        while let Some(peer) = peer.upgrade() {
+            let own_id = self.view.load().own_id;
+            peer.probe(own_id, || self.log.applied().epoch).await;
+            let slowdown = self.view.load().nodes().div_ceil(PEERS_AT_FULL_PACE as u32);
+            peer.next_probe(PROBE_INTERVAL * slowdown).await;
+        }
+    }
+
+    /// Tells the nearest peers that this node has `object` as of `revision`, or is fetching it
+    /// from the origin.
+    pub fn announce_holding(&self, object: u64, revision: i64) {
+        let view = self.view.load();
+        view.peers()
+            .filter(|peer| peer.is_neighbour.load(Relaxed) && peer.is_up())
+            .for_each(|peer| peer.announce_holding(object, revision));
+    }
+
+    /// What this node tells a peer that probes it.
+    pub fn distances(&self) -> Distances {
+        let mut to_zones = BTreeMap::new();
+        for peer in
+            self.view.load().peers().filter(|peer| peer.is_up() && peer.zone != self.settings.zone)
+        {
+            let nearest = to_zones.entry(peer.zone.clone()).or_insert(FARTHEST);
+            *nearest = coarse(peer.round_trip()).min(*nearest);
+        }
+        Distances {
+            to_origin: self.to_origin.load(Relaxed),
+            to_zones: to_zones.into_iter().collect(),
+        }
+    }
+
+    /// The zone nearest to the origin is the tree's root. A connection's set-up measures the
+    /// distance without costing the origin a request.
+    pub async fn measure_origin(self: Arc<Self>, authority: String) {
+        let mut last = Duration::MAX;
+        loop {
+            if self.view.load().zones > 1 {
+                let started = clock::now();
+                let connected = timeout(ORIGIN_PROBE_INTERVAL, TcpStream::connect(&authority))
+                    .await
+                    .is_ok_and(|stream| stream.is_ok());
+                let took = if connected { clock::now().since(started) } else { Duration::MAX };
+                self.to_origin.store(coarse(took.min(std::mem::replace(&mut last, took))), Relaxed);
+            }
+            sleep(ORIGIN_PROBE_INTERVAL).await;
+        }
+    }
+}

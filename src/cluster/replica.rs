@@ -1,0 +1,50 @@
+//! The cache, as the cluster sees it.
+
+use std::sync::{Arc, OnceLock, Weak};
+
+use futures_util::future::BoxFuture;
+
+use super::message::{Ask, HotVariant, Offer};
+use super::peer::Peer;
+use crate::changes::{Change, Position};
+use crate::consistency::Rate;
+
+/// What the cluster needs of the cache above it.
+pub trait Replica: Send + Sync {
+    /// Puts a change into this node's log.
+    fn apply(&self, change: Change) -> Position;
+
+    /// A copy for a peer, or the reason why there is none.
+    fn offer(self: Arc<Self>, ask: Ask) -> BoxFuture<'static, Result<Offer, String>>;
+
+    /// This node's reads of all objects, and its open connections.
+    fn load(&self) -> (Rate, usize);
+
+    /// Tells each warm object its reads on other nodes, which `exchange` gives for its reads here.
+    fn exchange_rates(&self, exchange: &mut dyn FnMut(u64, Rate) -> Rate);
+
+    /// What a new node should start with.
+    fn hot_variants(&self) -> Vec<HotVariant>;
+
+    /// Fetches what a new node should start with.
+    fn warm_from(
+        self: Arc<Self>,
+        peer: Arc<Peer>,
+        variants: Vec<HotVariant>,
+    ) -> BoxFuture<'static, ()>;
+}
+
+/// The cache owns the cluster, so the way back is weak, and is set once both exist.
+#[derive(Clone, Default)]
+pub struct ReplicaHandle(Arc<OnceLock<Weak<dyn Replica>>>);
+
+impl ReplicaHandle {
+    pub fn set(&self, replica: Weak<dyn Replica>) {
+        self.0.get_or_init(|| replica);
+    }
+
+    /// `None` before the start, and once the cache has been dropped.
+    pub fn get(&self) -> Option<Arc<dyn Replica>> {
+        self.0.get()?.upgrade()
+    }
+}
