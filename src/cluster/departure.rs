@@ -4,11 +4,22 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use tokio::sync::watch;
 
+/// Why the cluster refuses a node.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error(
+    "the node name `{node}` is in use by a process at {}; give each node its own `cluster.node`",
+    address.escape_debug()
+)]
+pub struct NameInUse {
+    pub node: String,
+    pub address: String,
+}
+
 #[derive(Default)]
 pub struct Departure {
     is_requested: AtomicBool,
     /// Set when the node has left, with the reason if it was refused.
-    outcome: watch::Sender<Option<Result<(), String>>>,
+    outcome: watch::Sender<Option<Result<(), NameInUse>>>,
 }
 
 impl Departure {
@@ -20,7 +31,7 @@ impl Departure {
         self.is_requested.load(Ordering::SeqCst)
     }
 
-    pub fn complete(&self, outcome: Result<(), String>) {
+    pub fn complete(&self, outcome: Result<(), NameInUse>) {
         self.outcome.send_replace(Some(outcome));
     }
 
@@ -30,9 +41,9 @@ impl Departure {
     }
 
     /// Ends only if the node is refused.
-    pub async fn refused(&self) -> String {
+    pub async fn refused(&self) -> Option<NameInUse> {
         let mut outcome = self.outcome.subscribe();
         let refused = outcome.wait_for(|outcome| matches!(outcome, Some(Err(_)))).await;
-        refused.ok().and_then(|outcome| outcome.clone()?.err()).unwrap_or_default()
+        refused.ok().and_then(|outcome| outcome.clone()?.err())
     }
 }

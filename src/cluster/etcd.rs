@@ -31,7 +31,28 @@ pub fn digest(value: &[u8]) -> u64 {
     xxhash_rust::xxh3::xxh3_64(value)
 }
 
-pub fn describe(error: &etcd_client::Error) -> String {
+#[derive(Debug, thiserror::Error)]
+pub enum EtcdError {
+    #[error("no answer in {} ms", .0.as_millis())]
+    Timeout(Duration),
+    #[error("{}", describe(.0))]
+    Failed(Box<etcd_client::Error>),
+}
+
+impl From<etcd_client::Error> for EtcdError {
+    fn from(error: etcd_client::Error) -> Self {
+        Self::Failed(error.into())
+    }
+}
+
+impl EtcdError {
+    /// etcd gives a compacted revision and a future one the same code, so only the text tells.
+    fn mentions(&self, words: &str) -> bool {
+        matches!(self, Self::Failed(error) if describe(error).contains(words))
+    }
+}
+
+fn describe(error: &etcd_client::Error) -> String {
     let etcd_client::Error::GRpcStatus(status) = error else { return error.to_string() };
     // The outermost text says little: "tcp connect error" where the cause is "connection refused".
     let cause =
@@ -42,11 +63,9 @@ pub fn describe(error: &etcd_client::Error) -> String {
 async fn with_timeout<T>(
     timeout: Duration,
     request: impl Future<Output = Result<T, etcd_client::Error>>,
-) -> Result<T, String> {
+) -> Result<T, EtcdError> {
     let answer = tokio::time::timeout(timeout, request).await;
-    answer
-        .map_err(|_| format!("no answer in {} ms", timeout.as_millis()))?
-        .map_err(|error| describe(&error))
+    Ok(answer.map_err(|_| EtcdError::Timeout(timeout))??)
 }
 
 impl Etcd {
@@ -54,7 +73,7 @@ impl Etcd {
         settings: &EtcdSettings,
         endpoint: &OriginUrl,
         timeout: Duration,
-    ) -> Result<Self, String> {
+    ) -> Result<Self, EtcdError> {
         // Without a leader a member's watch would go quiet, and not fail.
         let mut options = ConnectOptions::new().with_require_leader(true);
         if let Some((user, password)) = &settings.login {
@@ -78,7 +97,7 @@ impl Etcd {
     }
 
     /// Every key under `prefix`, and the revision at which they were read.
-    pub async fn read(&self, prefix: &str) -> Result<(Vec<KeyValue>, i64), String> {
+    pub async fn read(&self, prefix: &str) -> Result<(Vec<KeyValue>, i64), EtcdError> {
         let mut keys = self.client.kv_client().max_decoding_message_size(MAX_MESSAGE);
         let mut answer =
             with_timeout(self.timeout, keys.get(prefix, Some(GetOptions::new().with_prefix())))
@@ -92,7 +111,7 @@ impl Etcd {
         key: &[u8],
         revision: i64,
         expected: Option<u64>,
-    ) -> Result<EntryState, String> {
+    ) -> Result<EntryState, EtcdError> {
         match with_timeout(
             self.timeout,
             self.client.kv_client().get(key, Some(GetOptions::new().with_revision(revision))),
@@ -103,13 +122,13 @@ impl Etcd {
                 Ok(EntryState::Intact)
             }
             Ok(_) => Ok(EntryState::Rewritten),
-            Err(cause) if cause.contains("compacted") => Ok(EntryState::Compacted),
-            Err(cause) if cause.contains("future revision") => Ok(EntryState::Rewritten),
+            Err(cause) if cause.mentions("compacted") => Ok(EntryState::Compacted),
+            Err(cause) if cause.mentions("future revision") => Ok(EntryState::Rewritten),
             Err(cause) => Err(cause),
         }
     }
 
-    pub async fn watch(&self, prefix: &str, from: i64) -> Result<WatchStream, String> {
+    pub async fn watch(&self, prefix: &str, from: i64) -> Result<WatchStream, EtcdError> {
         let mut watches = self.client.watch_client().max_decoding_message_size(MAX_MESSAGE);
         with_timeout(
             self.timeout,
@@ -126,7 +145,7 @@ impl Etcd {
         key: &str,
         revision: i64,
         value: Option<Vec<u8>>,
-    ) -> Result<bool, String> {
+    ) -> Result<bool, EtcdError> {
         let operation =
             value.map_or_else(|| TxnOp::delete(key, None), |value| TxnOp::put(key, value, None));
         let transaction = Txn::new()
@@ -135,11 +154,11 @@ impl Etcd {
         Ok(with_timeout(self.timeout, self.client.kv_client().txn(transaction)).await?.succeeded())
     }
 
-    pub async fn compact(&self, revision: i64) -> Result<(), String> {
+    pub async fn compact(&self, revision: i64) -> Result<(), EtcdError> {
         with_timeout(self.timeout, self.client.kv_client().compact(revision, None)).await.map(drop)
     }
 
-    pub async fn size(&self) -> Result<i64, String> {
+    pub async fn size(&self) -> Result<i64, EtcdError> {
         Ok(with_timeout(self.timeout, self.client.maintenance_client().status()).await?.db_size())
     }
 }

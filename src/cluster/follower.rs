@@ -11,14 +11,14 @@ use futures_util::future::{BoxFuture, OptionFuture};
 use tokio::time::sleep;
 
 use super::acks::{AckTracker, Member};
-use super::departure::Departure;
-use super::etcd::{EntryState, Etcd, describe, digest};
+use super::departure::{Departure, NameInUse};
+use super::etcd::{EntryState, Etcd, EtcdError, digest};
 use super::holdings::Holdings;
 use super::log::Log;
 use super::mark::Mark;
 use super::membership::Membership;
 use super::outbox::Reply;
-use super::record::{self, Part, Record};
+use super::record::{self, Part, Record, RecordError};
 use super::replica::ReplicaHandle;
 use super::warmup::Warmup;
 use crate::changes::{Change, Position};
@@ -32,6 +32,23 @@ const RENEWALS: u32 = 5;
 const WRITE_GAP: Duration = Duration::from_millis(2);
 const HOUSEKEEPING_INTERVAL: Duration = Duration::from_millis(250);
 const REMEMBERED_FINDINGS: usize = 256;
+
+/// Why the follower gave up on one of etcd's endpoints.
+#[derive(Debug, thiserror::Error)]
+enum FollowError {
+    #[error(transparent)]
+    Request(#[from] EtcdError),
+    #[error("its watch has gone silent")]
+    WatchSilent,
+    #[error("its watch has ended")]
+    WatchEnded,
+    #[error("it cancelled the watch {0}")]
+    WatchCancelled(String),
+    #[error("this node's key is not as it left it")]
+    KeyChanged,
+    #[error("another node has found it restored from a snapshot")]
+    Restored,
+}
 
 /// A record of ours that has not come back through the watch yet.
 struct InFlight {
@@ -77,7 +94,7 @@ pub struct Follower {
     findings: VecDeque<(String, i64)>,
     /// For `cluster.compact`: the revision at some past moments.
     history: VecDeque<(Moment, i64)>,
-    refusal: Option<String>,
+    refusal: Option<NameInUse>,
 }
 
 impl Follower {
@@ -145,13 +162,13 @@ impl Follower {
         &mut self,
         endpoint: &OriginUrl,
         timeout: Duration,
-    ) -> Result<(), String> {
+    ) -> Result<(), FollowError> {
         let node = self.node.clone();
         let etcd = Etcd::connect(&node.settings.etcd, endpoint, timeout).await?;
         let mut written = self.resume(&etcd).await?;
         let mut watch = etcd.watch(&node.key(""), self.mark.revision + 1).await?;
         let (mut write, mut next_housekeeping) =
-            (None::<BoxFuture<Result<bool, String>>>, Moment::ZERO);
+            (None::<BoxFuture<Result<bool, EtcdError>>>, Moment::ZERO);
         self.last_write = Moment::ZERO;
         loop {
             let now = clock::now();
@@ -167,7 +184,8 @@ impl Follower {
                     && self.acks.next_release() == Moment::NEVER
                 {
                     node.log.set_lease(Moment::ZERO);
-                    return etcd.replace(&self.own_key, written, None).await.map(drop);
+                    etcd.replace(&self.own_key, written, None).await?;
+                    return Ok(());
                 }
                 if self.write_due() <= now {
                     let (etcd, key, record) =
@@ -179,7 +197,7 @@ impl Follower {
             }
             let wake = match &self.in_flight {
                 Some(in_flight) if now > in_flight.sent + timeout => {
-                    return Err("its watch has gone silent".into());
+                    return Err(FollowError::WatchSilent);
                 }
                 Some(in_flight) => in_flight.sent + timeout,
                 None if write.is_some() => Moment::NEVER,
@@ -188,12 +206,14 @@ impl Follower {
             tokio::select! {
                 biased;
                 message = watch.message() => {
-                    let events = message.map_err(|error| describe(&error))?.ok_or("its watch has ended")?;
+                    let events = message.map_err(EtcdError::from)?.ok_or(FollowError::WatchEnded)?;
                     written = self.apply_events(&events)?.unwrap_or(written);
                 }
                 Some(done) = OptionFuture::from(write.as_mut()) => {
                     write = None;
-                    done?.then_some(()).ok_or("this node's key is not as it left it")?;
+                    if !done? {
+                        return Err(FollowError::KeyChanged);
+                    }
                 }
                 () = node.log.follower_woken() => {}
                 () = sleep(wake.min(next_housekeeping).min(self.acks.next_release()).since(now)) => {}
@@ -229,7 +249,7 @@ impl Follower {
     }
 
     /// Finds where to go on from. Returns the revision of this node's own key.
-    async fn resume(&mut self, etcd: &Etcd) -> Result<i64, String> {
+    async fn resume(&mut self, etcd: &Etcd) -> Result<i64, EtcdError> {
         let (node, epoch_key) = (self.node.clone(), self.node.key("epoch"));
         let last_entry = match &self.last {
             Some((key, value)) => Some(etcd.check_entry(key, self.mark.revision, *value).await?),
@@ -299,7 +319,7 @@ impl Follower {
         &self,
         entry: &KeyValue,
         now: Moment,
-    ) -> Option<(String, Member, Result<Record, String>)> {
+    ) -> Option<(String, Member, Result<Record, RecordError>)> {
         let key = entry.key_str().ok().filter(|key| key.starts_with(&self.node.key("nodes/")))?;
         let record = Record::decode(entry.value());
         let unknown =
@@ -320,9 +340,9 @@ impl Follower {
     }
 
     /// Applies what the watch brought. Returns the revision of this node's own key, if that moved.
-    fn apply_events(&mut self, response: &WatchResponse) -> Result<Option<i64>, String> {
+    fn apply_events(&mut self, response: &WatchResponse) -> Result<Option<i64>, FollowError> {
         if response.canceled() || response.compact_revision() > 0 {
-            return Err(format!("it cancelled the watch {}", response.cancel_reason()));
+            return Err(FollowError::WatchCancelled(response.cancel_reason().into()));
         }
         let mut written = None;
         for event in response.events() {
@@ -330,7 +350,7 @@ impl Follower {
             let (is_put, now) = (event.event_type() == EventType::Put, clock::now());
             if entry.key() == self.node.key("epoch").as_bytes() {
                 self.last = self.last.take().map(|(key, _)| (key, Some(0)));
-                return Err("another node has found it restored from a snapshot".into());
+                return Err(FollowError::Restored);
             }
             self.mark.revision = entry.mod_revision();
             self.last = Some((entry.key().into(), is_put.then(|| digest(entry.value()))));
@@ -357,7 +377,7 @@ impl Follower {
         &mut self,
         key: String,
         member: Member,
-        record: Result<Record, String>,
+        record: Result<Record, RecordError>,
         now: Moment,
     ) {
         let (node, is_own) = (self.node.clone(), key == self.own_key);
@@ -436,11 +456,8 @@ impl Follower {
             && is_later
             && !self.node.is_successor.load(Relaxed)
         {
-            let address = other.address.escape_debug();
-            self.refusal = Some(format!(
-                "the node name `{}` is in use by a process at {address}; give each node its own `cluster.node`",
-                settings.node
-            ));
+            self.refusal =
+                Some(NameInUse { node: settings.node.clone(), address: other.address.clone() });
         }
     }
 

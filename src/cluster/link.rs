@@ -20,7 +20,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufStream};
 use tokio::net::{TcpSocket, TcpStream};
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
-use super::tls;
+use super::tls::{self, PeerTlsError};
 use crate::config::ClusterSettings;
 use crate::semantics::key::split_port;
 
@@ -90,13 +90,8 @@ enum Side {
 }
 
 impl PeerTransport {
-    pub fn new(settings: &ClusterSettings) -> Result<Self, String> {
-        let tls = settings
-            .tls
-            .as_ref()
-            .map(tls::acceptor_and_connector)
-            .transpose()
-            .map_err(|cause| format!("`cluster.tls`: {cause}"))?;
+    pub fn new(settings: &ClusterSettings) -> Result<Self, PeerTlsError> {
+        let tls = settings.tls.as_ref().map(tls::acceptor_and_connector).transpose()?;
         Ok(Self {
             own_ip: settings.listen.ip(),
             secret: hmac::Key::new(hmac::HMAC_SHA256, settings.secret.reveal().as_bytes()),

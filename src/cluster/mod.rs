@@ -92,7 +92,7 @@ impl Cluster {
         port: u16,
     ) -> Result<Arc<Self>, String> {
         let settings = Arc::new(settings);
-        let transport = Arc::new(PeerTransport::new(&settings)?);
+        let transport = Arc::new(PeerTransport::new(&settings).map_err(|error| error.to_string())?);
         let log = Arc::new(Log::new(settings.lease, metrics.local_changes.clone()));
         let membership = Arc::new(Membership::new(
             settings.clone(),
@@ -238,7 +238,7 @@ impl Cluster {
 
     /// Ends when this node is refused, with the reason.
     pub async fn refused(&self) -> String {
-        self.departure.refused().await
+        self.departure.refused().await.map(|refusal| refusal.to_string()).unwrap_or_default()
     }
 
     /// Logs what is still queued, gives up the lease and tells the others, so that no purge waits

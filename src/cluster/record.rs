@@ -31,15 +31,23 @@ pub struct Record {
     pub changes: Vec<Part>,
 }
 
+#[derive(Debug, thiserror::Error)]
+pub enum RecordError {
+    #[error(transparent)]
+    Malformed(#[from] serde_json::Error),
+    #[error("it has version {0}, and this release knows {VERSION}")]
+    Version(u32),
+}
+
 impl Record {
-    pub fn decode(bytes: &[u8]) -> Result<Self, String> {
+    pub fn decode(bytes: &[u8]) -> Result<Self, RecordError> {
         #[derive(Deserialize)]
         struct Versioned {
             v: u32,
         }
-        match serde_json::from_slice::<Versioned>(bytes).map_err(|error| error.to_string())?.v {
-            VERSION => serde_json::from_slice(bytes).map_err(|error| error.to_string()),
-            other => Err(format!("it has version {other}, and this release knows {VERSION}")),
+        match serde_json::from_slice::<Versioned>(bytes)?.v {
+            VERSION => Ok(serde_json::from_slice(bytes)?),
+            other => Err(RecordError::Version(other)),
         }
     }
 }
@@ -205,7 +213,7 @@ mod tests {
 
     #[test]
     fn an_unknown_version_is_named() {
-        assert!(Record::decode(br#"{"v":2}"#).unwrap_err().contains("version 2"));
+        assert!(Record::decode(br#"{"v":2}"#).unwrap_err().to_string().contains("version 2"));
     }
 
     #[test]

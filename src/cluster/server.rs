@@ -27,6 +27,19 @@ const HEARTBEAT: Duration = Duration::from_millis(75);
 /// A node that is further behind in the log than this declines.
 const CATCH_UP_TIMEOUT: Duration = Duration::from_millis(300);
 
+/// Why a peer gets no copy. It is sent as text, for the peer's log.
+#[derive(Debug, thiserror::Error)]
+enum Declined {
+    #[error("it has no free session")]
+    Busy,
+    #[error("it is behind in the log")]
+    Behind,
+    #[error("it is stopping")]
+    Stopping,
+    #[error("{0}")]
+    ByReplica(String),
+}
+
 pub struct PeerServer {
     pub transport: Arc<PeerTransport>,
     pub log: Arc<Log>,
@@ -98,7 +111,7 @@ impl PeerServer {
     async fn serve_fetch(&self, link: &mut PeerLink, ask: Ask) -> Result<(), LinkError> {
         let Ok(_session) = self.sessions.try_acquire() else {
             return link
-                .send(&Response::Declined("it has no free session".into()), b"", IO_TIMEOUT)
+                .send(&Response::Declined(Declined::Busy.to_string()), b"", IO_TIMEOUT)
                 .await;
         };
         let (mut offering, mut has_waited) = (pin!(self.offer(ask)), false);
@@ -118,14 +131,16 @@ impl PeerServer {
         }
         match offered {
             Ok(Offer { head, body }) => link.send(&Response::Copy(head), &body, IO_TIMEOUT).await,
-            Err(reason) => link.send(&Response::Declined(reason), b"", IO_TIMEOUT).await,
+            Err(reason) => {
+                link.send(&Response::Declined(reason.to_string()), b"", IO_TIMEOUT).await
+            }
         }
     }
 
-    async fn offer(&self, ask: Ask) -> Result<Offer, String> {
+    async fn offer(&self, ask: Ask) -> Result<Offer, Declined> {
         if !self.log.catch_up(ask.mark, CATCH_UP_TIMEOUT).await {
-            return Err("it is behind in the log".into());
+            return Err(Declined::Behind);
         }
-        self.replica.get().ok_or("it is stopping")?.offer(ask).await
+        self.replica.get().ok_or(Declined::Stopping)?.offer(ask).await.map_err(Declined::ByReplica)
     }
 }
