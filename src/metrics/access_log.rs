@@ -4,7 +4,7 @@
 use std::borrow::Cow;
 use std::fs::{File, OpenOptions};
 use std::io::{self, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::SystemTime;
@@ -74,6 +74,19 @@ pub struct ChangeLine {
     pub soft: bool,
 }
 
+#[derive(Debug, thiserror::Error)]
+#[error("cannot open the access log {}: {cause}", path.display())]
+pub struct OpenError {
+    path: PathBuf,
+    cause: io::Error,
+}
+
+impl From<OpenError> for String {
+    fn from(error: OpenError) -> Self {
+        error.to_string()
+    }
+}
+
 pub struct AccessLog {
     file: Destination,
     is_on: AtomicBool,
@@ -99,22 +112,24 @@ impl Write for Destination {
 }
 
 impl AccessLog {
-    pub fn open(path: Option<&Path>) -> Result<Self, String> {
+    pub fn open(path: Option<&Path>) -> Result<Self, OpenError> {
         let (file, builder) = (Destination::default(), NonBlockingBuilder::default());
         let builder = builder.buffered_lines_limit(MAX_QUEUED_LINES).thread_name("access-log");
         let (queue, guard) = builder.finish(io::BufWriter::new(file.clone()));
         let log =
             Self { file, is_on: AtomicBool::default(), queue, writer: Mutex::new(Some(guard)) };
-        log.switch_to(path).map(|()| log)
+        log.reopen(path).map(|()| log)
     }
 
     /// Opens the file afresh, or with `None`, turns the log off.
     pub fn switch_to(&self, path: Option<&Path>) -> Result<(), String> {
+        Ok(self.reopen(path)?)
+    }
+
+    fn reopen(&self, path: Option<&Path>) -> Result<(), OpenError> {
         if let Some(path) = path {
             let file = OpenOptions::new().create(true).append(true).open(path);
-            let file = file.map_err(|error| {
-                format!("cannot open the access log {}: {error}", path.display())
-            })?;
+            let file = file.map_err(|cause| OpenError { path: path.into(), cause })?;
             self.file.0.store(Some(Arc::new(file)));
         } else {
             self.file.0.store(None);
