@@ -1,5 +1,6 @@
 //! A private etcd for `freshet demo --nodes`, which ends with the demo.
 
+use std::io;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpListener};
 use std::process::{Child, Command, Stdio};
 
@@ -13,6 +14,26 @@ const HOW_TO_GET_IT: &str = "A cluster needs etcd, and there is none on the PATH
     macOS            brew install etcd\n  \
     others           https://etcd.io/docs/latest/install/";
 
+#[derive(Debug, thiserror::Error)]
+pub enum StartError {
+    #[error("cannot make a folder for etcd: {0}")]
+    Folder(io::Error),
+    #[error("cannot write the demo's secret: {0}")]
+    Secret(io::Error),
+    #[error("cannot find free ports for etcd: {0}")]
+    Ports(io::Error),
+    #[error("{HOW_TO_GET_IT}")]
+    NotInstalled,
+    #[error("cannot start etcd: {0}")]
+    Spawn(io::Error),
+}
+
+impl From<StartError> for String {
+    fn from(error: StartError) -> Self {
+        error.to_string()
+    }
+}
+
 pub struct Etcd {
     process: Child,
     address: SocketAddr,
@@ -20,21 +41,18 @@ pub struct Etcd {
 }
 
 /// Not through `node::bind`, which keeps each socket open for an upgrade.
-fn free_addresses() -> std::io::Result<[SocketAddr; 2]> {
+fn free_addresses() -> io::Result<[SocketAddr; 2]> {
     let sockets = [TcpListener::bind(ANY_PORT)?, TcpListener::bind(ANY_PORT)?];
     Ok([sockets[0].local_addr()?, sockets[1].local_addr()?])
 }
 
 impl Etcd {
-    pub fn start() -> Result<Self, String> {
-        let folder =
-            TempDir::new().map_err(|error| format!("cannot make a folder for etcd: {error}"))?;
+    pub fn start() -> Result<Self, StartError> {
+        let folder = TempDir::new().map_err(StartError::Folder)?;
         let secret = format!("{:032x}", fastrand::u128(..));
-        std::fs::write(folder.path().join("secret"), secret)
-            .map_err(|error| format!("cannot write the demo's secret: {error}"))?;
+        std::fs::write(folder.path().join("secret"), secret).map_err(StartError::Secret)?;
         // etcd cannot pick its own ports, so two free ones are found for it.
-        let [address, for_members] = free_addresses()
-            .map_err(|error| format!("cannot find free ports for etcd: {error}"))?;
+        let [address, for_members] = free_addresses().map_err(StartError::Ports)?;
         let mut command = Command::new("etcd");
         command.arg("--data-dir").arg(folder.path().join("data")).args([
             format!("--listen-client-urls=http://{address}"),
@@ -47,8 +65,8 @@ impl Etcd {
             .stderr(Stdio::null())
             .spawn()
             .map_err(|error| match error.kind() {
-                std::io::ErrorKind::NotFound => HOW_TO_GET_IT.into(),
-                _ => format!("cannot start etcd: {error}"),
+                io::ErrorKind::NotFound => StartError::NotInstalled,
+                _ => StartError::Spawn(error),
             })?;
         Ok(Self { process, address, folder })
     }
