@@ -2,13 +2,12 @@
 
 use std::path::PathBuf;
 
+use super::error::CliError;
 use super::output::say;
 use crate::config::Source;
 
-pub fn check(file: PathBuf) -> Result<(), String> {
-    let settings = Source { file: Some(file.clone()), ..Source::default() }
-        .load()
-        .map_err(|error| error.to_string())?;
+pub fn check(file: PathBuf) -> Result<(), CliError> {
+    let settings = Source { file: Some(file.clone()), ..Source::default() }.load()?;
     let listen: Vec<_> = settings.listen.iter().map(ToString::to_string).collect();
     say(format_args!("{}: ok", file.display()));
     say(format_args!(

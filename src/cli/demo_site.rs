@@ -5,6 +5,7 @@ use std::path::PathBuf;
 
 use clap::Args;
 
+use super::error::CliError;
 use super::output::say;
 use super::run::StopSignals;
 use crate::config::{OriginUrl, read_secret, values};
@@ -26,7 +27,7 @@ pub struct SiteArgs {
     token_file: Option<PathBuf>,
 }
 
-pub async fn run(args: SiteArgs) -> Result<(), String> {
+pub async fn run(args: SiteArgs) -> Result<(), CliError> {
     let mut stop = StopSignals::listen()?;
     let token = args.token_file.as_deref().map(read_secret).transpose()?;
     let (scores, address) = serve_site(args.listen)?;

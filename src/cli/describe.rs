@@ -8,6 +8,7 @@ use clap_complete::Shell;
 use clap_mangen::Man;
 
 use super::args::Cli;
+use super::error::CliError;
 use super::output::say;
 
 const CLOSING_SECTIONS: &str = "\
@@ -29,15 +30,15 @@ The config file of the packaged service.
 .I /usr/share/doc/freshet/
 The manual; configuration.md lists every setting.";
 
-pub fn completions(shell: Shell) -> Result<(), String> {
+pub fn completions(shell: Shell) -> Result<(), CliError> {
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut Cli::command(), "freshet", &mut script);
     say(String::from_utf8_lossy(&script).trim_end());
     Ok(())
 }
 
-pub fn manual() -> Result<(), String> {
-    let page = page().map_err(|error| format!("cannot make the man page: {error}"))?;
+pub fn manual() -> Result<(), CliError> {
+    let page = page().map_err(CliError::Manual)?;
     say(format_args!("{page}{CLOSING_SECTIONS}"));
     Ok(())
 }

@@ -4,6 +4,7 @@ mod args;
 mod check;
 mod demo_site;
 mod describe;
+mod error;
 mod logging;
 mod output;
 mod remote;
@@ -19,6 +20,7 @@ use std::process::ExitCode;
 use clap::Parser;
 
 use self::args::{Cli, Command};
+use self::error::CliError;
 use self::output::say;
 
 /// Runs the command that the process's arguments name.
@@ -36,17 +38,19 @@ pub fn main() -> ExitCode {
     };
     match done {
         Ok(()) => ExitCode::SUCCESS,
-        Err(message) => {
-            _ = writeln!(std::io::stderr(), "{message}");
+        Err(error) => {
+            _ = writeln!(std::io::stderr(), "{error}");
             ExitCode::FAILURE
         }
     }
 }
 
-fn on_runtime(command: impl Future<Output = Result<(), String>>) -> Result<(), String> {
+fn on_runtime<E: Into<CliError>>(
+    command: impl Future<Output = Result<(), E>>,
+) -> Result<(), CliError> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
-    let runtime = runtime.map_err(|error| format!("cannot start: {error}"))?;
+    let runtime = runtime.map_err(CliError::Runtime)?;
     let done = runtime.block_on(command);
     runtime.shutdown_background();
-    done
+    done.map_err(Into::into)
 }

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use clap::Args;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
+use super::error::CliError;
 use super::logging::Log;
 use super::output::say;
 use super::systemd;
@@ -44,14 +45,14 @@ struct Addresses {
     admin: Option<SocketAddr>,
 }
 
-fn listen(kind: SignalKind) -> Result<Signal, String> {
-    signal(kind).map_err(|error| format!("cannot listen for signals: {error}"))
+fn listen(kind: SignalKind) -> Result<Signal, CliError> {
+    signal(kind).map_err(CliError::Signals)
 }
 
 pub struct StopSignals([Signal; 2]);
 
 impl StopSignals {
-    pub fn listen() -> Result<Self, String> {
+    pub fn listen() -> Result<Self, CliError> {
         Ok(Self([listen(SignalKind::terminate())?, listen(SignalKind::interrupt())?]))
     }
 
@@ -64,7 +65,7 @@ impl StopSignals {
     }
 }
 
-pub async fn run(args: RunArgs) -> Result<(), String> {
+pub async fn run(args: RunArgs) -> Result<(), CliError> {
     let source = Source {
         file: args.config,
         origin: args.origin,
@@ -73,7 +74,7 @@ pub async fn run(args: RunArgs) -> Result<(), String> {
     };
     let (mut reloads, mut upgrades) =
         (listen(SignalKind::hangup())?, listen(SignalKind::user_defined2())?);
-    let settings = source.load().map_err(|error| error.to_string())?;
+    let settings = source.load()?;
     let (log, mut stop) = (Log::start(settings.log), StopSignals::listen()?);
     let origin = settings.default_route.origin.url.clone();
     let node = Node::start(settings)?;
@@ -93,7 +94,7 @@ pub async fn run(args: RunArgs) -> Result<(), String> {
                 tracing::info!("stopping; a second signal cuts off the requests in progress");
                 break;
             }
-            reason = node.refused() => return Err(reason),
+            reason = node.refused() => return Err(reason.into()),
             _ = reloads.recv() => {
                 systemd::reloading();
                 node.reload(&source, |settings| log.switch_to(settings.log)).await;
@@ -122,7 +123,7 @@ async fn upgrade(node: &Node) -> bool {
     successor.is_ok()
 }
 
-pub async fn demo(DemoArgs { nodes, addresses }: DemoArgs) -> Result<(), String> {
+pub async fn demo(DemoArgs { nodes, addresses }: DemoArgs) -> Result<(), CliError> {
     let quiet = LogSettings { is_json: false, level: tracing::Level::ERROR };
     let (_log, mut stop) = (Log::start(quiet), StopSignals::listen()?);
     let demo = Demo::start(addresses.listen, addresses.admin, nodes)?;

@@ -7,7 +7,9 @@ use std::time::Duration;
 
 use clap::{Args, ValueEnum};
 
+use super::error::CliError;
 use super::output::say;
+use crate::config::values::ValueError;
 use crate::config::{DEFAULT_LISTEN, Source, values};
 use crate::simulate::experiments::{Experiment, Setup};
 use crate::simulate::replay::{Options, THRESHOLDS, WAIT};
@@ -70,19 +72,19 @@ struct LogArgs {
 }
 
 /// The range that a config file takes, so that any recommendation can be pasted.
-fn threshold(text: &str) -> Result<f64, String> {
+fn threshold(text: &str) -> Result<f64, ValueError> {
     values::number(0.0..=1e12)(text.trim())
 }
 
-fn budget(text: &str) -> Result<f64, String> {
+fn budget(text: &str) -> Result<f64, ValueError> {
     values::number(1.0..=1e6)(text)
 }
 
-pub fn simulate(args: SimulateArgs) -> Result<(), String> {
+pub fn simulate(args: SimulateArgs) -> Result<(), CliError> {
     // Before the run, so that a long one is not lost to a mistyped folder.
     if let Some(folder) = &args.plots {
         std::fs::create_dir_all(folder)
-            .map_err(|error| format!("{}: cannot make the folder: {error}", folder.display()))?;
+            .map_err(|cause| CliError::PlotFolder { folder: folder.clone(), cause })?;
     }
     let experiment = args.experiment.unwrap_or(Experiment::Live);
     let (name, report) = match &args.replay.log {
@@ -121,35 +123,36 @@ fn what_else() -> String {
     )
 }
 
-fn write_plots(report: &Report, folder: &Path, name: &str) -> Result<Vec<String>, String> {
+fn write_plots(report: &Report, folder: &Path, name: &str) -> Result<Vec<String>, CliError> {
     let written = report.plots.iter().map(|plot| {
         let file = folder.join(format!("{name}-{}.svg", plot.name.replace('_', "-")));
         match std::fs::write(&file, plot.to_string()) {
             Ok(()) => Ok(file.display().to_string()),
-            Err(error) => Err(format!("{}: cannot write the plot: {error}", file.display())),
+            Err(cause) => Err(CliError::WritePlot { file, cause }),
         }
     });
     written.collect()
 }
 
-fn replay(file: &Path, args: &LogArgs, seed: u64) -> Result<Report, String> {
+fn replay(file: &Path, args: &LogArgs, seed: u64) -> Result<Report, CliError> {
     let options = options(args, seed)?;
     let (name, length, input): (_, _, Box<dyn Read>) = if file == "-" {
         ("standard input".into(), None, Box::new(std::io::stdin().lock()))
     } else {
         let name = file.display().to_string();
         let input =
-            File::open(file).map_err(|error| format!("{name}: cannot read the file: {error}"))?;
+            File::open(file).map_err(|cause| CliError::OpenLog { file: file.into(), cause })?;
         let length = input.metadata().ok().filter(|about| about.is_file()).map(|about| about.len());
         (name, length, Box::new(input))
     };
     let input = progress::of_bytes(length).wrap_read(input);
     log::replay(&name, input, options, args.fetch_budget.unwrap_or(FETCH_BUDGET))
+        .map_err(|cause| CliError::Replay { name, cause })
 }
 
-fn options(args: &LogArgs, seed: u64) -> Result<Options, String> {
+fn options(args: &LogArgs, seed: u64) -> Result<Options, CliError> {
     if args.thresholds.len() > MAX_THRESHOLDS {
-        return Err(format!("--thresholds takes {MAX_THRESHOLDS} at most"));
+        return Err(CliError::TooManyThresholds(MAX_THRESHOLDS));
     }
     // Nothing is fetched, so the file need not name an origin.
     let source = Source {
@@ -157,7 +160,7 @@ fn options(args: &LogArgs, seed: u64) -> Result<Options, String> {
         origin: Some(DEFAULT_LISTEN.into()),
         ..Source::default()
     };
-    let settings = source.load().map_err(|error| error.to_string())?;
+    let settings = source.load()?;
     let thresholds = match &args.thresholds[..] {
         [] => [&THRESHOLDS[..], &[settings.default_route.tuning.threshold]].concat(),
         given => given.into(),

@@ -10,9 +10,10 @@ use super::origin_url::OriginUrl;
 use super::secret::Secret;
 use super::section::{Problem, Section};
 use super::source::Source;
-use super::text::{read_secret, read_text};
+use super::text::{FileError, read_file, read_secret};
+use super::value_error::ValueError;
 use super::values::{
-    Parsed, address, choice, count, duration_from, label, number, or_off, positive_duration, shown,
+    address, choice, count, duration_from, label, number, or_off, positive_duration,
 };
 use crate::consistency::source::{SourceRule, SourceTuning};
 
@@ -84,7 +85,7 @@ pub(super) fn read(section: &Section, source: &Source) -> Result<Option<ClusterS
             ),
         ));
     }
-    let secret = section.get("secret_file", |path| read_secret(&source.resolve(path)))?;
+    let secret = section.get("secret_file", |path| Ok(read_secret(&source.resolve(path))?))?;
     let tls = Some(tls_files(&section.section("tls")?, source)?)
         .filter(|files| *files != TlsFiles::default());
     if tls.as_ref().is_some_and(|files| files.ca.is_none() || files.identity.is_none()) {
@@ -117,7 +118,7 @@ pub(super) fn read(section: &Section, source: &Source) -> Result<Option<ClusterS
 }
 
 /// A URL or a bare host, whose port defaults to `usual_port`.
-fn server(text: &str, usual_port: u16) -> Parsed<OriginUrl> {
+fn server(text: &str, usual_port: u16) -> Result<OriginUrl, ValueError> {
     let url: OriginUrl = text.parse()?;
     let names_port = text.trim_end_matches('/').ends_with(&format!(":{}", url.port));
     Ok(OriginUrl { port: if names_port { url.port } else { usual_port }, ..url })
@@ -134,9 +135,10 @@ fn etcd(section: &Section, source: &Source) -> Result<EtcdSettings, Problem> {
         {
             Ok(format!("{name}/"))
         }
-        _ => Err(format!("{} is not a key prefix such as `/freshet/`", shown(text))),
+        _ => Err(ValueError::unexpected(text, "a key prefix such as `/freshet/`")),
     };
-    let password = section.get("etcd_password_file", |path| read_secret(&source.resolve(path)))?;
+    let password =
+        section.get("etcd_password_file", |path| Ok(read_secret(&source.resolve(path))?))?;
     let login = match (section.get("etcd_user", |user| Ok(user.to_owned()))?, password) {
         (Some(_), None) => {
             return Err(section.problem("etcd_user", "it needs `etcd_password_file` too"));
@@ -168,11 +170,11 @@ fn tls_files(section: &Section, source: &Source) -> Result<TlsFiles, Problem> {
     let pem = |kind: &'static str, is_valid: fn(&[u8]) -> bool| {
         move |path: &str| {
             let path = source.resolve(path);
-            let text = read_text(&path).map_err(|cause| format!("{}: {cause}", path.display()))?;
+            let text = read_file(&path).map_err(|cause| FileError { path: path.clone(), cause })?;
             if is_valid(text.as_bytes()) {
                 Ok(text)
             } else {
-                Err(format!("{} holds no {kind} in PEM form", path.display()))
+                Err(ValueError::NotPem { path, kind })
             }
         }
     };

@@ -40,25 +40,38 @@ const NODE_COST: usize = 32;
 /// The scanner's time grows with the square of the depth of brackets.
 const MAX_BRACKETS: usize = 256;
 
-/// The tree, or the line and the cause of a syntax error.
-pub fn parse(text: &str) -> Result<Node, (Option<usize>, String)> {
+#[derive(Debug, thiserror::Error)]
+pub enum SyntaxError {
+    #[error("brackets are nested more than {MAX_BRACKETS} deep")]
+    TooDeep { line: usize },
+    #[error("this line holds an invisible control character")]
+    ControlCharacter { line: usize },
+    #[error("{explanation}")]
+    NotYaml { line: Option<usize>, explanation: String },
+}
+
+impl SyntaxError {
+    pub fn line(&self) -> Option<usize> {
+        match *self {
+            Self::TooDeep { line } | Self::ControlCharacter { line } => Some(line),
+            Self::NotYaml { line, .. } => line,
+        }
+    }
+}
+
+pub fn parse(text: &str) -> Result<Node, SyntaxError> {
     if let Some(line) = line_nested_too_deep(text) {
-        return Err((Some(line), format!("brackets are nested more than {MAX_BRACKETS} deep")));
+        return Err(SyntaxError::TooDeep { line });
     }
     let is_control = |letter: char| letter.is_control() && letter != '\t';
     if let Some(index) = text.lines().position(|line| line.contains(is_control)) {
-        return Err((Some(index + 1), "this line holds an invisible control character".into()));
+        return Err(SyntaxError::ControlCharacter { line: index + 1 });
     }
     let budget = Cell::new(MAX_EXPANDED);
     Build(&budget).deserialize(serde_yaml::Deserializer::from_str(text)).map_err(|error| {
         let line = error.location().map(|location| location.line());
-        (
-            line,
-            explain(
-                &error.to_string(),
-                line.and_then(|line| text.lines().nth(line.saturating_sub(1))),
-            ),
-        )
+        let written = line.and_then(|line| text.lines().nth(line.saturating_sub(1)));
+        SyntaxError::NotYaml { line, explanation: explain(&error.to_string(), written) }
     })
 }
 

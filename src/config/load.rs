@@ -9,9 +9,12 @@ use super::{document, read, text, yaml_hints};
 
 impl Source {
     pub fn load(&self) -> Result<Settings, ConfigError> {
-        let text = self.file.as_deref().map(text::read_text).transpose();
-        let text =
-            text.map_err(|message| ConfigError { file: self.file.clone(), line: None, message })?;
+        let text = self.file.as_deref().map(text::read_file).transpose();
+        let text = text.map_err(|cause| ConfigError {
+            file: self.file.clone(),
+            line: None,
+            message: cause.to_string(),
+        })?;
         self.parse(&text.unwrap_or_default())
     }
 
@@ -22,7 +25,7 @@ impl Source {
             let (line, message) = hint.unwrap_or((line, message));
             ConfigError { file: self.file.clone(), line, message }
         };
-        let root = document::parse(text).map_err(|(line, message)| error(line, message))?;
+        let root = document::parse(text).map_err(|cause| error(cause.line(), cause.to_string()))?;
         let line =
             |path: &[_]| document::line_of(text, path).filter(|_| root != document::Node::Empty);
         read::settings(&root, self).map_err(|problem| error(line(&problem.path), problem.message))

@@ -17,17 +17,19 @@ mod settings;
 mod source;
 mod suggest;
 mod text;
+mod value_error;
 pub mod values;
 mod yaml_hints;
 
 pub use cluster::{ClusterSettings, EtcdSettings, MAX_LEASE, TlsFiles};
+pub use load::ConfigError;
 pub use origin_url::OriginUrl;
 pub use pem::{Certificate, cryptography};
 pub use read::{DEFAULT_ADMIN, DEFAULT_LISTEN};
 pub use secret::Secret;
 pub use settings::*;
 pub use source::Source;
-pub use text::{decode, read_secret};
+pub use text::{FileError, decode, read_secret};
 
 #[cfg(test)]
 mod reference;

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
-use super::values::shown;
+use super::value_error::ValueError;
 use crate::semantics::key::{canonical_host, split_port};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -31,18 +31,16 @@ impl From<std::net::SocketAddr> for OriginUrl {
 }
 
 impl FromStr for OriginUrl {
-    type Err = String;
+    type Err = ValueError;
 
     /// The scheme defaults to http, the host to this machine, and a trailing slash is ignored.
-    fn from_str(text: &str) -> Result<Self, String> {
-        let problem = |what: &str| {
-            format!("{} {what}; expected a URL such as `http://127.0.0.1:3000`", shown(text))
-        };
+    fn from_str(text: &str) -> Result<Self, ValueError> {
+        let problem = |fault| ValueError::NotUrl { text: text.into(), fault };
         let lower = text.trim().to_lowercase();
         let (scheme, rest) = lower.split_once("://").unwrap_or(("http", &lower));
         // First, as the other messages repeat the text.
         if rest.contains('@') {
-            return Err("the URL holds a user name or a password, which is not supported".into());
+            return Err(ValueError::UrlWithCredentials);
         }
         let tls = match scheme {
             "http" => false,

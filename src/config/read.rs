@@ -10,6 +10,7 @@ use super::settings::{
 };
 use super::source::Source;
 use super::text::read_secret;
+use super::value_error::ValueError;
 use super::values::{
     address, count, network, number, or_off, path_prefix, positive_duration, size,
 };
@@ -64,7 +65,7 @@ fn listen(file: &Section, source: &Source) -> Result<Vec<SocketAddr>, Problem> {
 fn threads(file: &Section) -> Result<usize, Problem> {
     let parse = |text: &str| match text.eq_ignore_ascii_case("auto") {
         true => Ok(None),
-        false => count(1..=1024)(text).map(Some).map_err(|message| format!("{message}, or `auto`")),
+        false => count(1..=1024)(text).map(Some).map_err(|error| error.nor("or `auto`")),
     };
     let cores = || std::thread::available_parallelism().map_or(1, usize::from);
     Ok(file.get("threads", parse)?.flatten().unwrap_or_else(cores))
@@ -76,7 +77,7 @@ fn admin(
     public: &[SocketAddr],
 ) -> Result<AdminSettings, Problem> {
     let listen = source.admin.or(section.get("listen", address)?).unwrap_or(DEFAULT_ADMIN);
-    let token = section.get("token_file", |path| read_secret(&source.resolve(path)))?;
+    let token = section.get("token_file", |path| Ok(read_secret(&source.resolve(path))?))?;
     if token.is_none() && !listen.ip().is_loopback() {
         let message = format!(
             "anyone who can reach {listen} could purge; set `admin.token_file`, or listen on 127.0.0.1"
@@ -94,7 +95,7 @@ fn admin(
 
 fn purge(section: &Section) -> Result<PurgeSettings, Problem> {
     let folder = |text: &str| match path_prefix(text)?.trim_end_matches('/') {
-        "" => Err("`/` would turn every read into a purge; use a path such as `/purge/`".into()),
+        "" => Err(ValueError::RootPurgePrefix),
         prefix => Ok(format!("{prefix}/")),
     };
     Ok(PurgeSettings {

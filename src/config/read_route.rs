@@ -9,9 +9,10 @@ use super::section::{Problem, Section};
 use super::serving;
 use super::settings::{OriginSettings, OriginTimeouts, Route};
 use super::source::Source;
+use super::value_error::ValueError;
 use super::values::{
     choice, duration_from, duration_or_zero, header_name, header_value, label, name_pattern,
-    number, or_off, path_prefix, positive_duration, shown, size, switch,
+    number, or_off, path_prefix, positive_duration, size, switch,
 };
 use crate::consistency::tuning::{AuditTuning, Mode, Rule, Tuning};
 use crate::semantics::key::canonical_host;
@@ -98,9 +99,9 @@ fn insert(routes: &mut Vec<Route>, route: Route) {
 fn override_route(section: &Section, route: &mut Route, memory: u64) -> Result<(), Problem> {
     let host = |text: &str| match canonical_host(text.as_bytes()) {
         Some(_) => Ok(text.to_owned()),
-        None => Err(format!(
-            "{} is not a host such as `app.internal` or `app.internal:3000`",
-            shown(text)
+        None => Err(ValueError::unexpected(
+            text,
+            "a host such as `app.internal` or `app.internal:3000`",
         )),
     };
     section.set("origin_host", &mut route.origin.host, or_off(host))?;

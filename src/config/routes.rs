@@ -1,6 +1,6 @@
 //! Which requests a route takes.
 
-use super::values::{Parsed, shown};
+use super::value_error::ValueError;
 use crate::semantics::key::{canonical_host, split_port};
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -39,10 +39,10 @@ impl Scope {
     }
 }
 
-pub fn host_pattern(text: &str) -> Parsed<String> {
+pub fn host_pattern(text: &str) -> Result<String, ValueError> {
     let (wildcard, host) = text.strip_prefix("*.").map_or(("", text), |domain| ("*.", domain));
     let host = canonical_host(host.as_bytes()).ok_or_else(|| {
-        format!("{} is not a host such as `www.example.com` or `*.example.com`", shown(text))
+        ValueError::unexpected(text, "a host such as `www.example.com` or `*.example.com`")
     })?;
     Ok(format!("{wildcard}{}", String::from_utf8_lossy(&host)))
 }

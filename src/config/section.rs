@@ -5,6 +5,7 @@ use std::fmt::Write;
 use super::document::{Node, Step};
 use super::keys::{self, Keys};
 use super::suggest::{closest, quoted};
+use super::value_error::ValueError;
 use super::yaml_hints;
 
 const MAX_ITEMS: usize = 4096;
@@ -109,7 +110,7 @@ impl<'a> Section<'a> {
     pub fn get<T>(
         &self,
         key: &str,
-        parse: impl Fn(&str) -> Result<T, String>,
+        parse: impl Fn(&str) -> Result<T, ValueError>,
     ) -> Result<Option<T>, Problem> {
         self.node(key).map(|node| scalar(node, self.path_to(key), &parse)).transpose()
     }
@@ -119,7 +120,7 @@ impl<'a> Section<'a> {
         &self,
         key: &str,
         value: &mut T,
-        parse: impl Fn(&str) -> Result<T, String>,
+        parse: impl Fn(&str) -> Result<T, ValueError>,
     ) -> Result<(), Problem> {
         if let Some(found) = self.get(key, parse)? {
             *value = found;
@@ -141,7 +142,7 @@ impl<'a> Section<'a> {
     pub fn list<T>(
         &self,
         key: &str,
-        parse: impl Fn(&str) -> Result<T, String>,
+        parse: impl Fn(&str) -> Result<T, ValueError>,
     ) -> Result<Option<Vec<T>>, Problem> {
         let items = self.items(key);
         if items.as_ref().is_some_and(|items| items.len() > MAX_ITEMS) {
@@ -156,7 +157,7 @@ impl<'a> Section<'a> {
         &self,
         key: &str,
         list: &mut Vec<T>,
-        parse: impl Fn(&str) -> Result<T, String>,
+        parse: impl Fn(&str) -> Result<T, ValueError>,
     ) -> Result<(), Problem> {
         if let Some(found) = self.list(key, parse)? {
             *list = found;
@@ -178,13 +179,13 @@ impl<'a> Section<'a> {
 fn scalar<T>(
     node: &Node,
     path: Vec<Step>,
-    parse: impl Fn(&str) -> Result<T, String>,
+    parse: impl Fn(&str) -> Result<T, ValueError>,
 ) -> Result<T, Problem> {
     let parsed = match node {
         Node::Scalar(text) => {
-            parse(text.trim()).map_err(|message| match yaml_hints::in_value(text) {
-                Some(hint) => format!("{message}; {hint}"),
-                None => message,
+            parse(text.trim()).map_err(|error| match yaml_hints::in_value(text) {
+                Some(hint) => format!("{error}; {hint}"),
+                None => error.to_string(),
             })
         }
         Node::Empty => Err("the value is missing".into()),

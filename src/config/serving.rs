@@ -11,7 +11,8 @@ use super::pem::{self, Certificate};
 use super::section::{Problem, Section};
 use super::settings::{LogSettings, OriginSettings, TlsSettings};
 use super::source::Source;
-use super::values::{address, choice, count, duration_from, or_off, shown, switch};
+use super::value_error::ValueError;
+use super::values::{address, choice, count, duration_from, or_off, switch};
 
 const MAX_CERTIFICATES: usize = 256;
 const MAX_ORIGIN_ADDRESSES: usize = 16;
@@ -50,7 +51,7 @@ pub fn tls(file: &Section, source: &Source, taken: &[SocketAddr]) -> Result<TlsS
         Ok(true) => Ok(listen.first().map_or(443, SocketAddr::port)),
         _ => count(1..=65_535)(text)
             .map(|port| port as u16)
-            .map_err(|message| format!("{message}, `true` or `false`")),
+            .map_err(|error| error.nor("`true` or `false`")),
     };
     Ok(TlsSettings {
         redirect: section.get("redirect", or_off(port))?.flatten(),
@@ -65,10 +66,12 @@ pub fn tls(file: &Section, source: &Source, taken: &[SocketAddr]) -> Result<TlsS
 fn certificate(pair: &Section, source: &Source) -> Result<Certificate, Problem> {
     let missing = |key| pair.problem(key, "it is required");
     let chain = pair
-        .get("cert_file", |path| pem::chain(&source.resolve(path)))?
+        .get("cert_file", |path| pem::chain(&source.resolve(path)).map_err(ValueError::Pem))?
         .ok_or_else(|| missing("cert_file"))?;
-    pair.get("key_file", |path| Certificate::new(&chain, &source.resolve(path)))?
-        .ok_or_else(|| missing("key_file"))
+    pair.get("key_file", |path| {
+        Certificate::new(&chain, &source.resolve(path)).map_err(ValueError::Pem)
+    })?
+    .ok_or_else(|| missing("key_file"))
 }
 
 /// The first of the addresses under `origin`, and the rest.
@@ -93,19 +96,19 @@ pub fn override_origin(
 ) -> Result<(), Problem> {
     let name = |text: &str| match ServerName::try_from(text) {
         Ok(_) => Ok(text.to_owned()),
-        Err(_) => Err(format!("{} is not a name such as `app.internal`", shown(text))),
+        Err(_) => Err(ValueError::unexpected(text, "a name such as `app.internal`")),
     };
     let tls = section.section("origin_tls")?;
     tls.set(
         "ca_file",
         &mut origin.tls.authorities,
-        or_off(|path| pem::authorities(&source.resolve(path))),
+        or_off(|path| pem::authorities(&source.resolve(path)).map_err(ValueError::Pem)),
     )?;
     tls.set("server_name", &mut origin.tls.server_name, or_off(name))?;
 
     let path = |text: &str| match text.parse::<http::uri::PathAndQuery>() {
         Ok(path) if text.starts_with('/') => Ok(path.to_string()),
-        _ => Err(format!("{} is not a path such as `/healthz`", shown(text))),
+        _ => Err(ValueError::unexpected(text, "a path such as `/healthz`")),
     };
     let health = section.section("origin_health")?;
     health.set("path", &mut origin.health.path, or_off(path))?;

@@ -1,8 +1,8 @@
 //! Reading a text file as people really save it.
 
 use std::fs::File;
-use std::io::Read;
-use std::path::Path;
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
@@ -10,22 +10,56 @@ use super::secret::Secret;
 
 const MAX_FILE: u64 = 1 << 20;
 
+#[derive(Debug, thiserror::Error)]
+pub enum TextError {
+    #[error("cannot read the file: {0}")]
+    Unreadable(io::Error),
+    #[error("the file is larger than the limit of 1 MiB")]
+    TooLarge,
+    #[error("the file is UTF-32 or not text; save it as UTF-8")]
+    NotText,
+    #[error("line {line} is not valid {encoding}; save the file as UTF-8")]
+    Damaged { line: usize, encoding: &'static str },
+    #[error("the file is empty")]
+    Empty,
+    #[error("the file must hold one line of printable ASCII")]
+    NotOneLine,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("{}: {cause}", path.display())]
+pub struct FileError {
+    pub path: PathBuf,
+    pub cause: TextError,
+}
+
+impl From<FileError> for String {
+    fn from(error: FileError) -> Self {
+        error.to_string()
+    }
+}
+
 /// UTF-8 or UTF-16, with or without a byte-order mark, with any line ending.
-pub fn read_text(path: &Path) -> Result<String, String> {
+pub fn read_file(path: &Path) -> Result<String, TextError> {
     let mut bytes = Vec::new();
     File::open(path)
         .and_then(|file| file.take(MAX_FILE + 1).read_to_end(&mut bytes))
-        .map_err(|error| format!("cannot read the file: {error}"))?;
+        .map_err(TextError::Unreadable)?;
     if bytes.len() as u64 > MAX_FILE {
-        return Err("the file is larger than the limit of 1 MiB".into());
+        return Err(TextError::TooLarge);
     }
     decode(&bytes)
 }
 
-pub fn decode(bytes: &[u8]) -> Result<String, String> {
+/// [`read_file`], with its error as text.
+pub fn read_text(path: &Path) -> Result<String, String> {
+    read_file(path).map_err(|error| error.to_string())
+}
+
+pub fn decode(bytes: &[u8]) -> Result<String, TextError> {
     let (encoding, mark) = match bytes {
         [0xFF, 0xFE, 0, 0, ..] | [0, 0, ..] | [_, 0, 0, 0, ..] => {
-            return Err("the file is UTF-32 or not text; save it as UTF-8".into());
+            return Err(TextError::NotText);
         }
         _ if let Some(marked) = Encoding::for_bom(bytes) => marked,
         // Without a mark, the first character is ASCII, so its zero byte tells (YAML 1.2 §5.2).
@@ -39,24 +73,21 @@ pub fn decode(bytes: &[u8]) -> Result<String, String> {
         let line =
             text.lines().position(|line| line.contains(char::REPLACEMENT_CHARACTER)).unwrap_or(0)
                 + 1;
-        return Err(format!(
-            "line {line} is not valid {}; save the file as UTF-8",
-            encoding.name()
-        ));
+        return Err(TextError::Damaged { line, encoding: encoding.name() });
     }
     Ok(text)
 }
 
 /// A file that holds one secret, which must fit in an HTTP header.
-pub fn read_secret(path: &Path) -> Result<Secret, String> {
-    let problem = |message: &str| format!("{}: {message}", path.display());
-    let text = read_text(path).map_err(|message| problem(&message))?;
+pub fn read_secret(path: &Path) -> Result<Secret, FileError> {
+    let problem = |cause| FileError { path: path.into(), cause };
+    let text = read_file(path).map_err(problem)?;
     match text.trim() {
-        "" => Err(problem("the file is empty")),
+        "" => Err(problem(TextError::Empty)),
         secret if secret.bytes().all(|byte| byte.is_ascii_graphic() || byte == b' ') => {
             Ok(Secret::new(secret))
         }
-        _ => Err(problem("the file must hold one line of printable ASCII")),
+        _ => Err(problem(TextError::NotOneLine)),
     }
 }
 
@@ -78,7 +109,7 @@ mod tests {
     #[test]
     fn a_legacy_code_page_is_named_with_its_line() {
         assert_eq!(
-            decode(b"a: 1\nb: \xE9\n").unwrap_err(),
+            decode(b"a: 1\nb: \xE9\n").unwrap_err().to_string(),
             "line 2 is not valid UTF-8; save the file as UTF-8"
         );
     }

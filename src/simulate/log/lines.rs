@@ -28,13 +28,27 @@ fn peek(mut input: Input<'_>) -> io::Result<(Vec<u8>, Input<'_>)> {
     Ok((start.clone(), Box::new(Cursor::new(start).chain(input))))
 }
 
-fn cause_of(error: &io::Error, is_gzip: bool) -> String {
+#[derive(Debug, thiserror::Error)]
+pub enum InputError {
+    #[error("cannot read the file: {0}")]
+    Unreadable(io::Error),
+    #[error("the gzip data is truncated")]
+    TruncatedGzip,
+    #[error("the gzip data is damaged ({0})")]
+    DamagedGzip(io::Error),
+    #[error("it is packed with {name}; pipe `{tool}` into `--log -`")]
+    OtherCompression { name: &'static str, tool: &'static str },
+    #[error("it is UTF-32; save it as UTF-8")]
+    Utf32,
+}
+
+fn cause_of(error: io::Error, is_gzip: bool) -> InputError {
     match error.kind() {
-        io::ErrorKind::UnexpectedEof if is_gzip => "the gzip data is truncated".into(),
+        io::ErrorKind::UnexpectedEof if is_gzip => InputError::TruncatedGzip,
         io::ErrorKind::InvalidInput | io::ErrorKind::InvalidData if is_gzip => {
-            format!("the gzip data is damaged ({error})")
+            InputError::DamagedGzip(error)
         }
-        _ => format!("cannot read the file: {error}"),
+        _ => InputError::Unreadable(error),
     }
 }
 
@@ -54,24 +68,24 @@ pub struct Lines<'a> {
 }
 
 impl<'a> Lines<'a> {
-    pub fn open(input: impl Read + 'a) -> Result<Self, String> {
+    pub fn open(input: impl Read + 'a) -> Result<Self, InputError> {
         let (mut start, mut input) =
-            peek(Box::new(input)).map_err(|error| cause_of(&error, false))?;
+            peek(Box::new(input)).map_err(|error| cause_of(error, false))?;
         let is_gzip = start.starts_with(GZIP);
         if is_gzip {
             (start, input) = peek(Box::new(MultiGzDecoder::new(input)))
-                .map_err(|error| cause_of(&error, true))?;
+                .map_err(|error| cause_of(error, true))?;
         }
         if let Some((_, name, tool)) =
             OTHER_COMPRESSIONS.iter().find(|(mark, ..)| start.starts_with(mark))
         {
-            return Err(format!("it is packed with {name}; pipe `{tool}` into `--log -`"));
+            return Err(InputError::OtherCompression { name, tool });
         }
         // A log starts with ASCII, so a zero byte tells UTF-16 even without a byte-order mark. Zeros
         // alone are the hole that logrotate's copytruncate can leave.
         let encoding = match start[..] {
             [0xFF, 0xFE, 0, 0] | [0, 0, 0xFE, 0xFF] | [1..=255, 0, 0, 0] | [0, 0, 0, 1..=255] => {
-                return Err("it is UTF-32; save it as UTF-8".into());
+                return Err(InputError::Utf32);
             }
             [0xFF, 0xFE, ..] | [1..=255, 0, ..] => Some(UTF_16LE),
             [0xFE, 0xFF, ..] | [0, 1..=255, ..] => Some(UTF_16BE),
@@ -85,11 +99,11 @@ impl<'a> Lines<'a> {
     }
 
     /// The next line that is not blank, trimmed. An error is the cause of an early end.
-    pub fn next_line(&mut self) -> Result<Option<Line<'_>>, String> {
+    pub fn next_line(&mut self) -> Result<Option<Line<'_>>, InputError> {
         let is_padding =
             |letter: char| letter.is_whitespace() || "\0\u{1A}\u{FEFF}".contains(letter);
         loop {
-            if !self.fill_line().map_err(|error| cause_of(&error, self.is_gzip))? {
+            if !self.fill_line().map_err(|error| cause_of(error, self.is_gzip))? {
                 return Ok(None);
             }
             if !String::from_utf8_lossy(&self.line).chars().all(is_padding) {

@@ -9,6 +9,8 @@ mod parsed;
 
 use std::io::Read;
 
+pub use notes::UnusableLog;
+
 use self::lines::Lines;
 use self::notes::ReadStats;
 use self::order::Sorter;
@@ -21,14 +23,14 @@ fn parse(line: &str) -> Result<Parsed, &'static str> {
     if line.starts_with('{') { json::parse(line) } else { combined::parse(line) }
 }
 
-/// `name` is for messages. `budget` is as for [`advise`].
+/// `name` is for the report. `budget` is as for [`advise`].
 pub fn replay(
     name: &str,
     input: impl Read,
     options: Options,
     budget: f64,
-) -> Result<Report, String> {
-    let mut lines = Lines::open(input).map_err(|cause| format!("{name}: {cause}"))?;
+) -> Result<Report, UnusableLog> {
+    let mut lines = Lines::open(input)?;
     let (mut replay, mut sorter, mut stats) =
         (Replay::new(options), Sorter::new(order::WINDOW_BYTES), ReadStats::default());
     let mut play = |at, entry| replay.play(at, entry);
@@ -57,7 +59,7 @@ pub fn replay(
     sorter.finish(&mut play);
 
     let outcome = replay.finish();
-    notes::check(&stats, &outcome).map_err(|cause| format!("{name}: {cause}"))?;
+    let stats = notes::check(stats, &outcome)?;
     let mut report = notes::describe(name, &stats, &outcome);
     outcome.tabulate(&format!("Waits against origin fetches for {name}"), &mut report);
     advise(&outcome, budget, &mut report);

@@ -5,6 +5,7 @@ use std::time::Duration;
 use humantime::format_duration;
 use serde_json::json;
 
+use super::lines::InputError;
 use crate::config::values::shown;
 use crate::simulate::replay::{ASSUMED_LIFETIME, ASSUMED_RENDER, Outcome, Totals};
 use crate::simulate::report::{Report, percent};
@@ -22,7 +23,7 @@ pub struct ReadStats {
     /// Its number, its cause and its start.
     pub first_unreadable: Option<String>,
     /// Why the input ended before it should have.
-    pub cut_short: Option<String>,
+    pub cut_short: Option<InputError>,
 }
 
 impl ReadStats {
@@ -44,36 +45,56 @@ fn counted(count: u64, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
-/// Refuses a log that gives nothing to count.
-pub fn check(stats: &ReadStats, outcome: &Outcome) -> Result<(), String> {
+/// Why a log gives nothing to count.
+#[derive(Debug, thiserror::Error)]
+pub enum UnusableLog {
+    #[error(transparent)]
+    Input(#[from] InputError),
+    #[error("the log is empty")]
+    Empty,
+    #[error(
+        "no read was found, and {} could not be read. The first is {first}\nA log must be in the \
+         combined or common format, or be Freshet's JSON",
+        counted(*lines, "line")
+    )]
+    Unreadable { lines: u64, first: String },
+    #[error("the log has no GET or HEAD that a cache could answer")]
+    NoReads,
+    #[error(
+        "{} came long after later ones; give rotated logs oldest first, and merge the logs of \
+         several servers by time",
+        counted(*.0, "line")
+    )]
+    OutOfOrder(u64),
+    #[error(
+        "the log covers {}, and has no read after the --warm-up of {}",
+        rounded(*span),
+        format_duration(*warm_up)
+    )]
+    OnlyWarmUp { span: Duration, warm_up: Duration },
+}
+
+/// Gives `stats` back, unless the log gives nothing to count.
+pub fn check(stats: ReadStats, outcome: &Outcome) -> Result<ReadStats, UnusableLog> {
     let Totals { reads, changes, late, .. } = outcome.totals;
     if reads == 0 {
-        return Err(match (&stats.cut_short, &stats.first_unreadable) {
-            (Some(cause), _) => cause.clone(),
-            (None, _) if stats.lines == 0 => "the log is empty".into(),
-            (None, Some(first)) => format!(
-                "no read was found, and {} could not be read. The first is {first}\nA log must be \
-                 in the combined or common format, or be Freshet's JSON",
-                counted(stats.unreadable, "line")
-            ),
-            (None, None) => "the log has no GET or HEAD that a cache could answer".into(),
+        return Err(match (stats.cut_short, stats.first_unreadable) {
+            (Some(cause), _) => cause.into(),
+            (None, _) if stats.lines == 0 => UnusableLog::Empty,
+            (None, Some(first)) => UnusableLog::Unreadable { lines: stats.unreadable, first },
+            (None, None) => UnusableLog::NoReads,
         });
     }
     if percent(late, reads + changes) > MAX_LATE_PERCENT {
-        return Err(format!(
-            "{} came long after later ones; give rotated logs oldest first, and merge the logs of \
-             several servers by time",
-            counted(late, "line")
-        ));
+        return Err(UnusableLog::OutOfOrder(late));
     }
     if outcome.purges_alone().reads == 0 {
-        return Err(format!(
-            "the log covers {}, and has no read after the --warm-up of {}",
-            rounded(outcome.span),
-            format_duration(outcome.options.warm_up)
-        ));
+        return Err(UnusableLog::OnlyWarmUp {
+            span: outcome.span,
+            warm_up: outcome.options.warm_up,
+        });
     }
-    Ok(())
+    Ok(stats)
 }
 
 pub fn describe(name: &str, stats: &ReadStats, outcome: &Outcome) -> Report {
@@ -94,7 +115,7 @@ pub fn describe(name: &str, stats: &ReadStats, outcome: &Outcome) -> Report {
         "ignored": stats.ignored + totals.bypassed,
         "unreadable": stats.unreadable,
         "first_unreadable": stats.first_unreadable,
-        "cut_short": stats.cut_short,
+        "cut_short": stats.cut_short.as_ref().map(ToString::to_string),
     });
     report.facts.insert("log".into(), log);
     report.notes.extend(omissions(stats, totals));

@@ -28,8 +28,8 @@ fn entry_of(request: &str, status: u16) -> Option<Entry> {
 }
 
 fn lines_of(bytes: &[u8]) -> Result<Vec<(u64, String, bool)>, String> {
-    let (mut lines, mut all) = (Lines::open(bytes)?, Vec::new());
-    while let Some(line) = lines.next_line()? {
+    let (mut lines, mut all) = (Lines::open(bytes).map_err(|error| error.to_string())?, Vec::new());
+    while let Some(line) = lines.next_line().map_err(|error| error.to_string())? {
         all.push((line.number, line.text.into_owned(), line.is_whole));
     }
     Ok(all)
