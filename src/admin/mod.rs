@@ -1,9 +1,9 @@
 //! The admin listener: purges, `explain`, the status page, metrics and health.
 
-mod fastly;
+pub(crate) mod fastly;
 mod guard;
 mod page;
-mod purge;
+pub(crate) mod purge;
 
 use std::io;
 use std::sync::Arc;

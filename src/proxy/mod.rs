@@ -4,13 +4,13 @@
 //! global lock and no copy of the body. Whatever that leaves goes to [`Proxy::answer`], the general
 //! path. Both take the same steps with the same code.
 
-mod dialect;
+pub(crate) mod dialect;
 mod forward;
 mod outbound;
 mod pass;
 mod payload;
 mod phase;
-mod plain;
+pub(crate) mod plain;
 mod purge;
 mod record;
 mod send;

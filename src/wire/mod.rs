@@ -10,7 +10,7 @@ mod handler;
 mod http1;
 mod http2;
 mod listener;
-mod parse;
+pub(crate) mod parse;
 mod payload;
 mod response;
 mod shortcut;
