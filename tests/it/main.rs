@@ -16,6 +16,7 @@ mod examples;
 mod faults;
 mod fence;
 mod http2;
+mod imports;
 mod interleaving;
 mod large_bodies;
 mod limits;
