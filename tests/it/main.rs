@@ -11,6 +11,7 @@ mod caching;
 mod cluster;
 mod coalescing;
 mod commands;
+mod compatibility;
 mod dialects;
 mod examples;
 mod faults;
