@@ -9,7 +9,7 @@ PROFILE ?= release
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 
 .PHONY: generated deb check-install
-.PHONY: build demo test lint conformance faults soak
+.PHONY: build demo test lint conformance faults fuzz soak
 .PHONY: bench bench-cluster bench-cost bench-live bench-threads
 
 build:
@@ -26,6 +26,7 @@ test: lint $(SUITE)
 lint: $(TOOLS)
 	@scripts/need build rustfmt clippy shellcheck
 	cargo fmt --check
+	cargo fmt --check --manifest-path fuzz/Cargo.toml
 	cargo clippy --locked --all-targets --all-features -- -D warnings
 	shellcheck .ci/run scripts/need scripts/deb scripts/check-install packaging/debian/freshet.postinst
 	npm run --silent lint
@@ -64,6 +65,23 @@ $(SUITE):
 faults:
 	@scripts/need build etcd
 	FRESHET_FAULT_SEEDS=$(or $(SEEDS),20) cargo test --locked --features servers --test it cluster::faults -- --nocapture
+
+SECONDS_EACH ?= 60
+FUZZ_TARGETS ?= $(notdir $(wildcard fuzz/seeds/*))
+# `--release` runs many times as many inputs, after a longer build.
+FUZZ_PROFILE ?= --dev
+
+# The sanitizers need a nightly compiler, and Freshet has no `unsafe` for them to check. The copy of
+# the lock file gives the targets the dependencies that ship. A failing input lands in fuzz/artifacts.
+fuzz:
+	@scripts/need build cargo-fuzz
+	cp Cargo.lock fuzz/Cargo.lock
+	for target in $(FUZZ_TARGETS); do \
+		mkdir -p fuzz/corpus/$$target && \
+		cargo fuzz run $(FUZZ_PROFILE) --debug-assertions --sanitizer none $$target \
+			fuzz/corpus/$$target fuzz/seeds/$$target -- -dict=fuzz/dictionary \
+			-max_total_time=$(SECONDS_EACH) -timeout=20 -verbosity=0 -print_final_stats=1 || exit; \
+	done
 
 # Each runs even if one before it has missed a target.
 bench:

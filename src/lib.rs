@@ -12,6 +12,9 @@ mod cluster;
 mod config;
 mod consistency;
 mod demo;
+#[cfg(feature = "fuzz")]
+#[doc(hidden)]
+pub mod fuzz;
 #[doc(hidden)]
 pub mod measure;
 mod metrics;

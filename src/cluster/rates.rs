@@ -51,7 +51,7 @@ fn sanitized(rate: f32) -> f32 {
     if rate.is_finite() { rate.clamp(0.0, 1e9) } else { 0.0 }
 }
 
-fn sum<'a>(reports: impl Iterator<Item = &'a RateReport>) -> RateReport {
+pub fn sum<'a>(reports: impl Iterator<Item = &'a RateReport>) -> RateReport {
     let (mut total, mut objects) = (RateReport::default(), HashMap::<u64, f32>::new());
     for report in reports {
         total.reads += sanitized(report.reads);

@@ -1,0 +1,277 @@
+//! The entry points of the targets in `fuzz/`. Each gives arbitrary bytes to one family of parsers,
+//! and panics if a result breaks a rule that the rest of Freshet relies on.
+
+use std::io::Write;
+
+use http::{Method, StatusCode};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::admin;
+use crate::changes::Change;
+use crate::cluster::record::{Part, Record};
+use crate::cluster::{message, rates};
+use crate::config::PurgeSettings;
+use crate::proxy::{dialect, hit};
+use crate::semantics::conditional::{Representation, Selection};
+use crate::semantics::cookies::{cookie_line, cookies};
+use crate::semantics::directives::{Directives, Wishes};
+use crate::semantics::fields::{Fields, Lines, end_to_end};
+use crate::semantics::forwarding::Sender;
+use crate::semantics::key::{canonical_host, resolved_path, split_key};
+use crate::semantics::range::{self, Ranged};
+use crate::semantics::read::{Read, bypass};
+use crate::semantics::request::Request;
+use crate::semantics::rules::{CacheRules, Names};
+use crate::semantics::vary::Vary;
+use crate::simulate::log;
+use crate::simulate::replay::Options;
+use crate::wire::parse::{MAX_FIELDS, check_start, is_plain_target, screen};
+
+const HOST: &[u8] = b"site.test";
+
+/// The bytes that a client sends on a new HTTP/1 connection.
+pub fn request_head(input: &[u8]) {
+    let mut storage = [httparse::EMPTY_HEADER; MAX_FIELDS];
+    let mut parsed = httparse::Request::new(&mut storage);
+    let Ok(httparse::Status::Complete(length)) = parsed.parse(input) else {
+        assert!(screen(input).is_err(), "a broken or partial head passed");
+        _ = check_start(input);
+        return;
+    };
+    let (head, target) = (&input[..length], parsed.path.unwrap_or_default().as_bytes());
+    let (fields, screened) = (&*parsed.headers, screen(head));
+
+    let is_read = head.starts_with(b"GET /") || head.starts_with(b"HEAD /");
+    if is_read
+        && parsed.version == Some(1)
+        && is_plain_target(target)
+        && hit::plain(&fields).is_some()
+    {
+        assert_eq!(screened, Ok(None), "the hit path takes what the general path would not");
+        assert!(!fields.has("content-length") && !fields.has("transfer-encoding"));
+        both_paths_read_alike(target, fields);
+    }
+
+    let Ok(rewritten) = screened else { return };
+    assert!(fields.all("host").count() <= 1);
+    assert!(!(fields.has("content-length") && fields.has("transfer-encoding")));
+    for arrived in [1, length / 3, length / 2, length - 1] {
+        assert_eq!(check_start(&head[..arrived]), Ok(()), "a good head is refused in pieces");
+    }
+    // A rewrite may add a `Host`, for which a full head has no room.
+    if let Some(rewritten) = rewritten.filter(|_| fields.len() < MAX_FIELDS) {
+        assert_eq!(screen(&rewritten), Ok(None), "a rewritten head needs rewriting");
+    }
+
+    let lines = Lines::select(&fields, |_| true);
+    assert!(lines.pairs().eq(fields.pairs()), "fields changed on being written out");
+    if let Some(host) = lines.first("host").and_then(canonical_host)
+        && target.starts_with(b"/")
+    {
+        check_key(&host, target, &lines);
+    }
+    check_cookies(&lines);
+    check_directives(&lines);
+    check_conditions(&lines);
+}
+
+fn rules() -> CacheRules {
+    let mut rules = CacheRules { obey_reloads: true, ..CacheRules::default() };
+    rules.query.sort = true;
+    rules.query.ignore = Names(vec!["utm_*".into()]);
+    rules.cookies.drop = Names(vec!["_*".into()]);
+    rules.cookies.key = Names(vec!["currency".into()]);
+    rules.bypass.paths = vec!["/b/".into()];
+    rules
+}
+
+/// The hit path reads the fields as they came, and the general path a copy of the end-to-end ones.
+fn both_paths_read_alike(target: &[u8], fields: &[httparse::Header]) {
+    let (rules, copied) = (rules(), end_to_end(&fields));
+    assert_eq!(bypass(&fields, target, &rules), bypass(&copied, target, &rules));
+    let hit = Read::new(HOST, target, fields, Sender::SELF, &rules);
+    let general = Read::new(HOST, target, copied, Sender::SELF, &rules);
+    assert_eq!((hit.wishes, hit.credentials), (general.wishes, general.credentials));
+    assert_eq!(hit.variant(&Vary::usual(), &rules), general.variant(&Vary::usual(), &rules));
+}
+
+fn check_key(host: &[u8], target: &[u8], fields: &Lines) {
+    assert_eq!(canonical_host(host).as_deref(), Some(host));
+    let key_of = |target| Read::new(host, target, fields.clone(), Sender::SELF, &rules()).key;
+    let key = key_of(target);
+    let (keyed_host, keyed_target) = split_key(&key);
+    assert_eq!(keyed_host, host, "a target has moved the key to another host");
+    // A push asks for the key's own target, and must land on the same object.
+    assert_eq!(key_of(keyed_target), key);
+
+    let path = resolved_path(target);
+    assert!(path.starts_with(b"/"));
+    assert!(path.split(|&byte| byte == b'/').all(|segment| !matches!(segment, b"." | b"..")));
+}
+
+/// The origin sees exactly the cookies that the route forwards.
+fn check_cookies(fields: &Lines) {
+    let rules = rules().cookies;
+    let line = cookie_line(fields, |name| rules.forwards(name));
+    let forwarded = Lines::from_iter(line.map(|line| ("Cookie", line)));
+    assert!(cookies(&forwarded).eq(cookies(fields).filter(|(name, _)| rules.forwards(name))));
+}
+
+/// The fields serve as a response's too.
+fn check_directives(fields: &Lines) {
+    let wishes = Wishes::of(fields, false);
+    assert!(!wishes.no_cache && wishes.max_age.is_none(), "a reload got past `client_reload`");
+
+    let mut response = fields.clone();
+    response.push("Cache-Control", "no-store");
+    let directives = Directives::of(&response);
+    assert!(directives.no_store || directives.targeted, "another field has hidden `no-store`");
+    for lifetime in [directives.max_age, directives.s_maxage].into_iter().flatten() {
+        assert!(lifetime.as_secs() <= 1 << 31, "RFC 9111 §1.2.2");
+    }
+}
+
+fn check_conditions(request: &Lines) {
+    let stored = Lines::from_iter([
+        ("ETag", "\"v1\""),
+        ("Last-Modified", "Sun, 06 Nov 1994 08:49:37 GMT"),
+        ("Date", "Mon, 07 Nov 1994 08:49:37 GMT"),
+    ]);
+    for length in [0, 1, 100, u64::MAX] {
+        let copy = Representation {
+            status: StatusCode::OK,
+            fields: &stored,
+            length: Some(length),
+            doubted_until: 0,
+        };
+        match copy.select(request) {
+            Selection::Whole => {}
+            Selection::NotModified => {
+                assert!(request.has("if-none-match") || request.has("if-modified-since"));
+            }
+            Selection::Part(part) => assert!(part.start < part.end && part.end <= length),
+            Selection::Unsatisfiable => assert!(request.has("range")),
+        }
+        for value in request.all("range") {
+            if let Ranged::Part(part) = range::resolve(value, length) {
+                assert!(part.start < part.end && part.end <= length);
+            }
+        }
+    }
+}
+
+/// An HTTP/1 request with its body, which is tried on the public listener and on the admin API.
+pub fn purge(input: &[u8]) {
+    let mut storage = [httparse::EMPTY_HEADER; MAX_FIELDS];
+    let mut parsed = httparse::Request::new(&mut storage);
+    let Ok(httparse::Status::Complete(length)) = parsed.parse(input) else { return };
+    let Ok(method) = parsed.method.unwrap_or_default().parse::<Method>() else { return };
+    let Some(target) = parsed.path.filter(|target| target.starts_with('/')) else { return };
+    let (head, body) = input.split_at(length);
+    let request = Request::new(method, HOST, target.as_bytes(), end_to_end(&&*parsed.headers));
+
+    let settings = PurgeSettings { get_prefix: Some("/purge/".into()), ..PurgeSettings::default() };
+    if dialect::is_purge(&request, &settings)
+        && let Ok(changes) = dialect::translate(&request, &settings)
+    {
+        assert!(!changes.is_empty());
+        let asks_for_all = memchr::memmem::find(head, b".*").is_some()
+            || (request.method == "BAN" && target == "/");
+        changes.iter().for_each(|change| check_purge(change, asks_for_all));
+    }
+    if let Ok(change) = admin::purge::change(body) {
+        let text = crate::config::decode(body).expect("a body that was taken is text");
+        let json: serde_json::Value = serde_json::from_str(&text).expect("and is JSON");
+        check_purge(&change, json["all"] == true);
+    }
+    if (target.starts_with("/purge/") || target.starts_with("/service/"))
+        && let Ok(change) = admin::fastly::change(&request, body)
+    {
+        check_purge(&change, target.contains("/purge_all"));
+    }
+}
+
+fn check_purge(change: &Change, asks_for_all: bool) {
+    assert!(!change.is_empty(), "a purge of nothing would be acknowledged");
+    assert!(asks_for_all || !change.all, "everything would be purged unasked");
+    assert!(change.tags.iter().all(|tag| !tag.is_empty()));
+    assert!(change.urls.iter().chain(&change.prefixes).all(|url| url.target.starts_with(b"/")));
+    survives_etcd(change);
+}
+
+/// Every other node must apply the same change as the one that logged it.
+fn survives_etcd(change: &Change) {
+    let mut received = Change::default();
+    for (part, _) in Part::split(change) {
+        let json = serde_json::to_vec(&part).expect("a part can be written");
+        let part = serde_json::from_slice::<Part>(&json).expect("and read back").change();
+        received.urls.extend(part.urls);
+        received.tags.extend(part.tags);
+        received.groups.extend(part.groups);
+        received.prefixes.extend(part.prefixes);
+        received.patterns.extend(part.patterns);
+        received = Change { all: part.all, soft: part.soft, cause: part.cause, ..received };
+    }
+    assert_eq!(&received, change);
+}
+
+/// A peer's message, or a value in etcd.
+pub fn cluster_input(input: &[u8]) {
+    if let Some(message::Request::Rates { rates, .. }) = peer_message(input) {
+        check_rates(&rates);
+    }
+    if let Some(message::Response::Totals(totals)) = peer_message(input) {
+        check_rates(&totals);
+    }
+    let Ok(record) = Record::decode(input) else { return };
+    let written = serde_json::to_vec(&record).expect("a record can be written");
+    assert_eq!(Record::decode(&written).ok().as_ref(), Some(&record));
+    for part in &record.changes {
+        let change = part.change();
+        // Such a part may be skipped as a repeat, so it must cover nothing else.
+        if part.only_url().is_some() {
+            assert_eq!((change.subjects().count(), change.broad_parts()), (1, 0));
+        }
+        survives_etcd(&change);
+    }
+}
+
+/// Encodings are compared, since a rate may be NaN.
+fn peer_message<T: Serialize + DeserializeOwned>(input: &[u8]) -> Option<T> {
+    let encode = |message: &T| postcard::to_stdvec(message).expect("a message can be written");
+    let message = postcard::from_bytes(input).ok()?;
+    let encoded = encode(&message);
+    assert!(encoded.len() <= input.len(), "a message outgrew the frame that bounded it");
+    assert_eq!(encode(&postcard::from_bytes(&encoded).expect("and read back")), encoded);
+    Some(message)
+}
+
+fn check_rates(report: &message::RateReport) {
+    let total = rates::sum([report, report].into_iter());
+    let by_object = total.objects.iter().map(|&(_, rate)| rate);
+    for rate in by_object.chain([total.reads, total.connections]) {
+        assert!(rate.is_finite() && rate >= 0.0, "a peer has spoilt the totals");
+    }
+}
+
+/// A file for `freshet simulate --log`, in any format and encoding.
+pub fn access_log(input: &[u8]) {
+    let replay = |input: &[u8]| {
+        let options = Options { thresholds: vec![1.0], ..Options::default() };
+        log::replay("log", input, options, 1.5).map_err(|error| error.to_string())
+    };
+    let Ok(report) = replay(input) else { return };
+    assert!(!report.to_string().contains("NaN"));
+    let json = report.to_json();
+    let [lines, reads, changes, objects, unreadable] =
+        ["lines", "reads", "changes", "objects", "unreadable"]
+            .map(|name| json["log"][name].as_u64().expect("a report has its counts"));
+    assert!(reads + changes + unreadable <= lines && objects <= reads);
+
+    if !input.starts_with(b"\x1F\x8B") {
+        let mut gzip = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::none());
+        let gzipped = gzip.write_all(input).and_then(|()| gzip.finish()).expect("it is in memory");
+        assert_eq!(replay(&gzipped).map(|report| report.to_json()), Ok(json));
+    }
+}
