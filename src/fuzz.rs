@@ -8,11 +8,11 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::admin;
-use crate::changes::Change;
+use crate::changes::{Change, Widening};
 use crate::cluster::record::{Part, Record};
 use crate::cluster::{message, rates};
-use crate::config::PurgeSettings;
-use crate::proxy::{dialect, hit};
+use crate::config::{PurgeSettings, Source};
+use crate::proxy::{dialect, plain};
 use crate::semantics::conditional::{Representation, Selection};
 use crate::semantics::cookies::{cookie_line, cookies};
 use crate::semantics::directives::{Directives, Wishes};
@@ -26,7 +26,7 @@ use crate::semantics::rules::{CacheRules, Names};
 use crate::semantics::vary::Vary;
 use crate::simulate::log;
 use crate::simulate::replay::Options;
-use crate::wire::parse::{MAX_FIELDS, check_start, is_plain_target, screen};
+use crate::wire::parse::{MAX_FIELDS, check_start, validate};
 
 const HOST: &[u8] = b"site.test";
 
@@ -35,19 +35,18 @@ pub fn request_head(input: &[u8]) {
     let mut storage = [httparse::EMPTY_HEADER; MAX_FIELDS];
     let mut parsed = httparse::Request::new(&mut storage);
     let Ok(httparse::Status::Complete(length)) = parsed.parse(input) else {
-        assert!(screen(input).is_err(), "a broken or partial head passed");
+        // A target that is not UTF-8 is escaped, and the head is then whole.
+        assert!(
+            screen(input).is_err() || str::from_utf8(input).is_err(),
+            "a broken or partial head passed"
+        );
         _ = check_start(input);
         return;
     };
     let (head, target) = (&input[..length], parsed.path.unwrap_or_default().as_bytes());
     let (fields, screened) = (&*parsed.headers, screen(head));
 
-    let is_read = head.starts_with(b"GET /") || head.starts_with(b"HEAD /");
-    if is_read
-        && parsed.version == Some(1)
-        && is_plain_target(target)
-        && hit::plain(&fields).is_some()
-    {
+    if plain::parse(head, &mut plain::field_storage()).is_some() {
         assert_eq!(screened, Ok(None), "the hit path takes what the general path would not");
         assert!(!fields.has("content-length") && !fields.has("transfer-encoding"));
         both_paths_read_alike(target, fields);
@@ -74,6 +73,11 @@ pub fn request_head(input: &[u8]) {
     check_cookies(&lines);
     check_directives(&lines);
     check_conditions(&lines);
+}
+
+/// The head that pingora is given in place of `head`, if any.
+fn screen(head: &[u8]) -> Result<Option<bytes::BytesMut>, crate::wire::Refusal> {
+    Ok(validate(head)?.map(|rewritten| rewritten.head))
 }
 
 fn rules() -> CacheRules {
@@ -172,15 +176,18 @@ pub fn purge(input: &[u8]) {
     let request = Request::new(method, HOST, target.as_bytes(), end_to_end(&&*parsed.headers));
 
     let settings = PurgeSettings { get_prefix: Some("/purge/".into()), ..PurgeSettings::default() };
-    if dialect::is_purge(&request, &settings)
+    if dialect::is_purge(&request.method, &request.target, &settings)
         && let Ok(changes) = dialect::translate(&request, &settings)
     {
         assert!(!changes.is_empty());
         let asks_for_all = memchr::memmem::find(head, b".*").is_some()
-            || (request.method == "BAN" && target == "/");
+            || (request.method == "BAN" && target == "/")
+            || ["/*", "/purgeall"].contains(&target);
         changes.iter().for_each(|change| check_purge(change, asks_for_all));
     }
-    if let Ok(change) = admin::purge::change(body) {
+    if let Ok(change) =
+        admin::purge::json_object::<admin::PurgeRequest>(body).and_then(|request| request.change())
+    {
         let text = crate::config::decode(body).expect("a body that was taken is text");
         let json: serde_json::Value = serde_json::from_str(&text).expect("and is JSON");
         check_purge(&change, json["all"] == true);
@@ -198,6 +205,16 @@ fn check_purge(change: &Change, asks_for_all: bool) {
     assert!(change.tags.iter().all(|tag| !tag.is_empty()));
     assert!(change.urls.iter().chain(&change.prefixes).all(|url| url.target.starts_with(b"/")));
     survives_etcd(change);
+
+    let settings = Source::default()
+        .parse("origin: a:1\norigin_host: b\ncache: { query: { sort: true, ignore: utm_* } }");
+    let settings = settings.expect("the config is valid");
+    let widened = Widening::new([&settings.default_route].into_iter()).widen(change.clone());
+    assert!(
+        change.urls.iter().all(|url| widened.urls.iter().any(|kept| kept.target == url.target))
+    );
+    assert!(widened.broad_parts() >= change.broad_parts().min(1) && widened.tags == change.tags);
+    drop(widened.matcher());
 }
 
 /// Every other node must apply the same change as the one that logged it.

@@ -16,8 +16,8 @@ pub struct HitPath {
 impl HitPath {
     /// Starts a node on the current runtime, from the text of a config file.
     pub fn start(config: &str) -> Result<Self, String> {
-        let node =
-            Node::start(Source::default().parse(config).map_err(|error| error.to_string())?)?;
+        let settings = Source::default().parse(config).map_err(|error| error.to_string())?;
+        let node = Node::start(settings).map_err(|error| error.to_string())?;
         let local = *node.listen.first().ok_or("there is no listener")?;
         let ends = Ends { remote: local, local, secure: false, has_login: false };
         Ok(Self { proxy: Proxy::new(node.state.clone(), node.cache.clone()), ends, _node: node })

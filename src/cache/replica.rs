@@ -19,7 +19,7 @@ use super::scheduler::worth_pushing;
 use super::shared::Shared;
 use crate::changes::{Change, Position};
 use crate::clock;
-use crate::cluster::{Ask, HotVariant, Offer, OfferHead, Peer, Replica, object_id};
+use crate::cluster::{Ask, HotVariant, NoOffer, Offer, OfferHead, Peer, Replica, object_id};
 use crate::consistency::Rate;
 use crate::metrics::Purpose;
 use crate::semantics::key::{canonical_host, split_key};
@@ -68,7 +68,7 @@ impl LocalReplica {
         (*context.read.key == *key).then_some(context)
     }
 
-    async fn offer_copy(self: Arc<Self>, ask: Ask) -> Result<Offer, &'static str> {
+    async fn offer_copy(self: Arc<Self>, ask: Ask) -> Result<Offer, NoOffer> {
         // The mark first: the arrival is then at or after it, and so is the fence.
         let mark = self
             .shared
@@ -76,15 +76,15 @@ impl LocalReplica {
             .cluster
             .as_ref()
             .and_then(|cluster| cluster.mark())
-            .ok_or("it has no lease")?;
+            .ok_or(NoOffer::NoLease)?;
         let arrival = self.shared.arrival();
         if !ask.may_fetch && self.shared.store.find(&ask.key).is_none() {
-            return Err("it does not hold it");
+            return Err(NoOffer::NotHeld);
         }
         let copy = self.copy_for_peer(&ask, arrival).await?;
         copy.body()
             .filter(|body| copy.meta.impersonal && body.len() as u64 <= ask.max_body)
-            .ok_or("it cannot be passed on")?;
+            .ok_or(NoOffer::NotShareable)?;
         let head = OfferHead {
             mark,
             settings_digest: self
@@ -108,11 +108,11 @@ impl LocalReplica {
         self: &Arc<Self>,
         ask: &Ask,
         arrival: Arrival,
-    ) -> Result<Arc<StoredCopy>, &'static str> {
+    ) -> Result<Arc<StoredCopy>, NoOffer> {
         for _ in 0..MAX_LOOKS {
             let context = self
                 .peers_context(&ask.key, &ask.fields, Purpose::Peer, arrival)
-                .ok_or("the request is not valid here")?;
+                .ok_or(NoOffer::BadRequest)?;
             let context = Arc::new(FetchContext { below_rank: ask.rank, ..context });
             let is_good = |copy: &&Arc<StoredCopy>| {
                 let now = clock::now();
@@ -138,7 +138,7 @@ impl LocalReplica {
                     fill
                 }
                 Some(Coalesced::LookAgain) => continue,
-                None => return Err("it does not hold the new version"),
+                None => return Err(NoOffer::NotHeld),
             };
             match fill.outcome().await {
                 FetchOutcome::Shared(copy)
@@ -153,11 +153,11 @@ impl LocalReplica {
                 }
                 FetchOutcome::Shared(_) => {}
                 FetchOutcome::Unshared(_) | FetchOutcome::Failed(_) => {
-                    return Err("the origin gave nothing that can be stored");
+                    return Err(NoOffer::NotStorable);
                 }
             }
         }
-        Err("it changes too fast")
+        Err(NoOffer::ChangesTooFast)
     }
 }
 
@@ -166,8 +166,8 @@ impl Replica for LocalReplica {
         self.invalidator.apply(change, Vec::new())
     }
 
-    fn offer(self: Arc<Self>, ask: Ask) -> BoxFuture<'static, Result<Offer, String>> {
-        self.offer_copy(ask).map(|offered| offered.map_err(Into::into)).boxed()
+    fn offer(self: Arc<Self>, ask: Ask) -> BoxFuture<'static, Result<Offer, NoOffer>> {
+        self.offer_copy(ask).boxed()
     }
 
     fn load(&self) -> (Rate, usize) {

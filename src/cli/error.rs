@@ -3,7 +3,13 @@
 use std::io;
 use std::path::PathBuf;
 
-use crate::config::{ConfigError, FileError};
+use super::url_list::ListError;
+use crate::admin::BadPurge;
+use crate::cluster::NameInUse;
+use crate::config::{ConfigError, FileError, OriginUrl};
+use crate::demo::DemoError;
+use crate::node::{BindError, StartError};
+use crate::origin::SetupError;
 use crate::simulate::log::UnusableLog;
 
 #[derive(Debug, thiserror::Error)]
@@ -28,13 +34,28 @@ pub enum CliError {
     PlotFolder { folder: PathBuf, cause: io::Error },
     #[error("{}: cannot write the plot: {cause}", file.display())]
     WritePlot { file: PathBuf, cause: io::Error },
-    /// From the node, the demo and the admin API's client.
-    #[error("{0}")]
-    Message(String),
-}
-
-impl From<String> for CliError {
-    fn from(message: String) -> Self {
-        Self::Message(message)
-    }
+    #[error(transparent)]
+    Start(#[from] StartError),
+    #[error(transparent)]
+    Bind(#[from] BindError),
+    #[error(transparent)]
+    Refused(#[from] NameInUse),
+    #[error(transparent)]
+    Demo(#[from] DemoError),
+    #[error(transparent)]
+    Client(#[from] SetupError),
+    #[error(transparent)]
+    Purge(#[from] BadPurge),
+    #[error(transparent)]
+    List(#[from] ListError),
+    #[error("standard input has no URL, so nothing was purged")]
+    EmptyList,
+    #[error(
+        "no answer from the admin API at {url} ({cause}); is Freshet running, and is `--admin` right?"
+    )]
+    NoAnswer { url: OriginUrl, cause: String },
+    #[error("{0} does not answer as Freshet's admin API does; is `--admin` right?")]
+    NotFreshet(OriginUrl),
+    #[error("{status}: {cause}")]
+    Api { status: http::StatusCode, cause: String },
 }

@@ -21,7 +21,6 @@ use clap::Parser;
 
 use self::args::{Cli, Command};
 use self::error::CliError;
-use self::output::say;
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {

@@ -6,7 +6,8 @@ use std::path::{Path, PathBuf};
 
 use clap::{ArgGroup, Args};
 
-use super::say;
+use super::error::CliError;
+use super::output::say;
 use super::url_list::UrlList;
 use crate::admin::{BadPurge, PurgeRequest};
 use crate::cache::Explanation;
@@ -71,18 +72,14 @@ struct Api {
 }
 
 impl Target {
-    fn connect(self) -> Result<Api, String> {
+    fn connect(self) -> Result<Api, CliError> {
         // The file may leave its origin to `--origin`, and none is needed here.
         let source = |file| Source {
             file: Some(file),
             origin: Some(DEFAULT_ADMIN.into()),
             ..Source::default()
         };
-        let settings = self
-            .config
-            .map(|file| source(file).load())
-            .transpose()
-            .map_err(|error| error.to_string())?;
+        let settings = self.config.map(|file| source(file).load()).transpose()?;
         let (mut address, token) = settings.map_or((DEFAULT_ADMIN, None), |settings| {
             (settings.admin.listen, settings.admin.token)
         });
@@ -105,21 +102,25 @@ impl Api {
     fn json(
         &self,
         answer: Result<(ResponseHead, Vec<u8>), FetchError>,
-    ) -> Result<serde_json::Value, String> {
+    ) -> Result<serde_json::Value, CliError> {
         let (head, body) = answer.map_err(|error| {
-            let cause = if let FetchError::Unreachable(cause) = &error { cause.to_string() } else { error.label().into() };
-            format!("no answer from the admin API at {} ({cause}); is Freshet running, and is `--admin` right?", self.url)
+            let cause = if let FetchError::Unreachable(cause) = &error {
+                cause.to_string()
+            } else {
+                error.label().into()
+            };
+            CliError::NoAnswer { url: self.url.clone(), cause }
         })?;
         let json: serde_json::Value = serde_json::from_slice(&body).unwrap_or_default();
         match json["error"].as_str() {
-            Some(cause) => Err(format!("{}: {cause}", head.status)),
+            Some(cause) => Err(CliError::Api { status: head.status, cause: cause.into() }),
             None if head.status.is_success() && json.is_object() => Ok(json),
             None => Err(self.not_freshet()),
         }
     }
 
     /// Prints the answer's warnings, and returns the change's position.
-    async fn purge(&self, request: &PurgeRequest) -> Result<u64, String> {
+    async fn purge(&self, request: &PurgeRequest) -> Result<u64, CliError> {
         let body = serde_json::json!(request).to_string();
         let answer =
             self.client.post_json("/v1/purge", self.credentials.clone(), body.as_bytes()).await;
@@ -130,12 +131,12 @@ impl Api {
         answer["position"].as_u64().ok_or_else(|| self.not_freshet())
     }
 
-    fn not_freshet(&self) -> String {
-        format!("{} does not answer as Freshet's admin API does; is `--admin` right?", self.url)
+    fn not_freshet(&self) -> CliError {
+        CliError::NotFreshet(self.url.clone())
     }
 }
 
-pub async fn purge(args: PurgeArgs) -> Result<(), String> {
+pub async fn purge(args: PurgeArgs) -> Result<(), CliError> {
     let (mut urls, mut reads_input) = (Vec::new(), false);
     for url in args.urls.into_iter().chain(args.url) {
         if url == "-" || url == "/dev/stdin" {
@@ -153,18 +154,18 @@ pub async fn purge(args: PurgeArgs) -> Result<(), String> {
     let named = PurgeRequest { urls, tags, prefixes, all: args.all, soft };
     let has_named = match named.change() {
         Err(BadPurge::Empty) if reads_input => false,
-        other => other.map(|_| true).map_err(|error| error.to_string())?,
+        other => other.map(|_| true)?,
     };
     let api = args.target.connect()?;
     let mut position = if has_named { Some(api.purge(&named).await?) } else { None };
     if reads_input {
         let mut list = UrlList::new(std::io::stdin().lock());
-        while let Some(urls) = list.next_batch().map_err(|error| error.to_string())? {
+        while let Some(urls) = list.next_batch()? {
             position =
                 Some(api.purge(&PurgeRequest { urls, soft, ..PurgeRequest::default() }).await?);
         }
     }
-    let position = position.ok_or("standard input has no URL, so nothing was purged")?;
+    let position = position.ok_or(CliError::EmptyList)?;
     say(format_args!("purged; the change has position {position}"));
     Ok(())
 }
@@ -173,7 +174,7 @@ fn warn(text: impl std::fmt::Display) {
     _ = writeln!(std::io::stderr(), "warning: {text}");
 }
 
-pub async fn explain(args: ExplainArgs) -> Result<(), String> {
+pub async fn explain(args: ExplainArgs) -> Result<(), CliError> {
     let api = args.target.connect()?;
     let url: String = form_urlencoded::byte_serialize(args.url.as_bytes()).collect();
     let json =

@@ -33,12 +33,14 @@ use std::time::Duration;
 
 use tokio::sync::Semaphore;
 
+pub use departure::NameInUse;
 pub use log::Unlogged;
 pub use mark::Mark;
 pub use message::{Ask, HotVariant, Offer, OfferHead};
 pub use peer::Peer;
-pub use replica::Replica;
+pub use replica::{NoOffer, Replica};
 pub use sources::{Candidate, Role, Wanted};
+pub use tls::PeerTlsError;
 
 use self::departure::Departure;
 use self::follower::{Follower, LocalNode};
@@ -90,9 +92,9 @@ impl Cluster {
         settings: ClusterSettings,
         metrics: ClusterMetrics,
         port: u16,
-    ) -> Result<Arc<Self>, String> {
+    ) -> Result<Arc<Self>, PeerTlsError> {
         let settings = Arc::new(settings);
-        let transport = Arc::new(PeerTransport::new(&settings).map_err(|error| error.to_string())?);
+        let transport = Arc::new(PeerTransport::new(&settings)?);
         let log = Arc::new(Log::new(settings.lease, metrics.local_changes.clone()));
         let membership = Arc::new(Membership::new(
             settings.clone(),
@@ -237,8 +239,11 @@ impl Cluster {
     }
 
     /// Ends when this node is refused, with the reason.
-    pub async fn refused(&self) -> String {
-        self.departure.refused().await.map(|refusal| refusal.to_string()).unwrap_or_default()
+    pub async fn refused(&self) -> NameInUse {
+        match self.departure.refused().await {
+            Some(refusal) => refusal,
+            None => std::future::pending().await,
+        }
     }
 
     /// Logs what is still queued, gives up the lease and tells the others, so that no purge waits

@@ -9,13 +9,30 @@ use super::peer::Peer;
 use crate::changes::{Change, Position};
 use crate::consistency::Rate;
 
+/// Why the cache has no copy for a peer.
+#[derive(Clone, Copy, Debug, thiserror::Error)]
+pub enum NoOffer {
+    #[error("it has no lease")]
+    NoLease,
+    #[error("it does not hold the new version")]
+    NotHeld,
+    #[error("it cannot be passed on")]
+    NotShareable,
+    #[error("the request is not valid here")]
+    BadRequest,
+    #[error("the origin gave nothing that can be stored")]
+    NotStorable,
+    #[error("it changes too fast")]
+    ChangesTooFast,
+}
+
 /// What the cluster needs of the cache above it.
 pub trait Replica: Send + Sync {
     /// Puts a change into this node's log.
     fn apply(&self, change: Change) -> Position;
 
     /// A copy for a peer, or the reason why there is none.
-    fn offer(self: Arc<Self>, ask: Ask) -> BoxFuture<'static, Result<Offer, String>>;
+    fn offer(self: Arc<Self>, ask: Ask) -> BoxFuture<'static, Result<Offer, NoOffer>>;
 
     /// This node's reads of all objects, and its open connections.
     fn load(&self) -> (Rate, usize);

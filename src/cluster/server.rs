@@ -17,7 +17,7 @@ use super::membership::Membership;
 use super::message::{Ask, Offer, PeerStatus, Request, Response};
 use super::peer::IDLE_TIMEOUT;
 use super::rates::Rates;
-use super::replica::ReplicaHandle;
+use super::replica::{NoOffer, ReplicaHandle};
 use crate::clock::{self, SharedMoment};
 use crate::wire;
 
@@ -37,7 +37,7 @@ enum Declined {
     #[error("it is stopping")]
     Stopping,
     #[error("{0}")]
-    ByReplica(String),
+    ByReplica(NoOffer),
 }
 
 pub struct PeerServer {

@@ -1,7 +1,7 @@
 //! Certificates and keys from PEM files. An error names the file, and quotes nothing from it.
 
 use std::fmt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use rustls::crypto::CryptoProvider;
@@ -10,8 +10,7 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::ParsedCertificate;
 use rustls::sign::CertifiedKey;
 
-use super::text::read_text;
-use super::values::Parsed;
+use super::text::{TextError, read_file};
 
 type Chain = Vec<CertificateDer<'static>>;
 
@@ -28,25 +27,19 @@ pub fn cryptography() -> Result<Arc<CryptoProvider>, rustls::Error> {
 pub struct Certificate(pub Arc<CertifiedKey>);
 
 impl Certificate {
-    pub(super) fn new(chain: &Chain, key_file: &Path) -> Parsed<Self> {
-        let provider = cryptography().map_err(|error| error.to_string())?;
+    pub(super) fn new(chain: &Chain, key_file: &Path) -> Result<Self, PemError> {
+        let provider = cryptography()?;
         read(key_file, |text| {
             let key =
                 PrivateKeyDer::from_pem_slice(text.as_bytes()).map_err(|error| match error {
-                    _ if text.contains("ENCRYPTED") => {
-                        "the key has a passphrase; remove it with `openssl pkey`"
-                    }
-                    pem::Error::NoItemsFound => "the file holds no private key in PEM form",
-                    _ => DAMAGED,
+                    _ if text.contains("ENCRYPTED") => PemFault::Passphrase,
+                    pem::Error::NoItemsFound => PemFault::NoKey,
+                    _ => PemFault::Damaged,
                 })?;
             match CertifiedKey::from_der(chain.clone(), key, &provider) {
                 Ok(pair) => Ok(Self(Arc::new(pair))),
-                Err(rustls::Error::InconsistentKeys(_)) => {
-                    Err("the key does not belong to the first certificate in `cert_file`")
-                }
-                Err(_) => Err(
-                    "the key is not RSA of 2048 to 4096 bits, ECDSA on P-256 or P-384, or Ed25519",
-                ),
+                Err(rustls::Error::InconsistentKeys(_)) => Err(PemFault::ForeignKey),
+                Err(_) => Err(PemFault::UnknownKey),
             }
         })
     }
@@ -64,34 +57,60 @@ impl fmt::Debug for Certificate {
     }
 }
 
-const DAMAGED: &str = "the file's PEM is damaged or cut short";
-const NOT_X509: &str = "the file's certificate is not valid X.509, version 3";
-
-fn read<T>(path: &Path, parse: impl FnOnce(&str) -> Result<T, &'static str>) -> Parsed<T> {
-    let parsed = read_text(path).and_then(|text| Ok(parse(&text)?));
-    parsed.map_err(|message| format!("{}: {message}", path.display()))
+/// What is wrong with a file's PEM.
+#[derive(Debug, thiserror::Error)]
+pub enum PemFault {
+    #[error("the file's PEM is damaged or cut short")]
+    Damaged,
+    #[error("the file's certificate is not valid X.509, version 3")]
+    NotX509,
+    #[error("the file holds no certificate in PEM form")]
+    NoCertificate,
+    #[error("the file holds no private key in PEM form")]
+    NoKey,
+    #[error("the key has a passphrase; remove it with `openssl pkey`")]
+    Passphrase,
+    #[error("the key does not belong to the first certificate in `cert_file`")]
+    ForeignKey,
+    #[error("the key is not RSA of 2048 to 4096 bits, ECDSA on P-256 or P-384, or Ed25519")]
+    UnknownKey,
 }
 
-fn certificates(text: &str) -> Result<Chain, &'static str> {
+#[derive(Debug, thiserror::Error)]
+pub enum PemError {
+    #[error("{}: {cause}", path.display())]
+    Read { path: PathBuf, cause: TextError },
+    #[error("{}: {fault}", path.display())]
+    Content { path: PathBuf, fault: PemFault },
+    #[error(transparent)]
+    Cryptography(#[from] rustls::Error),
+}
+
+fn read<T>(path: &Path, parse: impl FnOnce(&str) -> Result<T, PemFault>) -> Result<T, PemError> {
+    let text = read_file(path).map_err(|cause| PemError::Read { path: path.into(), cause })?;
+    parse(&text).map_err(|fault| PemError::Content { path: path.into(), fault })
+}
+
+fn certificates(text: &str) -> Result<Chain, PemFault> {
     match CertificateDer::pem_slice_iter(text.as_bytes()).collect::<Result<Chain, _>>() {
-        Ok(all) if all.is_empty() => Err("the file holds no certificate in PEM form"),
-        all => all.map_err(|_| DAMAGED),
+        Ok(all) if all.is_empty() => Err(PemFault::NoCertificate),
+        all => all.map_err(|_| PemFault::Damaged),
     }
 }
 
 /// A server's certificate, and then those that signed it.
-pub fn chain(path: &Path) -> Parsed<Chain> {
+pub fn chain(path: &Path) -> Result<Chain, PemError> {
     read(path, |text| {
         let chain = certificates(text)?;
         let is_valid = chain.first().is_some_and(|own| ParsedCertificate::try_from(own).is_ok());
-        is_valid.then_some(chain).ok_or(NOT_X509)
+        is_valid.then_some(chain).ok_or(PemFault::NotX509)
     })
 }
 
-pub fn authorities(path: &Path) -> Parsed<Arc<[CertificateDer<'static>]>> {
+pub fn authorities(path: &Path) -> Result<Arc<[CertificateDer<'static>]>, PemError> {
     read(path, |text| {
         let all = certificates(text)?;
         let (usable, _) = rustls::RootCertStore::empty().add_parsable_certificates(all.clone());
-        (usable > 0).then(|| all.into()).ok_or(NOT_X509)
+        (usable > 0).then(|| all.into()).ok_or(PemFault::NotX509)
     })
 }

@@ -33,12 +33,6 @@ pub struct FileError {
     pub cause: TextError,
 }
 
-impl From<FileError> for String {
-    fn from(error: FileError) -> Self {
-        error.to_string()
-    }
-}
-
 /// UTF-8 or UTF-16, with or without a byte-order mark, with any line ending.
 pub fn read_file(path: &Path) -> Result<String, TextError> {
     let mut bytes = Vec::new();
@@ -49,11 +43,6 @@ pub fn read_file(path: &Path) -> Result<String, TextError> {
         return Err(TextError::TooLarge);
     }
     decode(&bytes)
-}
-
-/// [`read_file`], with its error as text.
-pub fn read_text(path: &Path) -> Result<String, String> {
-    read_file(path).map_err(|error| error.to_string())
 }
 
 pub fn decode(bytes: &[u8]) -> Result<String, TextError> {

@@ -4,6 +4,7 @@ use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use super::pem::PemError;
 use super::suggest::{closest, quoted};
 use super::text::FileError;
 
@@ -42,8 +43,8 @@ pub enum ValueError {
     File(#[from] FileError),
     #[error("{} holds no {kind} in PEM form", path.display())]
     NotPem { path: PathBuf, kind: &'static str },
-    #[error("{0}")]
-    Pem(String),
+    #[error(transparent)]
+    Pem(#[from] PemError),
 }
 
 impl ValueError {

@@ -9,9 +9,6 @@ use ipnet::IpNet;
 
 pub use super::value_error::{ValueError, shown};
 
-/// For the readers of PEM files.
-pub type Parsed<T> = Result<T, String>;
-
 const LONGEST: Duration = Duration::from_secs(366 * 24 * 3600);
 
 /// `90s`, `1m30s`, `1.5h`, or `0`.

@@ -9,7 +9,7 @@ use tokio::time::{Instant, sleep_until};
 use super::site::{MATCHES, Scores, tag};
 use crate::admin::PurgeRequest;
 use crate::config::{OriginTimeouts, OriginUrl, Secret};
-use crate::origin::{Client, credentials};
+use crate::origin::{Client, SetupError, credentials};
 use crate::semantics::fields::Lines;
 use crate::workload::{Weighted, exponential};
 
@@ -30,7 +30,7 @@ pub struct Crowd {
 }
 
 impl Crowd {
-    pub fn gather(self, scores: Arc<Scores>) -> Result<(), String> {
+    pub fn gather(self, scores: Arc<Scores>) -> Result<(), SetupError> {
         let client = |url: &OriginUrl| Client::new(url.clone(), OriginTimeouts::default());
         let admins = self.admins.iter().map(client).collect::<Result<_, _>>()?;
         tokio::spawn(score_goals(scores, admins, credentials(self.token.as_ref())));

@@ -28,12 +28,6 @@ pub enum StartError {
     Spawn(io::Error),
 }
 
-impl From<StartError> for String {
-    fn from(error: StartError) -> Self {
-        error.to_string()
-    }
-}
-
 pub struct Etcd {
     process: Child,
     address: SocketAddr,

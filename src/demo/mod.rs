@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use crate::config::{self, DEFAULT_ADMIN, DEFAULT_LISTEN};
 use crate::metrics::{Purpose, RouteMetrics, Source};
-use crate::node::{Node, bind};
+use crate::node::{self, BindError, Node, bind};
 use crate::semantics::cache_status::Outcome;
 use crate::wire::Listener;
 pub use crowd::Crowd;
@@ -20,6 +20,20 @@ use etcd::Etcd;
 use site::{MATCHES, Scores};
 
 const ANY_PORT: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 0);
+
+#[derive(Debug, thiserror::Error)]
+pub enum DemoError {
+    #[error(transparent)]
+    Etcd(#[from] etcd::StartError),
+    #[error(transparent)]
+    Site(#[from] BindError),
+    #[error(transparent)]
+    Config(#[from] config::ConfigError),
+    #[error(transparent)]
+    Node(#[from] node::StartError),
+    #[error(transparent)]
+    Readers(#[from] crate::origin::SetupError),
+}
 
 pub struct Demo {
     nodes: Vec<Node>,
@@ -33,7 +47,7 @@ fn usual_or_free(usual: SocketAddr) -> SocketAddr {
 }
 
 /// Starts the site, and returns its scores and its address.
-pub fn serve_site(address: SocketAddr) -> Result<(Arc<Scores>, SocketAddr), String> {
+pub fn serve_site(address: SocketAddr) -> Result<(Arc<Scores>, SocketAddr), BindError> {
     let ((socket, address), scores) = (bind(address, "`--listen`")?, Arc::new(Scores::default()));
     tokio::spawn(Listener { handler: scores.clone(), tracker: Arc::default() }.serve(vec![socket]));
     Ok((scores, address))
@@ -44,7 +58,7 @@ impl Demo {
         mut listen: Vec<SocketAddr>,
         admin: Option<SocketAddr>,
         count: usize,
-    ) -> Result<Self, String> {
+    ) -> Result<Self, DemoError> {
         let etcd = (count > 1).then(Etcd::start).transpose()?;
         let (scores, origin) = serve_site(ANY_PORT)?;
 
@@ -64,9 +78,9 @@ impl Demo {
                 "audit": { "sample": 0.05, "max_per_second": 20 },
             });
             let source = config::Source { file: None, origin: Some(origin.into()), listen, admin };
-            Node::start(source.parse(&config.to_string()).map_err(|error| error.to_string())?)
+            Ok(Node::start(source.parse(&config.to_string())?)?)
         };
-        let nodes = (1..=count).map(start).collect::<Result<Vec<_>, _>>()?;
+        let nodes = (1..=count).map(start).collect::<Result<Vec<_>, DemoError>>()?;
 
         let sites = nodes.iter().map(|node| reachable(node.listen[0]).into()).collect();
         let admins = nodes.iter().map(|node| node.admin.into()).collect();

@@ -81,12 +81,6 @@ pub struct OpenError {
     cause: io::Error,
 }
 
-impl From<OpenError> for String {
-    fn from(error: OpenError) -> Self {
-        error.to_string()
-    }
-}
-
 pub struct AccessLog {
     file: Destination,
     is_on: AtomicBool,
@@ -118,15 +112,11 @@ impl AccessLog {
         let (queue, guard) = builder.finish(io::BufWriter::new(file.clone()));
         let log =
             Self { file, is_on: AtomicBool::default(), queue, writer: Mutex::new(Some(guard)) };
-        log.reopen(path).map(|()| log)
+        log.switch_to(path).map(|()| log)
     }
 
     /// Opens the file afresh, or with `None`, turns the log off.
-    pub fn switch_to(&self, path: Option<&Path>) -> Result<(), String> {
-        Ok(self.reopen(path)?)
-    }
-
-    fn reopen(&self, path: Option<&Path>) -> Result<(), OpenError> {
+    pub fn switch_to(&self, path: Option<&Path>) -> Result<(), OpenError> {
         if let Some(path) = path {
             let file = OpenOptions::new().create(true).append(true).open(path);
             let file = file.map_err(|cause| OpenError { path: path.into(), cause })?;

@@ -17,16 +17,17 @@ use pingora_runtime::Runtime;
 use tokio::time::timeout;
 use tokio_util::task::TaskTracker;
 
-pub use sockets::bind;
+pub use sockets::{BindError, bind};
 
 use crate::admin::Admin;
 use crate::cache::Cache;
-use crate::config::Settings;
+use crate::cluster::NameInUse;
+use crate::config::{Settings, Source};
 use crate::proxy::Proxy;
-use crate::state::NodeState;
+use crate::state::{NodeState, StateError};
 use crate::store::BodyFiles;
-use crate::wire::{ConnectionTracker, Listener, Tls};
-use upgrade::Predecessor;
+use crate::wire::{ConnectionTracker, Listener, Tls, TlsError};
+use upgrade::{Predecessor, UpgradeError};
 
 /// Requests that are still going this long after a stop are cut off.
 const DRAIN_LIMIT: Duration = Duration::from_secs(30);
@@ -42,6 +43,18 @@ const ENOUGH_IN_RESERVE: usize = 6144;
 const NONE_FOR_BODIES: usize = 8192;
 /// Each is a mapping too, of which Linux allows a process 65,530.
 const MAX_BODY_FILES: usize = 16_384;
+
+#[derive(Debug, thiserror::Error)]
+pub enum StartError {
+    #[error("cannot take over from the old process: {0}")]
+    Handover(std::io::Error),
+    #[error(transparent)]
+    Bind(#[from] BindError),
+    #[error(transparent)]
+    State(#[from] StateError),
+    #[error(transparent)]
+    Tls(#[from] TlsError),
+}
 
 pub struct Node {
     pub state: Arc<NodeState>,
@@ -67,12 +80,11 @@ fn spare_descriptors(threads: usize) -> usize {
 }
 
 impl Node {
-    pub fn start(settings: Settings) -> Result<Self, String> {
+    pub fn start(settings: Settings) -> Result<Self, StartError> {
         let descriptors = spare_descriptors(settings.threads);
         let files = (descriptors.saturating_sub(NONE_FOR_BODIES) / 4).min(MAX_BODY_FILES);
         let descriptors = descriptors - files;
-        let no_handover = |error| format!("cannot take over from the old process: {error}");
-        let relieved = Predecessor::meet().map_err(no_handover)?;
+        let relieved = Predecessor::meet().map_err(StartError::Handover)?;
         let bind_all = |addresses: &[SocketAddr], key| {
             addresses
                 .iter()
@@ -104,8 +116,11 @@ impl Node {
 
         let predecessor = TaskTracker::new();
         if let Some(relieved) = relieved {
-            predecessor
-                .spawn(relieved.relieve(&state, cache.invalidator.clone()).map_err(no_handover)?);
+            predecessor.spawn(
+                relieved
+                    .relieve(&state, cache.invalidator.clone())
+                    .map_err(StartError::Handover)?,
+            );
         }
         predecessor.close();
 
@@ -132,8 +147,17 @@ impl Node {
         })
     }
 
+    /// Reads the config file again. `apply` is for the settings that are not the node's.
+    pub async fn reload(&self, source: &Source, apply: impl FnOnce(&Settings)) {
+        if reload::reload(&self.state, &self.cache, source).await {
+            apply(&self.state.config.load().settings);
+            tracing::info!("reloaded the settings");
+            self.state.metrics.serving.reloaded();
+        }
+    }
+
     /// Hands the listeners to a new process, and returns its id. [`Self::stop`] is then due.
-    pub async fn upgrade(&self) -> Result<u32, String> {
+    pub async fn upgrade(&self) -> Result<u32, UpgradeError> {
         let successor = upgrade::start_successor(&self.cache.invalidator).await?;
         self.public.wind_down(UPGRADE_GRACE);
         self.operators.wind_down(UPGRADE_GRACE);
@@ -141,7 +165,7 @@ impl Node {
     }
 
     /// Ends, with the reason, if the cluster will not have this node.
-    pub async fn refused(&self) -> String {
+    pub async fn refused(&self) -> NameInUse {
         let Some(cluster) = &self.state.cluster else {
             return std::future::pending().await;
         };

@@ -1,59 +1,57 @@
 //! Reading the config file again.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::task::spawn_blocking;
+use tokio::task::{JoinError, spawn_blocking};
+use tokio::time::error::Elapsed;
 use tokio::time::timeout;
 
-use super::Node;
-use crate::config::{Settings, Source};
+use crate::cache::Cache;
+use crate::config::{ConfigError, Source};
+use crate::state::{NodeState, StateError};
 
 /// A file on a dead network mount must not make the process deaf to signals.
 const TIME_TO_LOAD: Duration = Duration::from_secs(10);
 
-impl Node {
-    /// `apply` is for the settings that are not the node's. A failure changes nothing.
-    pub async fn reload(&self, source: &Source, apply: impl FnOnce(&Settings)) {
-        let metrics = &self.state.metrics.serving;
-        match self.try_reload(source.clone()).await {
-            Ok(unchanged_keys) => {
-                apply(&self.state.config.load().settings);
-                for key in unchanged_keys {
-                    tracing::warn!("`{key}` has changed, which needs a restart or an upgrade");
-                }
-                tracing::info!("reloaded the settings");
-                metrics.reloaded();
-            }
-            Err(cause) => {
-                tracing::error!("the reload failed, and the settings are unchanged: {cause}");
-                // The signal may have come from logrotate, which knows nothing of the file.
-                let state = self.state.clone();
-                _ = bounded(move || {
-                    state
-                        .access_log
-                        .switch_to(state.config.load_full().settings.access_log.as_deref())
-                })
-                .await;
-                metrics.reload_failed();
-            }
-        }
-    }
-
-    async fn try_reload(&self, source: Source) -> Result<Vec<&'static str>, String> {
-        let mut settings =
-            bounded(move || source.load().map_err(|error| error.to_string())).await?;
-        let unchanged_keys = settings.keep_fixed(&self.state.config.load().settings);
-        let (state, cache) = (self.state.clone(), self.cache.clone());
-        spawn_blocking(move || state.reload(settings).map(|before| cache.follow_reload(&before)))
-            .await
-            .map_err(|error| error.to_string())??;
-        Ok(unchanged_keys)
-    }
+#[derive(Debug, thiserror::Error)]
+enum ReloadError {
+    #[error(transparent)]
+    Config(#[from] ConfigError),
+    #[error(transparent)]
+    State(#[from] StateError),
+    #[error("reading the files took too long")]
+    Timeout(#[from] Elapsed),
+    #[error(transparent)]
+    Interrupted(#[from] JoinError),
 }
 
-async fn bounded<T: Send + 'static>(
-    work: impl FnOnce() -> Result<T, String> + Send + 'static,
-) -> Result<T, String> {
-    let ended = timeout(TIME_TO_LOAD, spawn_blocking(work)).await;
-    ended.map_err(|_| "reading the files took too long")?.map_err(|error| error.to_string())?
+/// Returns whether the new settings are in force. A failure changes nothing.
+pub async fn reload(state: &Arc<NodeState>, cache: &Arc<Cache>, source: &Source) -> bool {
+    let Err(cause) = try_reload(state.clone(), cache.clone(), source.clone()).await else {
+        return true;
+    };
+    tracing::error!("the reload failed, and the settings are unchanged: {cause}");
+    // The signal may have come from logrotate, which knows nothing of the file.
+    let (node, config) = (state.clone(), state.config.load_full());
+    let reopen = move || node.access_log.switch_to(config.settings.access_log.as_deref());
+    _ = timeout(TIME_TO_LOAD, spawn_blocking(reopen)).await;
+    state.metrics.serving.reload_failed();
+    false
+}
+
+async fn try_reload(
+    state: Arc<NodeState>,
+    cache: Arc<Cache>,
+    source: Source,
+) -> Result<(), ReloadError> {
+    let loaded = timeout(TIME_TO_LOAD, spawn_blocking(move || source.load())).await??;
+    let mut settings = loaded?;
+    let unchanged_keys = settings.keep_fixed(&state.config.load().settings);
+    spawn_blocking(move || state.reload(settings).map(|before| cache.follow_reload(&before)))
+        .await??;
+    for key in unchanged_keys {
+        tracing::warn!("`{key}` has changed, which needs a restart or an upgrade");
+    }
+    Ok(())
 }

@@ -25,8 +25,16 @@ type Name = (SocketAddr, String);
 static IN_USE: Mutex<Vec<(Name, TcpListener)>> = Mutex::new(Vec::new());
 static INHERITED: Mutex<Vec<(Name, TcpListener)>> = Mutex::new(Vec::new());
 
+#[derive(Debug, thiserror::Error)]
+#[error("cannot listen on {address}: {cause}; choose another address with {key}")]
+pub struct BindError {
+    address: SocketAddr,
+    key: String,
+    cause: io::Error,
+}
+
 /// A socket that listens on `address`, and the address that it really has.
-pub fn bind(address: SocketAddr, key: &str) -> Result<(TcpListener, SocketAddr), String> {
+pub fn bind(address: SocketAddr, key: &str) -> Result<(TcpListener, SocketAddr), BindError> {
     let open = || {
         let mut inherited = INHERITED.lock();
         // Listeners on port 0 differ only in their keys.
@@ -40,9 +48,7 @@ pub fn bind(address: SocketAddr, key: &str) -> Result<(TcpListener, SocketAddr),
         IN_USE.lock().push(((address, key.into()), socket.try_clone()?));
         socket.local_addr().map(|address| (socket, address))
     };
-    open().map_err(|error: io::Error| {
-        format!("cannot listen on {address}: {error}; choose another address with {key}")
-    })
+    open().map_err(|cause| BindError { address, key: key.into(), cause })
 }
 
 /// Closes those that the new settings have no use for.

@@ -42,16 +42,25 @@ const APPLIED: u8 = b'a';
 const TIME_TO_START: Duration = Duration::from_secs(30);
 const TIME_TO_ANSWER: Duration = Duration::from_secs(10);
 
+#[derive(Debug, thiserror::Error)]
+pub enum UpgradeError {
+    #[error("cannot start the new process: {0}")]
+    Spawn(io::Error),
+    #[error("the new process ended ({0})")]
+    Ended(std::process::ExitStatus),
+    #[error("the new process did not take over ({0}), and was killed")]
+    Killed(io::Error),
+}
+
 /// Starts the new process, and returns its id once it serves. After an error this one serves on.
-pub async fn start_successor(invalidator: &Invalidator) -> Result<u32, String> {
-    let (mut child, mut channel) =
-        spawn().map_err(|error| format!("cannot start the new process: {error}"))?;
+pub async fn start_successor(invalidator: &Invalidator) -> Result<u32, UpgradeError> {
+    let (mut child, mut channel) = spawn().map_err(UpgradeError::Spawn)?;
     if let Err(error) = expect(&mut channel, READY, TIME_TO_START).await {
-        return Err(give_up(&mut child, &error).await);
+        return Err(give_up(&mut child, error).await);
     }
     let changes = invalidator.handover.retire();
     if let Err(error) = ask(&mut channel, GO, SERVING).await {
-        let cause = give_up(&mut child, &error).await;
+        let cause = give_up(&mut child, error).await;
         invalidator.resume();
         return Err(cause);
     }
@@ -70,17 +79,17 @@ fn spawn() -> io::Result<(Child, UnixStream)> {
     Ok((command.args(arguments).env(MARK, "1").stdin(OwnedFd::from(theirs)).spawn()?, channel))
 }
 
-async fn give_up(child: &mut Child, error: &io::Error) -> String {
+async fn give_up(child: &mut Child, error: io::Error) -> UpgradeError {
     // One that has closed the channel is about to say why.
     if let Ok(Ok(status)) = timeout(Duration::from_secs(1), child.wait()).await {
-        return format!("the new process ended ({status})");
+        return UpgradeError::Ended(status);
     }
     _ = child.kill().await;
-    format!("the new process did not take over ({error}), and was killed")
+    UpgradeError::Killed(error)
 }
 
-async fn expect(channel: &mut UnixStream, word: u8, patience: Duration) -> io::Result<()> {
-    let heard = timeout(patience, channel.read_u8()).await??;
+async fn expect(channel: &mut UnixStream, word: u8, limit: Duration) -> io::Result<()> {
+    let heard = timeout(limit, channel.read_u8()).await??;
     if heard == word { Ok(()) } else { Err(io::ErrorKind::InvalidData.into()) }
 }
 
@@ -136,14 +145,14 @@ impl Predecessor {
     ) -> io::Result<impl Future<Output = io::Result<()>> + use<>> {
         state.cluster.as_deref().map_or(Ok(()), wait_for_lease)?;
         sockets::close_inherited();
-        // Any page may have changed under the old process, so no earlier date proves anything.
-        invalidator.distrust_all();
         let mut word = [0];
         self.0.write_all(&[READY])?;
         self.0.read_exact(&mut word)?;
         if word != [GO] {
             return Err(io::ErrorKind::InvalidData.into());
         }
+        // Any page may have changed under the old process, so no earlier date proves anything.
+        invalidator.distrust_all();
         self.0.set_nonblocking(true)?;
         let mut channel = UnixStream::from_std(self.0)?;
         Ok(async move {

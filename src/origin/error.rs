@@ -104,10 +104,3 @@ pub enum SetupError {
     #[error(transparent)]
     Metrics(#[from] prometheus::Error),
 }
-
-/// For callers whose own errors are still text.
-impl From<SetupError> for String {
-    fn from(error: SetupError) -> Self {
-        error.to_string()
-    }
-}

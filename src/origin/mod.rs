@@ -16,7 +16,7 @@ mod tls;
 
 pub use call::{Call, ResponseHead};
 pub use client::{Client, credentials};
-pub use error::FetchError;
+pub use error::{FetchError, SetupError};
 pub use fetch::Origin;
 pub use pinned::PinnedConnection;
 pub use pool::Pool;

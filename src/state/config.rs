@@ -6,10 +6,10 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use super::generation::ConfigGenerations;
 use super::route::RouteState;
 use crate::changes::Widening;
-use crate::config::Settings;
+use crate::config::{Route, Settings};
 use crate::consistency::pace::AuditDraw;
 use crate::metrics::{Metrics, RouteMetrics};
-use crate::origin::{Origin, Pool};
+use crate::origin::{Origin, Pool, SetupError};
 use crate::semantics::forwarding::Sender;
 use crate::semantics::key::{Key, resolved_path};
 
@@ -27,46 +27,51 @@ impl ActiveConfig {
         settings: Settings,
         metrics: &Metrics,
         before: Option<&Self>,
-    ) -> Result<Self, String> {
+    ) -> Result<Self, SetupError> {
         let configs = || settings.routes.iter().chain([&settings.default_route]);
         let earlier = || before.into_iter().flat_map(Self::routes);
         let (generations, of_routes) = before
             .map_or(&ConfigGenerations::default(), |before| &before.generations)
             .next(configs());
         let mut routes: Vec<Arc<RouteState>> = Vec::new();
-        for (config, generation) in configs().zip(of_routes) {
-            let pool_of = |route: &Arc<RouteState>| {
-                (route.config.origin == config.origin).then(|| route.origin.pool.clone())
+        let build =
+            |config: &Route, generation, routes: &[Arc<RouteState>]| -> Result<_, SetupError> {
+                let pool_of = |route: &Arc<RouteState>| {
+                    (route.config.origin == config.origin).then(|| route.origin.pool.clone())
+                };
+                let pool =
+                    match routes.iter().find_map(pool_of).or_else(|| earlier().find_map(pool_of)) {
+                        Some(pool) => pool,
+                        None => Pool::start(config.origin.clone())?,
+                    };
+                let metrics = match earlier().find(|route| route.config.name == config.name) {
+                    Some(route) => route.metrics.clone(),
+                    None => Arc::new(RouteMetrics::new(metrics, &config.name)),
+                };
+                let origin = Arc::new(Origin {
+                    pool,
+                    settings: config.origin.clone(),
+                    metrics: metrics.clone(),
+                });
+                let before_reload = earlier().find(|route| {
+                    Arc::ptr_eq(&route.metrics, &origin.metrics) && route.generation == generation
+                });
+                let origin_cost = before_reload.map(|route| route.origin_cost.load(Relaxed));
+                Ok(Arc::new(RouteState {
+                    config: config.clone(),
+                    origin,
+                    metrics,
+                    generation,
+                    reloads: before.map_or(0, |before| before.default.reloads + 1),
+                    audit: AuditDraw::default(),
+                    origin_cost: AtomicU64::new(origin_cost.unwrap_or(0)),
+                }))
             };
-            let pool = match routes.iter().find_map(pool_of).or_else(|| earlier().find_map(pool_of))
-            {
-                Some(pool) => pool,
-                None => Pool::start(config.origin.clone())?,
-            };
-            let metrics = match earlier().find(|route| route.config.name == config.name) {
-                Some(route) => route.metrics.clone(),
-                None => Arc::new(RouteMetrics::new(metrics, &config.name)),
-            };
-            let origin = Arc::new(Origin {
-                pool,
-                settings: config.origin.clone(),
-                metrics: metrics.clone(),
-            });
-            let before_reload = earlier().find(|route| {
-                Arc::ptr_eq(&route.metrics, &origin.metrics) && route.generation == generation
-            });
-            let origin_cost = before_reload.map(|route| route.origin_cost.load(Relaxed));
-            routes.push(Arc::new(RouteState {
-                config: config.clone(),
-                origin,
-                metrics,
-                generation,
-                reloads: before.map_or(0, |before| before.default.reloads + 1),
-                audit: AuditDraw::default(),
-                origin_cost: AtomicU64::new(origin_cost.unwrap_or(0)),
-            }));
+        for (config, &generation) in settings.routes.iter().zip(&of_routes) {
+            routes.push(build(config, generation, &routes)?);
         }
-        let default = routes.pop().ok_or("there is no route")?;
+        let generation = of_routes.last().copied().unwrap_or_default();
+        let default = build(&settings.default_route, generation, &routes)?;
         let widening = Widening::new(configs());
         Ok(Self { settings, widening, routed: routes, default, generations })
     }

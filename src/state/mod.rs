@@ -15,10 +15,11 @@ pub use route::RouteState;
 
 use self::hosts::Hosts;
 use crate::changes::Cause;
-use crate::cluster::Cluster;
+use crate::cluster::{Cluster, PeerTlsError};
 use crate::config::{ClusterSettings, Settings};
-use crate::metrics::access_log::AccessLog;
+use crate::metrics::access_log::{AccessLog, OpenError};
 use crate::metrics::{ClusterMetrics, Metrics};
+use crate::origin::SetupError;
 use crate::wire::ConnectionTracker;
 
 pub struct NodeState {
@@ -33,10 +34,23 @@ pub struct NodeState {
     pub hosts: Hosts,
 }
 
+/// Why settings cannot be put in force.
+#[derive(Debug, thiserror::Error)]
+pub enum StateError {
+    #[error(transparent)]
+    Metrics(#[from] prometheus::Error),
+    #[error(transparent)]
+    Origin(#[from] SetupError),
+    #[error(transparent)]
+    AccessLog(#[from] OpenError),
+    #[error(transparent)]
+    PeerTls(#[from] PeerTlsError),
+}
+
 impl NodeState {
     /// In a cluster, `peer_port` is the one that the peer listener has.
-    pub fn new(settings: Settings, peer_port: u16) -> Result<Arc<Self>, String> {
-        let metrics = Metrics::new().map_err(|error| error.to_string())?;
+    pub fn new(settings: Settings, peer_port: u16) -> Result<Arc<Self>, StateError> {
+        let metrics = Metrics::new()?;
         // A series that appears at 1 shows no increase.
         for cause in Cause::ALL {
             metrics.changes.with_label_values(&[cause.label()]);
@@ -45,9 +59,9 @@ impl NodeState {
             metrics.refused_purges.with_label_values(&[reason]);
         }
         metrics.refused_requests.with_label_values(&["400"]);
-        let join = |settings: &ClusterSettings| {
-            let metrics = ClusterMetrics::new(&metrics).map_err(|error| error.to_string())?;
-            Cluster::new(settings.clone(), metrics, peer_port)
+        let join = |settings: &ClusterSettings| -> Result<_, StateError> {
+            let metrics = ClusterMetrics::new(&metrics)?;
+            Ok(Cluster::new(settings.clone(), metrics, peer_port)?)
         };
         Ok(Arc::new(Self {
             cluster: settings.cluster.as_ref().map(join).transpose()?,
@@ -62,7 +76,7 @@ impl NodeState {
 
     /// Puts new settings in force, and returns those that they replace. An error changes nothing.
     /// This blocks, and only one call may run at a time.
-    pub fn reload(&self, settings: Settings) -> Result<Arc<ActiveConfig>, String> {
+    pub fn reload(&self, settings: Settings) -> Result<Arc<ActiveConfig>, StateError> {
         let config = ActiveConfig::new(settings, &self.metrics, Some(&self.config.load_full()))?;
         self.access_log.switch_to(config.settings.access_log.as_deref())?;
         Ok(self.config.swap(Arc::new(config)))

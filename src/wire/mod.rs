@@ -27,5 +27,5 @@ pub use parse::{Refusal, is_plain_target};
 pub use payload::Payload;
 pub use response::{end_head, has_no_body, start_head};
 pub use shortcut::{Plain, Ready, Shortcut};
-pub use tls::Tls;
+pub use tls::{Tls, TlsError};
 pub use tracker::ConnectionTracker;

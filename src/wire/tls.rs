@@ -22,13 +22,6 @@ pub enum TlsError {
     SessionTickets(#[from] rustls::Error),
 }
 
-/// For callers whose own errors are still text.
-impl From<TlsError> for String {
-    fn from(error: TlsError) -> Self {
-        error.to_string()
-    }
-}
-
 pub struct Tls(TlsAcceptor);
 
 impl Tls {
