@@ -34,7 +34,7 @@ macro_rules! cache_keys {
     ($($more:ident)?) => {
         keys! {
             $($more,)? max_object, stale_if_down, default_lifetime, override_lifetime, max_heuristic,
-            client_reload, downstream_cache_control,
+            client_reload, downstream_cache_control, not_credentials,
             bypass: keys! { cookies, paths, headers },
             cookies: keys! { keep, drop, key },
             query: keys! { ignore, sort },

@@ -142,6 +142,8 @@ fn cache(section: &Section, rules: &mut CacheRules, memory: u64) -> Result<(), P
         or_off(header_value),
     )?;
 
+    section.set_list("not_credentials", &mut rules.not_credentials, header_name)?;
+
     let bypass = section.section("bypass")?;
     bypass.set_list("cookies", &mut rules.bypass.cookies.0, name_pattern)?;
     bypass.set_list("paths", &mut rules.bypass.paths, path_prefix)?;
