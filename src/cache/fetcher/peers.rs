@@ -166,13 +166,18 @@ impl Peers {
         route.metrics.fetch_answered(Source::Peer, clock::now().since(sent.at));
         route.metrics.fetched_bytes(Source::Peer, body.len());
 
-        self.shared
+        if !self
+            .shared
             .node
             .config
             .load()
             .generations
             .admits(offered.settings_digest, route.generation)
-            .then_some(())?;
+        {
+            let peer = peer.name.escape_debug();
+            tracing::warn!(%peer, "taking no copy from a peer that has another release, origin or cache rules");
+            return None;
+        }
         // This node's own rules decide whether it is stored, and whether it suits this reader.
         let status = StatusCode::from_u16(offered.status).ok()?;
         let (fields, length) = (checked_lines(&offered.fields), Some(body.len() as u64));
