@@ -14,7 +14,8 @@ use crate::semantics::conditional::{Doubts, Trust};
 use crate::semantics::fields::Fields;
 use crate::semantics::freshness::Freshness;
 use crate::semantics::read::Read;
-use crate::semantics::variant::Variant;
+use crate::semantics::rules::CacheRules;
+use crate::semantics::variant::{Variant, VariantId};
 use crate::semantics::vary::Vary;
 use crate::store::{CopyGuard, Object, StoredCopy};
 
@@ -129,6 +130,14 @@ impl<F: Fields> Lookup<'_, F> {
         }
     }
 
+    /// Whether the answers to requests like this one have lately suited nobody else.
+    pub fn is_hit_for_miss(&self, now: Moment) -> bool {
+        let state = self.object.state();
+        let known = state.extras().hit_for_miss;
+        !known.is_empty()
+            && known.has(reader_kind(self.read, &state.vary, &self.policy.route.cache), now)
+    }
+
     /// Whether to wait for a fetch whose head has not come. It was sent at `sent`, or with `None`,
     /// is yet to be. This is a guess, which [`Self::may_share`] tests when the head is in.
     pub fn may_wait_for(&self, sent: Option<Position>, takes_stale: bool, now: Moment) -> bool {
@@ -202,6 +211,13 @@ impl<F: Fields> Lookup<'_, F> {
             doubts
         }
     }
+}
+
+/// Requests of one kind have the same variant, and all or none of them have credentials. Cookies
+/// differ with each reader, so they count as credentials alone.
+pub fn reader_kind(read: &Read<impl Fields>, vary: &Vary, rules: &CacheRules) -> u32 {
+    let sender = if read.credentials.is_anonymous() { "anonymous" } else { "known" };
+    VariantId::new(sender, &read.variant(&vary.without("cookie"), rules)).0 as u32
 }
 
 /// The operator's permission to serve what has missed a change, if there is one. A soft purge

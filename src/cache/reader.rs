@@ -87,8 +87,7 @@ impl Reader {
                 return Response::local(StatusCode::GATEWAY_TIMEOUT, "only-if-cached", text);
             }
             let status = CacheStatus::needing(*first_need.get_or_insert(need));
-            let readers = usize::from(!read.credentials.is_anonymous());
-            let is_hit_for_miss = now < object.state().extras().hit_for_miss_until[readers];
+            let is_hit_for_miss = lookup.is_hit_for_miss(now);
             let as_asked =
                 wants_own_range || read.wishes.no_store || (is_hit_for_miss && old.is_none());
             let is_alone = as_asked

@@ -44,6 +44,19 @@ impl Vary {
         self.0.split_terminator(',')
     }
 
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    pub fn union(&self, other: &Self) -> Self {
+        let names: std::collections::BTreeSet<_> = self.names().chain(other.names()).collect();
+        Self(Vec::from_iter(names).join(",").into())
+    }
+
+    pub fn without(&self, name: &str) -> Self {
+        Self(Vec::from_iter(self.names().filter(|&varied| varied != name)).join(",").into())
+    }
+
     pub fn size(&self) -> usize {
         self.0.len()
     }

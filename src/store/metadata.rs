@@ -14,6 +14,7 @@ use crate::metrics::PushTicket;
 use crate::semantics::freshness::Lifetime;
 use crate::semantics::head::Head;
 use crate::semantics::storability::{Audience, Terms};
+use crate::semantics::variant::VariantId;
 use crate::semantics::vary::Vary;
 
 /// A copy that arrives with less lifetime left is not refreshed ahead: it would be all the time.
@@ -155,6 +156,16 @@ impl Metadata {
     /// From when a stale answer may ask for a refresh again.
     pub fn retry_from(&self) -> &SharedMoment {
         &self.extras().retry_from
+    }
+
+    pub fn variant_id(&self) -> VariantId {
+        VariantId::new(self.vary.as_str(), &self.variant)
+    }
+
+    /// Of two copies that suit a request, the one with the greater rank answers it. An origin often
+    /// leaves `Vary` out of its default response, so the fuller `Vary` wins (RFC 9111 §4.1).
+    pub fn rank(&self) -> (usize, Moment) {
+        (self.vary.names().count(), self.sent.get())
     }
 
     pub fn age(&self, now: Moment) -> Duration {

@@ -12,6 +12,7 @@ mod copy;
 mod doubt;
 mod front;
 mod guard;
+mod hit_for_miss;
 mod memory_pressure;
 mod metadata;
 mod object;

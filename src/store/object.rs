@@ -10,6 +10,7 @@ use smallvec::{SmallVec, smallvec};
 
 use super::copy::StoredCopy;
 use super::doubt::DoubtedDates;
+use super::hit_for_miss::HitForMiss;
 use super::size::allocated;
 use crate::changes::{About, ChangeLog, Missed, Position, Reach, Subject};
 use crate::clock::{Moment, Time};
@@ -19,6 +20,7 @@ use crate::consistency::mode::READS_TO_JUDGE;
 use crate::semantics::conditional::{Doubts, same_entity_tag};
 use crate::semantics::key::Key;
 use crate::semantics::pass_reason::PassReason;
+use crate::semantics::variant::VariantId;
 use crate::semantics::vary::Vary;
 
 /// Past this, the variant that has gone longest unused is dropped.
@@ -28,7 +30,7 @@ const MAX_TAGS_WITHOUT_COPY: usize = 32;
 /// What moka allocates for each entry, with its share of the table.
 const MOKA_ENTRY: usize = 256;
 
-/// The most recently stored first.
+/// In the order in which they are tried, which is that of their ranks.
 pub type Copies = SmallVec<[Arc<StoredCopy>; 1]>;
 
 pub struct Object {
@@ -66,9 +68,7 @@ pub struct Extras {
     pub reads_elsewhere: Rate,
     /// When the last change that it knows of came.
     changed_at: Option<Moment>,
-    /// Until then its answers are expected to suit nobody else, so readers do not wait for each
-    /// other: anonymous readers first, then those with credentials.
-    pub hit_for_miss_until: [Moment; 2],
+    pub hit_for_miss: HitForMiss,
 }
 
 impl State {
@@ -113,8 +113,8 @@ impl Object {
         self.copies.load()
     }
 
-    pub fn copy_of(&self, variant: &[u8]) -> Option<Arc<StoredCopy>> {
-        self.copies().iter().find(|copy| *copy.meta.variant == *variant).cloned()
+    pub fn copy_of(&self, variant: VariantId) -> Option<Arc<StoredCopy>> {
+        self.copies().iter().find(|copy| copy.meta.variant_id() == variant).cloned()
     }
 
     pub fn state(&self) -> MutexGuard<'_, State> {
@@ -323,8 +323,8 @@ impl Object {
         {
             removed.push(copies.remove(index));
         }
-        let later = copies.iter().take_while(|other| other.meta.sent.get() > sent).count();
-        copies.insert(later, copy);
+        let ahead = copies.iter().take_while(|other| other.meta.rank() > copy.meta.rank()).count();
+        copies.insert(ahead, copy);
         self.copies.store(Arc::new(copies));
         removed
     }

@@ -1,23 +1,23 @@
 //! Remembering that an object's answers suit one reader each, so that its readers do not wait for
 //! each other's fetches.
 
-use std::time::Duration;
-
 use http::StatusCode;
 
 use super::context::FetchContext;
 use super::inbound::says_nothing;
+use crate::cache::lookup::reader_kind;
 use crate::cache::shared::Shared;
-use crate::clock::{self, Moment};
+use crate::clock;
 use crate::metrics::Purpose;
+use crate::semantics::fields::Fields;
 use crate::semantics::pass_reason::PassReason;
-use crate::store::StoredCopy;
-
-/// How long it is remembered, unless an answer that can be shared comes first.
-const HIT_FOR_MISS_FOR: Duration = Duration::from_secs(120);
+use crate::semantics::vary::Vary;
+use crate::store::{State, StoredCopy};
 
 pub(super) fn note_copy(context: &FetchContext, copy: &StoredCopy) {
-    note(context, copy.meta.lifetime.allows_reuse(), None);
+    let mut state = context.object.state();
+    state.last_pass = None;
+    note(context, &mut state, copy.meta.lifetime.allows_reuse());
 }
 
 pub(super) fn note_pass(
@@ -25,6 +25,7 @@ pub(super) fn note_pass(
     context: &FetchContext,
     reason: PassReason,
     status: StatusCode,
+    fields: &impl Fields,
 ) {
     let of_this_request = context.as_asked && matches!(status.as_u16(), 206 | 304 | 416);
     let is_passing =
@@ -36,16 +37,25 @@ pub(super) fn note_pass(
     if of_this_request || is_passing || is_failing || is_unwelcome {
         return;
     }
-    note(context, false, Some(reason));
+    let mut state = context.object.state();
+    let vary = Vary::of(fields).unwrap_or_default();
+    // It says nothing of the variants that are stored, even if it lacks their `Vary`.
+    state.vary = if state.lifetime.is_some() { state.vary.union(&vary) } else { vary };
+    state.last_pass = Some(reason);
+    note(context, &mut state, false);
+    drop(state);
     if let Some(old) = context.old.as_ref().filter(|_| context.read.credentials.is_anonymous()) {
         shared.store.discard(&context.object, |copy| std::ptr::eq(copy, &**old));
     }
 }
 
-fn note(context: &FetchContext, is_shareable: bool, reason: Option<PassReason>) {
-    let mut state = context.object.state();
-    let until = if is_shareable { Moment::ZERO } else { clock::now() + HIT_FOR_MISS_FOR };
-    let readers = usize::from(!context.read.credentials.is_anonymous());
-    state.edit_extras(|extras| extras.hit_for_miss_until[readers] = until);
-    state.last_pass = reason;
+fn note(context: &FetchContext, state: &mut State, is_shareable: bool) {
+    if is_shareable && state.extras().hit_for_miss.is_empty() {
+        return;
+    }
+    let kind = reader_kind(&context.read, &state.vary, &context.route.config.cache);
+    state.edit_extras(|extras| match is_shareable {
+        true => extras.hit_for_miss.remove(kind),
+        false => extras.hit_for_miss.add(kind, clock::now()),
+    });
 }

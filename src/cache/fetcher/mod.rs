@@ -148,7 +148,13 @@ impl Fetcher {
                 tell_leader(FetchResult::Failed(error));
             }
             Ok(Fetched::Unstorable(reason, passed)) => {
-                hit_for_miss::note_pass(&self.shared, &context, reason, passed.head.status);
+                hit_for_miss::note_pass(
+                    &self.shared,
+                    &context,
+                    reason,
+                    passed.head.status,
+                    &passed.head.fields,
+                );
                 in_flight.leave();
                 fill.set_outcome(FetchOutcome::Unshared(passed.head.status));
                 tell_leader(FetchResult::Passed(reason, passed));
@@ -233,7 +239,13 @@ impl Fetcher {
             if !fill.receive(&part, limit) || clock::now() > deadline {
                 let reason =
                     if received > limit { PassReason::TooLarge } else { PassReason::MemoryBusy };
-                hit_for_miss::note_pass(&self.shared, context, reason, copy.meta.head.status);
+                hit_for_miss::note_pass(
+                    &self.shared,
+                    context,
+                    reason,
+                    copy.meta.head.status,
+                    &copy.meta.head.fields(),
+                );
                 return fill.overflow(call);
             }
         }
@@ -291,6 +303,13 @@ impl Fetcher {
         object.learn_from_whole(copy, old.as_deref(), log, time);
         self.adapt_lifetime(context, copy, time);
         store.keep(object, copy.clone());
+        // The origin now gives this request a narrower `Vary`, and the old copy would hide the new.
+        if let Some(old) = old
+            .as_deref()
+            .filter(|old| old.meta.vary.names().count() > copy.meta.vary.names().count())
+        {
+            store.discard(object, |stored| std::ptr::eq(stored, old));
+        }
         self.inbox.on_commit(self.shared.policy(route), object, copy, old.as_deref());
         // A fetch from the origin was announced when it was sent.
         if copy.meta.peer().is_some() && !object.is_outdated(copy, log) {

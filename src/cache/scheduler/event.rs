@@ -10,6 +10,7 @@ use crate::clock::Moment;
 use crate::consistency::mode::READS_TO_JUDGE;
 use crate::consistency::tuning::Mode;
 use crate::semantics::cache_status::Permission;
+use crate::semantics::variant::VariantId;
 use crate::store::{Object, StoredCopy};
 
 /// How soon a copy may ask again for a refresh that has not happened.
@@ -27,7 +28,7 @@ pub enum Event {
     /// This copy was served stale, on the understanding that it is fetched again.
     Stale(Arc<Object>, Arc<StoredCopy>),
     /// A fetch just after this purge brought the same content back for this variant.
-    Rebound(Arc<Object>, Box<[u8]>, changes::Event),
+    Rebound(Arc<Object>, VariantId, changes::Event),
     /// There are new settings.
     Reloaded,
 }
@@ -78,7 +79,7 @@ pub trait Events {
         old: Option<&StoredCopy>,
     ) {
         if let Some(purge) = old.and_then(|old| early_purge(policy, object, copy, old)) {
-            let rebound = Event::Rebound(object.clone(), copy.meta.variant.clone(), purge);
+            let rebound = Event::Rebound(object.clone(), copy.meta.variant_id(), purge);
             copy.meta.is_rechecked.store(self.post(rebound), Relaxed);
         }
         if policy.route.tuning.mode == Some(Mode::Push)

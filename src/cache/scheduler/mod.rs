@@ -27,6 +27,7 @@ use crate::config::BackgroundLimits;
 use crate::consistency::mode::{Decision, longest_lead};
 use crate::consistency::tuning::Mode;
 use crate::metrics::Purpose;
+use crate::semantics::variant::VariantId;
 use crate::store::{Object, StoredCopy};
 
 /// How often the objects that have gone cold leave the hot index, and how often if it is crowded.
@@ -100,7 +101,7 @@ impl Scheduler {
                 self.refresh_ahead(&object, &copy, policies.policy_for(&object.key), now);
             }
             Event::Stale(object, copy) => {
-                self.enqueue(&object, &copy.meta.variant, Purpose::Refresh, now);
+                self.enqueue(&object, copy.meta.variant_id(), Purpose::Refresh, now);
             }
             Event::Rebound(object, variant, purge) => {
                 let due = purge.at + policies.policy_for(&object.key).route.tuning.rebound;
@@ -122,8 +123,8 @@ impl Scheduler {
         while let Some((due, rebounds)) = self.rebounds.take_due(now) {
             for Rebound { object, variant, .. } in rebounds {
                 // A copy that was fetched since then has had its second look.
-                if object.copy_of(&variant).is_some_and(|copy| copy.meta.confirmed.get() < due) {
-                    self.enqueue(&object, &variant, Purpose::Rebound, now);
+                if object.copy_of(variant).is_some_and(|copy| copy.meta.confirmed.get() < due) {
+                    self.enqueue(&object, variant, Purpose::Rebound, now);
                 }
             }
         }
@@ -162,7 +163,7 @@ impl Scheduler {
 
     pub fn finish(&mut self, job: &Job) {
         self.limiter.finish();
-        self.queue.finish((job.object.key.clone(), job.copy.meta.variant.clone()));
+        self.queue.finish((job.object.key.clone(), job.copy.meta.variant_id()));
     }
 
     /// When [`Self::tick`] next has work, unless an event comes first.
@@ -219,7 +220,7 @@ impl Scheduler {
         std::mem::take(&mut self.dropped)
     }
 
-    fn enqueue(&mut self, object: &Arc<Object>, variant: &[u8], purpose: Purpose, now: Moment) {
+    fn enqueue(&mut self, object: &Arc<Object>, variant: VariantId, purpose: Purpose, now: Moment) {
         let heat = object.state().activity.read_rate(now);
         if !self.queue.add(object, variant, purpose, heat) {
             self.dropped += 1;
@@ -235,7 +236,7 @@ impl Scheduler {
             object.state().activity.pushed_last = decision.mode == Mode::Push;
         }
         for copy in outdated.iter().filter(|_| decision.refetches()) {
-            self.enqueue(object, &copy.meta.variant, Purpose::Push, now);
+            self.enqueue(object, copy.meta.variant_id(), Purpose::Push, now);
         }
         decision
     }
@@ -314,7 +315,9 @@ impl Scheduler {
             situation.refresh_lead(lifetime, fetch_time)
         });
         match lead.map(|lead| meta.expires() - lead) {
-            Some(from) if from <= now => self.enqueue(object, &meta.variant, Purpose::Refresh, now),
+            Some(from) if from <= now => {
+                self.enqueue(object, meta.variant_id(), Purpose::Refresh, now)
+            }
             Some(from) => meta.late_from.set(from),
             None => meta.late_from.set(now + longest_lead(lifetime) / 4),
         }
@@ -344,7 +347,7 @@ impl Scheduler {
             })
         });
         for copy in worth_pushing(object).iter().filter(|_| is_hot) {
-            self.enqueue(object, &copy.meta.variant, Purpose::Watch, now);
+            self.enqueue(object, copy.meta.variant_id(), Purpose::Watch, now);
         }
         self.plan_poll(object, policy, now);
     }
@@ -358,7 +361,7 @@ fn plan(
     policy: Policy,
     now: Moment,
 ) -> Option<Job> {
-    let copy = object.copy_of(&key.1)?;
+    let copy = object.copy_of(key.1)?;
     let in_order: &[_] = if object.is_outdated(&copy, policy.log) {
         &[Purpose::Push, Purpose::Refresh]
     } else if copy.meta.is_late(now) {

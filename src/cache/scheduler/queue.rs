@@ -8,12 +8,13 @@ use std::sync::Arc;
 use crate::consistency::Rate;
 use crate::metrics::Purpose;
 use crate::semantics::key::Key;
+use crate::semantics::variant::VariantId;
 use crate::store::Object;
 
 /// A job counts once, and once more for each KiB of its key and variant.
 const MAX_COST: usize = 1 << 15;
 
-pub type JobKey = (Key, Box<[u8]>);
+pub type JobKey = (Key, VariantId);
 
 /// A set of purposes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -40,8 +41,8 @@ pub(super) struct Queue {
     cost: usize,
 }
 
-fn cost((key, variant): &JobKey) -> usize {
-    1 + (key.as_bytes().len() + variant.len()) / 1024
+fn cost((key, _): &JobKey) -> usize {
+    1 + key.as_bytes().len() / 1024
 }
 
 impl Queue {
@@ -49,11 +50,11 @@ impl Queue {
     pub fn add(
         &mut self,
         object: &Arc<Object>,
-        variant: &[u8],
+        variant: VariantId,
         purpose: Purpose,
         heat: Rate,
     ) -> bool {
-        let key: JobKey = (object.key.clone(), variant.into());
+        let key: JobKey = (object.key.clone(), variant);
         if !self.jobs.contains_key(&key) {
             if self.cost >= MAX_COST {
                 return false;
@@ -113,12 +114,13 @@ mod tests {
     #[test]
     fn the_hottest_goes_first_and_changes_during_a_run_merge_into_one_more() {
         let (mut queue, cool, hot) = (Queue::default(), object("a/cool"), object("a/hot"));
-        queue.add(&cool, b"", Purpose::Push, Rate::new(0.5));
-        queue.add(&hot, b"", Purpose::Push, Rate::new(9.0));
+        queue.add(&cool, VariantId::default(), Purpose::Push, Rate::new(0.5));
+        queue.add(&hot, VariantId::default(), Purpose::Push, Rate::new(9.0));
         let (first, ..) = queue.start().unwrap();
         assert_eq!(first.0, hot.key);
 
-        (0..5).for_each(|_| _ = queue.add(&hot, b"", Purpose::Push, Rate::new(9.0)));
+        (0..5)
+            .for_each(|_| _ = queue.add(&hot, VariantId::default(), Purpose::Push, Rate::new(9.0)));
         assert_eq!(queue.start().unwrap().0.0, cool.key);
         assert!(!queue.has_ready());
         queue.finish(first);

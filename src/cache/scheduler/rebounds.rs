@@ -6,6 +6,7 @@ use std::sync::Arc;
 use crate::changes::{Event, Position, Reach};
 use crate::clock::Moment;
 use crate::consistency::Rate;
+use crate::semantics::variant::VariantId;
 use crate::store::Object;
 
 /// After a prefix, a pattern or a purge of all, only this many of the hottest are checked again.
@@ -14,7 +15,7 @@ const MAX_PENDING: usize = 8192;
 
 pub(super) struct Rebound {
     pub object: Arc<Object>,
-    pub variant: Box<[u8]>,
+    pub variant: VariantId,
     pub heat: Rate,
 }
 

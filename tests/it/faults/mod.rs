@@ -11,4 +11,5 @@ mod spelling;
 mod truncation;
 mod uploads;
 mod validators;
+mod variants;
 mod widening;
