@@ -13,7 +13,7 @@ use super::fetcher::{FetchResult, Fetcher, Leader};
 use super::inbox::Inbox;
 use super::lookup::{Arrival, Lookup, Verdict};
 use super::response::{Content, Passed, Response, UsedCopy};
-use super::scheduler::{Events, is_audited};
+use super::scheduler::{Events, Served, is_audited};
 use super::shared::Shared;
 use super::visit::Visit;
 use crate::clock::{self, Moment};
@@ -24,6 +24,7 @@ use crate::semantics::fields::{Fields, Lines};
 use crate::semantics::freshness::is_origin_error;
 use crate::semantics::range::{self, Ranged};
 use crate::semantics::read::Read;
+use crate::semantics::reader_fields::ReaderFields;
 use crate::state::RouteState;
 use crate::store::{CopyGuard, Object, StoredCopy};
 
@@ -55,7 +56,8 @@ impl Reader {
             let lookup = Lookup { policy: self.shared.policy(route), object, read, arrival };
             let hit = self.look_up(route, object, &lookup, arrival.at).ok()?;
             if reads > 0 {
-                self.inbox.on_reads(object, reads, arrival.at);
+                let served = || Some(Served::new(object, &hit.1.copy, ReaderFields::of(read)));
+                self.inbox.on_reads(object, reads, arrival.at, served);
             }
             Some(hit)
         })
@@ -67,9 +69,10 @@ impl Reader {
         let object = self.shared.object(&read.key, *arrival);
         // The changes so far are counted first, so that this read falls into the present version.
         drop(object.caught_up(&self.shared.log));
-        self.inbox.on_reads(&object, 1, arrival.at);
-
         let lookup = visit.lookup(&self.shared, &object);
+        let served = || Some(Served::new(&object, &*lookup.select()?, ReaderFields::of(read)));
+        self.inbox.on_reads(&object, 1, arrival.at, served);
+
         let (mut joins, mut first_need, mut wants_own_range) = (0, None, false);
         loop {
             let now = clock::now();
@@ -138,22 +141,23 @@ impl Reader {
             Verdict::ServeStale(copy, permission) => (copy, Some(permission)),
             Verdict::Fetch(need, old) => return Err((need, old)),
         };
-        self.inbox.on_hit(object, &copy, stale, now);
+        let served = || Served::new(object, &copy, ReaderFields::of(lookup.read));
+        self.inbox.on_hit(&copy, stale, now, served);
         if is_audited(stale)
             && let Some(weight) = route.audit.draw(route.config.audit, fastrand::f64(), now)
         {
-            self.audit(route, object, &copy, weight);
+            self.audit(route, served(), weight);
         }
         Ok((CacheStatus { stale, ..CacheStatus::default() }, use_copy(lookup, copy, now)))
     }
 
     /// At once and past every queue: a change that came while it waited would count as stale.
     #[cold]
-    fn audit(&self, route: &RouteState, object: &Arc<Object>, copy: &Arc<StoredCopy>, weight: f64) {
+    fn audit(&self, route: &RouteState, Served { object, copy, reader }: Served, weight: f64) {
         if !copy.meta.impersonal {
             return route.metrics.audit(Finding::Unverifiable, weight);
         }
-        let context = FetchContext::for_copy(&self.shared, object, copy, Purpose::Audit);
+        let context = FetchContext::for_copy(&self.shared, &object, &copy, &reader, Purpose::Audit);
         tokio::spawn(self.checker.clone().audit(context, weight));
     }
 

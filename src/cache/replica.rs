@@ -10,19 +10,20 @@ use super::fetcher::Fetcher;
 use super::fetcher::coalescer::Coalesced;
 use super::fetcher::context::FetchContext;
 use super::fetcher::fill::FetchOutcome;
-use super::fetcher::peers::checked_lines;
+use super::fetcher::peers::{read_request, write_request};
 use super::inbox::Inbox;
 use super::invalidator::Invalidator;
 use super::lookup::Arrival;
 use super::policy::Policies;
-use super::scheduler::worth_pushing;
 use super::shared::Shared;
 use crate::changes::{Change, Position};
 use crate::clock;
 use crate::cluster::{Ask, HotVariant, NoOffer, Offer, OfferHead, Peer, Replica, object_id};
 use crate::consistency::Rate;
 use crate::metrics::Purpose;
+use crate::semantics::fields::Lines;
 use crate::semantics::key::{canonical_host, split_key};
+use crate::semantics::reader_fields::{LeftOut, ReaderFields};
 use crate::semantics::variant::is_impersonal;
 use crate::store::{Object, StoredCopy};
 
@@ -53,7 +54,7 @@ impl LocalReplica {
         purpose: Purpose,
         arrival: Arrival,
     ) -> Option<FetchContext> {
-        let ((host, target), fields) = (split_key(key), checked_lines(fields));
+        let ((host, target), (fields, left_out)) = (split_key(key), read_request(fields));
         if canonical_host(host).as_deref() != Some(host)
             || !target.starts_with(b"/")
             || !is_impersonal(fields.as_bytes())
@@ -61,14 +62,15 @@ impl LocalReplica {
             return None;
         }
         let object = self.shared.object(key, arrival);
-        let vary = object.state().vary.clone();
-        let mut context =
-            FetchContext::anonymous(&self.shared, &object, fields.as_bytes(), &vary, purpose);
+        let left_out = left_out.unwrap_or(LeftOut::Credentials);
+        let mut context = FetchContext::own(&self.shared, &object, fields, left_out, purpose);
         context.old = context.lookup(&self.shared, arrival).select().map(|old| Arc::clone(&old));
         (*context.read.key == *key).then_some(context)
     }
 
-    async fn offer_copy(self: Arc<Self>, ask: Ask) -> Result<Offer, NoOffer> {
+    async fn offer_copy(self: Arc<Self>, mut ask: Ask) -> Result<Offer, NoOffer> {
+        // Fields that only select a variant might bring what no reader would get.
+        ask.may_fetch &= read_request(&ask.fields).1.is_some();
         // The mark first: the arrival is then at or after it, and so is the fence.
         let mark = self
             .shared
@@ -194,10 +196,14 @@ impl Replica for LocalReplica {
         let mut passing: Vec<_> = self.hot_objects().into_iter().filter_map(weigh).collect();
         passing.sort_by(|left, right| right.0.total_cmp(&left.0));
         let variants = passing.iter().flat_map(|(_, object)| {
-            let copies = worth_pushing(object).into_iter();
-            copies.map(|copy| HotVariant {
-                key: object.key.as_bytes().into(),
-                fields: copy.meta.variant.to_vec(),
+            let copies = self.inbox.scheduler().refetchable(object).into_iter();
+            copies.map(|(copy, reader)| {
+                let reader = ReaderFields::from_lines(&Lines::over(&reader.lines), reader.left_out);
+                let fields = reader.selecting(&copy.meta.variant, &copy.meta.vary);
+                HotVariant {
+                    key: object.key.as_bytes().into(),
+                    fields: write_request(&fields, reader.left_out),
+                }
             })
         });
         let mut bytes = 0;
@@ -219,7 +225,7 @@ impl Replica for LocalReplica {
                 let context =
                     self.peers_context(&key, &fields, Purpose::Warm, self.shared.arrival());
                 if let Some(context) = context.filter(|context| context.old.is_none()) {
-                    self.fetcher.copy_from(&peer, &context, &fields).await;
+                    self.fetcher.copy_from(&peer, &context).await;
                 }
             };
             futures_util::stream::iter(variants)

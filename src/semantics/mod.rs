@@ -16,6 +16,7 @@ pub mod loose;
 pub mod pass_reason;
 pub mod range;
 pub mod read;
+pub mod reader_fields;
 pub mod request;
 pub mod rules;
 pub mod storability;

@@ -71,6 +71,8 @@ pub struct Metadata {
     pub late_from: SharedMoment,
     /// Some node will ask the origin for it again, after `rebound`.
     pub is_rechecked: AtomicBool,
+    /// The scheduler wants the fields of the next reader who is served it.
+    pub wants_reader: AtomicBool,
     extras: OnceLock<Box<Extras>>,
 }
 
@@ -128,6 +130,7 @@ impl Metadata {
                 Moment::NEVER
             }),
             is_rechecked: AtomicBool::new(false),
+            wants_reader: AtomicBool::new(false),
             extras: match (from.peer, from.push) {
                 (None, None) => OnceLock::new(),
                 (peer, push) => Extras::new(peer, push).into(),

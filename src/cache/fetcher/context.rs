@@ -12,8 +12,9 @@ use crate::semantics::cookies::cookie_line;
 use crate::semantics::fields::{Fields, Lines, is_any};
 use crate::semantics::forwarding::Sender;
 use crate::semantics::read::Read;
+use crate::semantics::reader_fields::{LeftOut, ReaderFields};
 use crate::semantics::request::{Request, is_reader_condition};
-use crate::semantics::vary::{Vary, spelled_languages};
+use crate::semantics::vary::spelled_languages;
 use crate::state::RouteState;
 use crate::store::{Object, StoredCopy};
 
@@ -29,6 +30,8 @@ pub struct FetchContext {
     /// The request keeps the reader's method, conditions and range, as the answer is not expected
     /// to suit anyone else.
     pub as_asked: bool,
+    /// What a request of our own lacks of the reader's that it repeats.
+    pub left_out: LeftOut,
     /// It may wait only for fills and peers of a lower rank. See [`crate::cluster::Ask`].
     pub below_rank: u8,
 }
@@ -79,54 +82,54 @@ impl FetchContext {
             old,
             purpose: Purpose::Reader,
             as_asked,
+            left_out: LeftOut::Nothing,
             below_rank: u8::MAX,
         }
     }
 
-    /// A fetch of `copy`'s variant that carries nothing else of any visitor's.
+    /// A fetch of `copy`'s variant, which looks like `reader`'s.
     pub fn for_copy(
         shared: &Shared,
         object: &Arc<Object>,
         copy: &Arc<StoredCopy>,
+        reader: &ReaderFields,
         purpose: Purpose,
     ) -> Self {
+        let fields = reader.selecting(&copy.meta.variant, &copy.meta.vary);
         Self {
             old: Some(copy.clone()),
-            ..Self::anonymous(shared, object, &copy.meta.variant, &copy.meta.vary, purpose)
+            ..Self::own(shared, object, fields, reader.left_out, purpose)
         }
     }
 
-    /// `variant` is header lines, and a name in `vary` that they lack is left out on purpose.
-    pub fn anonymous(
+    /// A request of Freshet's own, with these fields.
+    pub fn own(
         shared: &Shared,
         object: &Arc<Object>,
-        variant: &[u8],
-        vary: &Vary,
+        fields: Lines,
+        left_out: LeftOut,
         purpose: Purpose,
     ) -> Self {
         let route = shared.node.config.load().route_of(&object.key).clone();
-        let variant = Lines::over(variant);
-        let mut fields: Lines = variant.pairs().collect();
-        let usual =
-            [("accept", "*/*"), ("user-agent", concat!("Freshet/", env!("CARGO_PKG_VERSION")))];
-        fields.extend(
-            usual.into_iter().filter(|(name, _)| {
-                !variant.has(name) && vary.names().all(|varied| varied != *name)
-            }),
-        );
         let (host, target) = (object.key.host(), object.key.target());
         let read = Read::new(host, target, fields.clone(), Sender::SELF, &route.config.cache);
         let request = Request::new(Method::GET, host, target, fields);
-        let request = request.onward(Sender::SELF, &shared.node.pseudonym);
         Self {
             route,
             object: object.clone(),
             read,
-            request,
+            request: request.onward(Sender::SELF, &shared.node.pseudonym),
             old: None,
             purpose,
             as_asked: false,
+            left_out,
             below_rank: u8::MAX,
         }
+    }
+
+    /// The reader whom this fetch is for, or whom it imitates.
+    pub fn reader(&self) -> ReaderFields {
+        let reader = ReaderFields::of(&self.read);
+        ReaderFields { left_out: reader.left_out.max(self.left_out), ..reader }
     }
 }

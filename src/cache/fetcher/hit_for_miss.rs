@@ -4,13 +4,13 @@
 use http::StatusCode;
 
 use super::context::FetchContext;
-use super::inbound::says_nothing;
+use super::evidence::{Evidence, evidence};
 use crate::cache::lookup::reader_kind;
 use crate::cache::shared::Shared;
-use crate::clock;
-use crate::metrics::Purpose;
+use crate::clock::{self, Moment};
 use crate::semantics::fields::Fields;
 use crate::semantics::pass_reason::PassReason;
+use crate::semantics::reader_fields::LeftOut;
 use crate::semantics::vary::Vary;
 use crate::store::{State, StoredCopy};
 
@@ -27,14 +27,27 @@ pub(super) fn note_pass(
     status: StatusCode,
     fields: &impl Fields,
 ) {
+    let discard_old = || {
+        if let Some(old) = &context.old {
+            shared.store.discard(&context.object, |copy| std::ptr::eq(copy, &**old));
+        }
+    };
+    match evidence(context, status, fields) {
+        Evidence::Page if context.left_out == LeftOut::Nothing => {}
+        Evidence::Gone => return discard_old(),
+        Evidence::Origin => return,
+        // The copy stays, and asking again before it expires would bring the same.
+        Evidence::Page | Evidence::Request => {
+            return context.old.iter().for_each(|old| old.meta.late_from.set(Moment::NEVER));
+        }
+    }
     let of_this_request = context.as_asked && matches!(status.as_u16(), 206 | 304 | 416);
     let is_passing =
         matches!(reason, PassReason::Method | PassReason::RequestNoStore | PassReason::MemoryBusy);
     // An error must neither end the sharing of fills nor cost us the copy that can stand in.
     let is_failing = context.old.is_some()
         && (status.is_server_error() || status == StatusCode::TOO_MANY_REQUESTS);
-    let is_unwelcome = context.purpose != Purpose::Reader && says_nothing(status);
-    if of_this_request || is_passing || is_failing || is_unwelcome {
+    if of_this_request || is_passing || is_failing {
         return;
     }
     let mut state = context.object.state();
@@ -44,8 +57,8 @@ pub(super) fn note_pass(
     state.last_pass = Some(reason);
     note(context, &mut state, false);
     drop(state);
-    if let Some(old) = context.old.as_ref().filter(|_| context.read.credentials.is_anonymous()) {
-        shared.store.discard(&context.object, |copy| std::ptr::eq(copy, &**old));
+    if context.read.credentials.is_anonymous() {
+        discard_old();
     }
 }
 

@@ -9,6 +9,7 @@ use std::time::Duration;
 use http::{Method, StatusCode};
 
 use super::context::FetchContext;
+use super::evidence::{Evidence, evidence};
 use crate::cache::response::Passed;
 use crate::cache::shared::Shared;
 use crate::changes::{Position, Subject};
@@ -65,11 +66,6 @@ pub(super) enum Via {
     Peer(Arc<str>, Duration),
 }
 
-/// Whether a status is about the origin or about who asked, and not about the page.
-pub(super) fn says_nothing(status: StatusCode) -> bool {
-    status.is_server_error() || matches!(status.as_u16(), 304 | 401 | 403 | 407 | 408 | 429)
-}
-
 impl Sent<'_> {
     /// The terms on which its response is stored.
     pub fn terms(&self, head: &ResponseHead) -> Result<Terms, PassReason> {
@@ -78,7 +74,9 @@ impl Sent<'_> {
             return Err(PassReason::Method);
         } else if read.wishes.no_store {
             return Err(PassReason::RequestNoStore);
-        } else if old.as_ref().is_some_and(|old| self.must_spare(old, head.status)) {
+        } else if evidence(self.context, head.status, &head.fields) != Evidence::Page
+            || old.as_ref().is_some_and(|old| self.must_spare(old, head.status))
+        {
             return Err(PassReason::Status);
         }
         let rules = &route.config.cache;
@@ -88,11 +86,8 @@ impl Sent<'_> {
         }
     }
 
-    /// An error must not replace a copy that is still good, or one that can stand in for it.
+    /// An error must not replace a copy that can stand in for it.
     fn must_spare(&self, old: &StoredCopy, status: StatusCode) -> bool {
-        if self.context.purpose != Purpose::Reader {
-            return says_nothing(status) && status != old.meta.head.status;
-        }
         is_origin_error(status)
             && old.meta.lifetime.covers_error(old.meta.age(self.at))
             && self.context.object.missed(old, &self.shared.log, self.position).is_none()

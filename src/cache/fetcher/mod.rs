@@ -5,6 +5,7 @@
 
 pub mod coalescer;
 pub mod context;
+mod evidence;
 pub mod fill;
 mod hit_for_miss;
 mod inbound;
@@ -22,17 +23,19 @@ use tokio::time::timeout;
 
 use self::coalescer::{Coalesced, Coalescer};
 use self::context::FetchContext;
+use self::evidence::{Evidence, evidence};
 use self::fill::{FetchOutcome, Fill};
-use self::inbound::{Fetched, Incoming, NewCopy, says_nothing};
+use self::inbound::{Fetched, Incoming, NewCopy};
 use self::peers::Peers;
 use super::inbox::Inbox;
 use super::lookup::Arrival;
 use super::response::Passed;
-use super::scheduler::Events;
+use super::scheduler::{Commit, Events};
 use super::shared::Shared;
 use crate::changes::Position;
 use crate::clock::{self, Time};
 use crate::cluster::Peer;
+use crate::metrics::Purpose;
 use crate::origin::{FetchError, ResponseHead};
 use crate::semantics::conditional::Trust;
 use crate::semantics::fields::Lines;
@@ -276,18 +279,23 @@ impl Fetcher {
                 if copy.body().is_some() { Probed::Copy(copy) } else { Probed::Unknown }
             }
             Ok(Fetched::Unstorable(_, Passed { head, .. })) => {
-                let is_same =
-                    context.old.as_ref().is_some_and(|old| old.meta.head.status == head.status);
-                if is_same || says_nothing(head.status) { Probed::Unknown } else { Probed::Gone }
+                let has_moved =
+                    context.old.as_ref().is_some_and(|old| old.meta.head.status != head.status);
+                match evidence(context, head.status, &head.fields) {
+                    Evidence::Gone => Probed::Gone,
+                    Evidence::Page if has_moved => Probed::Gone,
+                    Evidence::Page | Evidence::Request | Evidence::Origin => Probed::Unknown,
+                }
             }
             Err(_) => Probed::Unknown,
         }
     }
 
-    /// Takes a copy that `peer` holds, and never asks the origin. `fields` select its variant.
-    pub async fn copy_from(&self, peer: &Peer, context: &FetchContext, fields: &[u8]) {
+    /// Takes a copy that `peer` holds, and never asks the origin.
+    pub async fn copy_from(&self, peer: &Peer, context: &FetchContext) {
         let position = self.shared.log.head();
-        if let Some(new) = self.peers.ask_peer(context, position, peer, (fields, 1, false)).await {
+        let fields = peers::write_request(&context.read.fields, context.left_out);
+        if let Some(new) = self.peers.ask_peer(context, position, peer, (&fields, 1, false)).await {
             self.commit(context, &new.copy);
         }
     }
@@ -310,7 +318,9 @@ impl Fetcher {
         {
             store.discard(object, |stored| std::ptr::eq(stored, old));
         }
-        self.inbox.on_commit(self.shared.policy(route), object, copy, old.as_deref());
+        let is_readers_own = context.purpose == Purpose::Reader;
+        let commit = Commit { object, copy, old: old.as_deref(), is_readers_own };
+        self.inbox.on_commit(self.shared.policy(route), commit, || context.reader());
         // A fetch from the origin was announced when it was sent.
         if copy.meta.peer().is_some() && !object.is_outdated(copy, log) {
             self.peers.announce_holding(object);

@@ -14,8 +14,8 @@ use crate::clock;
 use crate::cluster::{Ask, Candidate, Offer, Peer, Role, Wanted, object_id};
 use crate::metrics::Source;
 use crate::origin::ResponseHead;
-use crate::semantics::fields::{Fields, Lines, end_to_end};
-use crate::semantics::variant::Variant;
+use crate::semantics::fields::{Fields, Lines, end_to_end, is};
+use crate::semantics::reader_fields::{LeftOut, ReaderFields};
 use crate::semantics::variant::is_impersonal;
 use crate::semantics::vary::Vary;
 use crate::state::RouteState;
@@ -31,13 +31,35 @@ const SAME_AGE: Duration = Duration::from_millis(100);
 /// A copy that has passed through several peers may be this much older than it says.
 const AGE_ERROR: Duration = Duration::from_secs(1);
 
+const ANONYMOUS_READER: &str = "anonymous-reader";
+const KNOWN_READER: &str = "known-reader";
+
 /// Header lines from a peer, as far as they are fit to pass on.
-pub fn checked_lines(bytes: &[u8]) -> Lines {
+fn checked_lines(bytes: &[u8]) -> Lines {
     end_to_end(&Lines::select(&Lines::over(bytes), |name| HeaderName::from_bytes(name).is_ok()))
 }
 
 pub struct Peers {
     pub(super) shared: Arc<Shared>,
+}
+
+/// The fields of a request for a peer. A last line says that they are a reader's, and whether that
+/// one had credentials. It is a `Connection` line, which the first release drops unread.
+pub fn write_request(fields: &Lines, left_out: LeftOut) -> Vec<u8> {
+    let mut fields = fields.clone();
+    fields.push(
+        "Connection",
+        if left_out == LeftOut::Nothing { ANONYMOUS_READER } else { KNOWN_READER },
+    );
+    fields.as_bytes().into()
+}
+
+/// With `None`, the fields come from the first release, and only select a variant.
+pub fn read_request(bytes: &[u8]) -> (Lines, Option<LeftOut>) {
+    let left_out = Lines::over(bytes).first("connection").map(|mark| {
+        if is(mark, ANONYMOUS_READER) { LeftOut::Nothing } else { LeftOut::Credentials }
+    });
+    (checked_lines(bytes), left_out)
 }
 
 impl Peers {
@@ -87,7 +109,7 @@ impl Peers {
 
     /// What a peer is told of the request, and whether it may fetch on that; `None` if only the
     /// origin may be asked.
-    fn selector(&self, context: &FetchContext, position: Position) -> Option<(Variant, bool)> {
+    fn selector(&self, context: &FetchContext, position: Position) -> Option<(Vec<u8>, bool)> {
         let FetchContext { route, object, read, .. } = context;
         if self.shared.local_changes.has_any(object.about(&object.state()).subjects()) {
             return None;
@@ -106,8 +128,13 @@ impl Peers {
             .map(|state| (state.vary.clone(), state.last_pass.is_none()));
         let (vary, may_fetch) = known.unwrap_or((Vary::usual(), false));
         let variant = read.variant(&vary, &route.config.cache);
-        (!is_large && !read.credentials.authorization && is_impersonal(&variant))
-            .then_some((variant, may_fetch))
+        if is_large || read.credentials.authorization || !is_impersonal(&variant) {
+            return None;
+        }
+        // Not even what `cache.not_credentials` names passes between nodes.
+        let reader = context.reader();
+        let reader = ReaderFields::from_lines(&Lines::over(&reader.lines), reader.left_out);
+        Some((write_request(&reader.selecting(&variant, &vary), reader.left_out), may_fetch))
     }
 
     /// Tries the peers of at most `rank`. Each is chosen afresh, so that when one turns out to be

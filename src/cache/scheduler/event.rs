@@ -10,7 +10,7 @@ use crate::clock::Moment;
 use crate::consistency::mode::READS_TO_JUDGE;
 use crate::consistency::tuning::Mode;
 use crate::semantics::cache_status::Permission;
-use crate::semantics::variant::VariantId;
+use crate::semantics::reader_fields::ReaderFields;
 use crate::store::{Object, StoredCopy};
 
 /// How soon a copy may ask again for a refresh that has not happened.
@@ -18,32 +18,62 @@ const ASK_AGAIN_AFTER: Duration = Duration::from_secs(1);
 /// A change that names more is treated as if it could cover any object.
 const MAX_SUBJECTS: usize = 256;
 
+/// A copy, and the fields of a reader who was served it.
+pub struct Served {
+    pub object: Arc<Object>,
+    pub copy: Arc<StoredCopy>,
+    pub reader: ReaderFields,
+}
+
+impl Served {
+    pub fn new(object: &Arc<Object>, copy: &Arc<StoredCopy>, reader: ReaderFields) -> Self {
+        Self { object: object.clone(), copy: copy.clone(), reader }
+    }
+}
+
 pub enum Event {
     /// A change to these subjects, or with `None`, perhaps to anything.
     Changed(Option<Vec<Subject>>),
     /// The object may be hot, or has a new copy.
-    Warm(Arc<Object>),
+    Warm(Served),
     /// A hit came late in this copy's lifetime.
-    Late(Arc<Object>, Arc<StoredCopy>),
+    Late(Served),
     /// This copy was served stale, on the understanding that it is fetched again.
-    Stale(Arc<Object>, Arc<StoredCopy>),
-    /// A fetch just after this purge brought the same content back for this variant.
-    Rebound(Arc<Object>, VariantId, changes::Event),
+    Stale(Served),
+    /// A fetch just after this purge brought the same content back.
+    Rebound(Served, changes::Event),
     /// There are new settings.
     Reloaded,
 }
 
-/// Takes events to the scheduler.
+/// A whole copy that has just been stored.
+pub struct Commit<'a> {
+    pub object: &'a Arc<Object>,
+    pub copy: &'a Arc<StoredCopy>,
+    /// The one that it replaces.
+    pub old: Option<&'a StoredCopy>,
+    /// It was fetched for a reader, and not in the background.
+    pub is_readers_own: bool,
+}
+
+/// Takes events to the scheduler. A reader's fields are copied only when an event needs them.
 pub trait Events {
     /// Never waits. False if there was no room.
     fn post(&self, event: Event) -> bool;
 
-    /// Counts reads of an object, and reports it once they are enough for it to be hot.
-    fn on_reads(&self, object: &Arc<Object>, reads: u32, now: Moment) {
+    /// Counts reads of an object, and reports it once they are enough for it to be hot. `served`
+    /// gives the copy that the last of them selects.
+    fn on_reads(
+        &self,
+        object: &Object,
+        reads: u32,
+        now: Moment,
+        served: impl FnOnce() -> Option<Served>,
+    ) {
         let mut state = object.state();
         state.activity.record_reads(reads, now);
         if state.activity.total_reads() >= state.applies_at
-            && self.post(Event::Warm(object.clone()))
+            && served().is_some_and(|served| self.post(Event::Warm(served)))
         {
             state.applies_at = u32::MAX;
         }
@@ -52,40 +82,42 @@ pub trait Events {
     /// A request has been answered from `copy`, perhaps stale.
     fn on_hit(
         &self,
-        object: &Arc<Object>,
-        copy: &Arc<StoredCopy>,
+        copy: &StoredCopy,
         stale: Option<Permission>,
         now: Moment,
+        served: impl Fn() -> Served,
     ) {
+        let meta = &copy.meta;
+        if meta.wants_reader.load(Relaxed) && meta.wants_reader.swap(false, Relaxed) {
+            self.post(Event::Warm(served()));
+        }
         match stale {
-            None if copy.meta.late_from.claim(now, now + ASK_AGAIN_AFTER) => {
-                self.post(Event::Late(object.clone(), copy.clone()));
+            None if meta.late_from.claim(now, now + ASK_AGAIN_AFTER) => {
+                self.post(Event::Late(served()));
             }
             Some(Permission::SoftPurge | Permission::WhileRevalidating)
-                if copy.meta.retry_from().claim(now, now + ASK_AGAIN_AFTER) =>
+                if meta.retry_from().claim(now, now + ASK_AGAIN_AFTER) =>
             {
-                self.post(Event::Stale(object.clone(), copy.clone()));
+                self.post(Event::Stale(served()));
             }
             _ => {}
         }
     }
 
-    /// `copy` has been stored in place of `old`.
-    fn on_commit(
-        &self,
-        policy: Policy,
-        object: &Arc<Object>,
-        copy: &StoredCopy,
-        old: Option<&StoredCopy>,
-    ) {
+    /// `reader` gives the fields that the copy was fetched with.
+    fn on_commit(&self, policy: Policy, commit: Commit, reader: impl Fn() -> ReaderFields) {
+        let Commit { object, copy, old, is_readers_own } = commit;
         if let Some(purge) = old.and_then(|old| early_purge(policy, object, copy, old)) {
-            let rebound = Event::Rebound(object.clone(), copy.meta.variant_id(), purge);
+            let rebound = Event::Rebound(Served::new(object, copy, reader()), purge);
             copy.meta.is_rechecked.store(self.post(rebound), Relaxed);
         }
         if policy.route.tuning.mode == Some(Mode::Push)
             || object.state().activity.total_reads() >= READS_TO_JUDGE
         {
-            self.post(Event::Warm(object.clone()));
+            self.post(Event::Warm(Served::new(object, copy, reader())));
+            // The next push imitates this version's first reader, who would otherwise have fetched it. So one
+            // odd request does not shape a page for ever.
+            copy.meta.wants_reader.fetch_or(!is_readers_own, Relaxed);
         }
     }
 }

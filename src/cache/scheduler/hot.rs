@@ -4,8 +4,11 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
+use super::readers::ReaderPool;
 use crate::changes::Subject;
 use crate::clock::Moment;
+use crate::semantics::reader_fields::ReaderFields;
+use crate::semantics::variant::VariantId;
 use crate::store::Object;
 
 const MAX_MEMBERS: usize = 1 << 15;
@@ -18,6 +21,7 @@ type Id = u64;
 pub(super) struct Member {
     object: Arc<Object>,
     tags: Arc<[Subject]>,
+    readers: Vec<(VariantId, ReaderFields)>,
     pub next_poll: Option<Moment>,
 }
 
@@ -41,6 +45,7 @@ pub(super) struct HotIndex {
     /// The members that a change may have covered, and that have not been looked at since.
     marked: BTreeSet<Id>,
     cost: usize,
+    readers: ReaderPool,
 }
 
 fn address(object: &Arc<Object>) -> usize {
@@ -52,40 +57,72 @@ impl HotIndex {
         self.members.get_mut(self.ids.get(&address(object))?)
     }
 
-    /// Adds an object or updates its tags. False if there is no room.
-    pub fn admit(&mut self, object: &Arc<Object>, tags: Arc<[Subject]>) -> bool {
-        if self.member(object).is_some_and(|member| member.tags == tags) {
-            return true;
-        }
-        let member = match self.remove(object) {
-            Some(known) => Member { tags, ..known },
-            None => Member { object: object.clone(), tags, next_poll: None },
-        };
-        if self.members.len() >= MAX_MEMBERS || self.cost + member.cost() > MAX_LINKS {
-            return false;
-        }
-        self.last_id += 1;
-        let id = self.last_id;
-        self.cost += member.cost();
-        self.links.extend(member.subjects().map(|subject| (subject, id)));
-        self.ids.insert(address(object), id);
-        self.members.insert(id, member);
-        true
+    /// The fields of a reader who was served this variant.
+    pub fn reader(&self, object: &Arc<Object>, variant: VariantId) -> Option<&ReaderFields> {
+        let member = self.members.get(self.ids.get(&address(object))?)?;
+        member.readers.iter().find(|(known, _)| *known == variant).map(|(_, reader)| reader)
     }
 
-    pub fn remove(&mut self, object: &Arc<Object>) -> Option<Member> {
-        let id = self.ids.remove(&address(object))?;
-        let member = self.members.remove(&id)?;
+    /// Adds an object, or updates its tags, and keeps `reader` for `variant`. If there is no room,
+    /// this returns false, and the object must be removed.
+    pub fn admit(
+        &mut self,
+        object: &Arc<Object>,
+        tags: Arc<[Subject]>,
+        variant: VariantId,
+        reader: ReaderFields,
+    ) -> bool {
+        if self.member(object).is_none() && self.members.len() < MAX_MEMBERS {
+            self.last_id += 1;
+            let member = Member {
+                object: object.clone(),
+                tags: Arc::default(),
+                readers: Vec::new(),
+                next_poll: None,
+            };
+            self.ids.insert(address(object), self.last_id);
+            self.cost += member.cost();
+            self.links.extend(member.subjects().map(|subject| (subject, self.last_id)));
+            self.members.insert(self.last_id, member);
+        }
+        let Some(&id) = self.ids.get(&address(object)) else { return false };
+        let Some(member) = self.members.get_mut(&id) else { return false };
+        if member.tags != tags {
+            for &tag in member.tags.iter() {
+                self.links.remove(&(tag, id));
+            }
+            self.cost = self.cost + tags.len() - member.tags.len();
+            self.links.extend(tags.iter().map(|&tag| (tag, id)));
+            member.tags = tags;
+        }
+        let is_outlived =
+            |(known, _): &mut (VariantId, _)| *known == variant || object.copy_of(*known).is_none();
+        for (_, reader) in member.readers.extract_if(.., is_outlived) {
+            self.readers.release(&reader);
+        }
+        let Some(reader) = self.readers.hold(reader) else { return false };
+        member.readers.reserve_exact(1);
+        member.readers.push((variant, reader));
+        self.cost <= MAX_LINKS
+    }
+
+    pub fn remove(&mut self, object: &Arc<Object>) {
+        let Some(id) = self.ids.remove(&address(object)) else { return };
+        let Some(member) = self.members.remove(&id) else { return };
         self.cost -= member.cost();
         self.marked.remove(&id);
         for subject in member.subjects() {
             self.links.remove(&(subject, id));
         }
-        Some(member)
+        for (_, reader) in &member.readers {
+            self.readers.release(reader);
+        }
     }
 
     pub fn is_crowded(&self) -> bool {
-        self.members.len() * 10 > MAX_MEMBERS * 9 || self.cost * 10 > MAX_LINKS * 9
+        self.members.len() * 10 > MAX_MEMBERS * 9
+            || self.cost * 10 > MAX_LINKS * 9
+            || self.readers.is_crowded()
     }
 
     fn linked<'a>(&'a self, subjects: &'a [Subject]) -> impl Iterator<Item = Id> + 'a {

@@ -8,13 +8,15 @@ mod event;
 mod hot;
 mod limiter;
 mod queue;
+mod readers;
 mod rebounds;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-pub use event::{Event, Events, is_audited, subjects_of};
+pub use event::{Commit, Event, Events, Served, is_audited, subjects_of};
 
 use self::hot::HotIndex;
 use self::limiter::Limiter;
@@ -24,9 +26,10 @@ use super::policy::{Policies, Policy};
 use crate::changes::{Change, Subject};
 use crate::clock::Moment;
 use crate::config::BackgroundLimits;
-use crate::consistency::mode::{Decision, longest_lead};
+use crate::consistency::mode::longest_lead;
 use crate::consistency::tuning::Mode;
 use crate::metrics::Purpose;
+use crate::semantics::reader_fields::ReaderFields;
 use crate::semantics::variant::VariantId;
 use crate::store::{Object, StoredCopy};
 
@@ -52,6 +55,8 @@ pub struct Job {
     pub object: Arc<Object>,
     /// The copy to renew or to check.
     pub copy: Arc<StoredCopy>,
+    /// The reader whose request to imitate.
+    pub reader: ReaderFields,
     pub purpose: Purpose,
 }
 
@@ -96,17 +101,20 @@ impl Scheduler {
     pub fn handle(&mut self, event: Event, policies: &impl Policies, now: Moment) {
         match event {
             Event::Changed(subjects) => self.hot.mark(subjects.as_deref()),
-            Event::Warm(object) => self.on_warm(&object, policies.policy_for(&object.key), now),
-            Event::Late(object, copy) => {
-                self.refresh_ahead(&object, &copy, policies.policy_for(&object.key), now);
+            Event::Warm(served) => {
+                self.on_warm(policies.policy_for(&served.object.key), served, now)
             }
-            Event::Stale(object, copy) => {
-                self.enqueue(&object, copy.meta.variant_id(), Purpose::Refresh, now);
+            Event::Late(served) => {
+                self.refresh_ahead(policies.policy_for(&served.object.key), served, now)
             }
-            Event::Rebound(object, variant, purge) => {
+            Event::Stale(Served { object, copy, reader }) => {
+                self.enqueue(&object, copy.meta.variant_id(), reader, Purpose::Refresh, now);
+            }
+            Event::Rebound(Served { object, copy, reader }, purge) => {
                 let due = purge.at + policies.policy_for(&object.key).route.tuning.rebound;
-                let heat = object.state().activity.read_rate(now);
-                if !self.rebounds.add(Rebound { object, variant, heat }, purge, due) {
+                let (variant, heat) =
+                    (copy.meta.variant_id(), object.state().activity.read_rate(now));
+                if !self.rebounds.add(Rebound { object, variant, reader, heat }, purge, due) {
                     self.dropped += 1;
                 }
             }
@@ -121,10 +129,10 @@ impl Scheduler {
             self.push_if_due(&object, policies.policy_for(&object.key), now);
         }
         while let Some((due, rebounds)) = self.rebounds.take_due(now) {
-            for Rebound { object, variant, .. } in rebounds {
+            for Rebound { object, variant, reader, .. } in rebounds {
                 // A copy that was fetched since then has had its second look.
                 if object.copy_of(variant).is_some_and(|copy| copy.meta.confirmed.get() < due) {
-                    self.enqueue(&object, variant, Purpose::Rebound, now);
+                    self.enqueue(&object, variant, reader, Purpose::Rebound, now);
                 }
             }
         }
@@ -148,12 +156,12 @@ impl Scheduler {
         now: Moment,
     ) -> Option<Job> {
         while self.limiter.free_at(limits) <= now {
-            let (key, object, wanted) = self.queue.start()?;
+            let (key, object, reader, wanted) = self.queue.start()?;
             // A reader has often fetched it in the meantime, and that must not use up the rate.
-            match plan(object, &key, wanted, policies.policy_for(&key.0), now) {
-                Some(job) => {
+            match plan(&object, &key, wanted, policies.policy_for(&key.0), now) {
+                Some((copy, purpose)) => {
                     self.limiter.start(limits, now);
-                    return Some(job);
+                    return Some(Job { object, copy, reader, purpose });
                 }
                 None => self.queue.finish(key),
             }
@@ -189,11 +197,11 @@ impl Scheduler {
             if policy.route.tuning.swap_within.is_zero() {
                 continue;
             }
-            let mut copies = worth_pushing(&object);
-            copies.retain(|copy| covers(&object.about_copy(copy)));
+            let mut copies = self.refetchable(&object);
+            copies.retain(|(copy, _)| covers(&object.about_copy(copy)));
             let decision = policy.decide(&object, now);
-            for copy in copies.into_iter().filter(|_| decision.refetches()) {
-                let job = Job { object: object.clone(), copy, purpose: Purpose::Swap };
+            for (copy, reader) in copies.into_iter().filter(|_| decision.refetches()) {
+                let job = Job { object: object.clone(), copy, reader, purpose: Purpose::Swap };
                 swaps.push((decision.evidence.reads.per_second(), job));
             }
         }
@@ -220,38 +228,68 @@ impl Scheduler {
         std::mem::take(&mut self.dropped)
     }
 
-    fn enqueue(&mut self, object: &Arc<Object>, variant: VariantId, purpose: Purpose, now: Moment) {
+    /// The copies of a hot object that a push or a poll fetches, each with the reader to imitate.
+    pub fn refetchable(&self, object: &Arc<Object>) -> Vec<(Arc<StoredCopy>, ReaderFields)> {
+        let copies = object.copies();
+        let least_unread = copies.iter().map(|copy| copy.meta.unread_streak()).min().unwrap_or(0);
+        let is_read = |copy: &StoredCopy| {
+            let streak = copy.meta.unread_streak();
+            streak < MAX_UNREAD_PUSHES || streak == least_unread
+        };
+        let with_reader = |copy: &Arc<StoredCopy>| {
+            Some((copy.clone(), self.hot.reader(object, copy.meta.variant_id())?.clone()))
+        };
+        copies
+            .iter()
+            .filter(|copy| copy.meta.impersonal && is_read(copy))
+            .filter_map(with_reader)
+            .collect()
+    }
+
+    fn enqueue(
+        &mut self,
+        object: &Arc<Object>,
+        variant: VariantId,
+        reader: ReaderFields,
+        purpose: Purpose,
+        now: Moment,
+    ) {
         let heat = object.state().activity.read_rate(now);
-        if !self.queue.add(object, variant, purpose, heat) {
+        if !self.queue.add(object, variant, reader, purpose, heat) {
             self.dropped += 1;
         }
     }
 
-    /// Chooses the object's mode, and queues a push of each outdated copy if that calls for one.
-    fn push_if_due(&mut self, object: &Arc<Object>, policy: Policy, now: Moment) -> Decision {
-        let mut outdated = worth_pushing(object);
-        outdated.retain(|copy| object.is_outdated(copy, policy.log));
+    /// Queues a push of each outdated copy, if the object's mode calls for one.
+    fn push_if_due(&mut self, object: &Arc<Object>, policy: Policy, now: Moment) {
+        let mut outdated = self.refetchable(object);
+        outdated.retain(|(copy, _)| object.is_outdated(copy, policy.log));
+        if outdated.is_empty() {
+            return;
+        }
         let decision = policy.decide(object, now);
-        if !outdated.is_empty() {
-            object.state().activity.pushed_last = decision.mode == Mode::Push;
+        object.state().activity.pushed_last = decision.mode == Mode::Push;
+        for (copy, reader) in outdated.into_iter().filter(|_| decision.refetches()) {
+            self.enqueue(object, copy.meta.variant_id(), reader, Purpose::Push, now);
         }
-        for copy in outdated.iter().filter(|_| decision.refetches()) {
-            self.enqueue(object, copy.meta.variant_id(), Purpose::Push, now);
-        }
-        decision
     }
 
-    fn on_warm(&mut self, object: &Arc<Object>, policy: Policy, now: Moment) {
-        let is_warm = self.push_if_due(object, policy, now).is_warm();
-        let tags = object.state().tags.clone().unwrap_or_default();
-        if !is_warm || object.copies().is_empty() {
-            self.turn_away(object, REAPPLY_IF_COLD);
-        } else if self.hot.admit(object, tags) {
-            object.state().applies_at = u32::MAX;
-            self.plan_poll(object, policy, now);
-        } else {
-            self.turn_away(object, REAPPLY_IF_FULL);
+    fn on_warm(&mut self, policy: Policy, Served { object, copy, reader }: Served, now: Moment) {
+        if !policy.decide(&object, now).is_warm() || object.copies().is_empty() {
+            return self.turn_away(&object, REAPPLY_IF_COLD);
         }
+        let tags = object.state().tags.clone().unwrap_or_default();
+        if !self.hot.admit(&object, tags, copy.meta.variant_id(), reader) {
+            return self.turn_away(&object, REAPPLY_IF_FULL);
+        }
+        object.state().applies_at = u32::MAX;
+        for other in object.copies().iter().filter(|other| other.meta.impersonal) {
+            if self.hot.reader(&object, other.meta.variant_id()).is_none() {
+                other.meta.wants_reader.store(true, Relaxed);
+            }
+        }
+        self.push_if_due(&object, policy, now);
+        self.plan_poll(&object, policy, now);
     }
 
     fn turn_away(&mut self, object: &Arc<Object>, reapply_after: u32) {
@@ -304,9 +342,8 @@ impl Scheduler {
     /// Refreshes a copy that is near its end, or tells it when to ask again.
     fn refresh_ahead(
         &mut self,
-        object: &Arc<Object>,
-        copy: &StoredCopy,
         policy: Policy,
+        Served { object, copy, reader }: Served,
         now: Moment,
     ) {
         let meta = &copy.meta;
@@ -316,7 +353,7 @@ impl Scheduler {
         });
         match lead.map(|lead| meta.expires() - lead) {
             Some(from) if from <= now => {
-                self.enqueue(object, meta.variant_id(), Purpose::Refresh, now)
+                self.enqueue(&object, meta.variant_id(), reader, Purpose::Refresh, now)
             }
             Some(from) => meta.late_from.set(from),
             None => meta.late_from.set(now + longest_lead(lifetime) / 4),
@@ -346,8 +383,8 @@ impl Scheduler {
                 situation.is_worth_fetching_every(interval)
             })
         });
-        for copy in worth_pushing(object).iter().filter(|_| is_hot) {
-            self.enqueue(object, copy.meta.variant_id(), Purpose::Watch, now);
+        for (copy, reader) in self.refetchable(object).into_iter().filter(|_| is_hot) {
+            self.enqueue(object, copy.meta.variant_id(), reader, Purpose::Watch, now);
         }
         self.plan_poll(object, policy, now);
     }
@@ -355,12 +392,12 @@ impl Scheduler {
 
 /// Which of the purposes that were asked for still applies to the variant's copy.
 fn plan(
-    object: Arc<Object>,
+    object: &Object,
     key: &JobKey,
     wanted: Purposes,
     policy: Policy,
     now: Moment,
-) -> Option<Job> {
+) -> Option<(Arc<StoredCopy>, Purpose)> {
     let copy = object.copy_of(key.1)?;
     let in_order: &[_] = if object.is_outdated(&copy, policy.log) {
         &[Purpose::Push, Purpose::Refresh]
@@ -370,16 +407,5 @@ fn plan(
         &[Purpose::Rebound, Purpose::Watch]
     };
     let purpose = *in_order.iter().find(|&&purpose| wanted.has(purpose))?;
-    Some(Job { object, copy, purpose })
-}
-
-/// The copies of an object that a push or a poll fetches.
-pub fn worth_pushing(object: &Object) -> Vec<Arc<StoredCopy>> {
-    let copies = object.copies();
-    let least_unread = copies.iter().map(|copy| copy.meta.unread_streak()).min().unwrap_or(0);
-    let is_read = |copy: &StoredCopy| {
-        let streak = copy.meta.unread_streak();
-        streak < MAX_UNREAD_PUSHES || streak == least_unread
-    };
-    copies.iter().filter(|copy| copy.meta.impersonal && is_read(copy)).cloned().collect()
+    Some((copy, purpose))
 }

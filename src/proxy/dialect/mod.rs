@@ -14,6 +14,7 @@ use crate::config::PurgeSettings;
 use crate::semantics::fields::{Fields, contains_any, is, is_any, starts_with};
 use crate::semantics::forwarding::is_about_forwarding;
 use crate::semantics::key::{Url, host_name};
+use crate::semantics::reader_fields::is_tracing;
 use crate::semantics::request::Request;
 use crate::semantics::tags::{is_tag_field, split_tags};
 
@@ -296,27 +297,9 @@ fn refuse_unknown(
 
 /// What an HTTP client, a tracer or a proxy adds of its own accord.
 fn is_usual(name: &[u8]) -> bool {
-    const NAMES: &[&str] = &[
-        "host",
-        "user-agent",
-        "expect",
-        "date",
-        "traceparent",
-        "tracestate",
-        "baggage",
-        "b3",
-        "sentry-trace",
-        "newrelic",
-        "uber-trace-id",
-        "x-request-id",
-        "x-correlation-id",
-        "x-amzn-trace-id",
-        "x-cloud-trace-context",
-    ];
-    const PREFIXES: &[&str] =
-        &["accept", "content-", "sec-fetch-", "x-b3-", "x-datadog-", "x-newrelic-", "x-instana-"];
-    is_any(name, NAMES)
-        || PREFIXES.iter().any(|prefix| starts_with(name, prefix))
+    is_any(name, &["host", "user-agent", "expect", "date"])
+        || ["accept", "content-", "sec-fetch-"].iter().any(|start| starts_with(name, start))
+        || is_tracing(name)
         || is_about_forwarding(name)
 }
 

@@ -5,6 +5,7 @@ mod departure;
 mod keep_alive;
 mod login;
 mod no_ops;
+mod own_requests;
 mod privacy;
 mod self_signed;
 mod spelling;

@@ -1,0 +1,55 @@
+//! What the answer to a request of Freshet's own is evidence of. Such a request only resembles a
+//! reader's, so an answer that no reader would have got must neither be stored nor count as a change.
+
+use http::StatusCode;
+
+use super::context::FetchContext;
+use crate::metrics::Purpose;
+use crate::semantics::fields::{Fields, before, is};
+use crate::semantics::reader_fields::LeftOut;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Evidence {
+    /// It is the page as a reader would get it now. The answer to a reader's own request always is.
+    Page,
+    /// The page has gone. What comes in its place is left for a reader to fetch.
+    Gone,
+    /// It is about our request: a client error, a new cookie, or content of another type.
+    Request,
+    /// It is about the origin, which is in trouble.
+    Origin,
+}
+
+pub fn evidence(context: &FetchContext, status: StatusCode, fields: &impl Fields) -> Evidence {
+    if context.purpose == Purpose::Reader {
+        return Evidence::Page;
+    }
+    let old = context.old.as_ref().map(|old| &old.meta.head);
+    let is_exact = context.left_out == LeftOut::Nothing;
+    let is_gone = matches!(status, StatusCode::NOT_FOUND | StatusCode::GONE);
+    let is_like_a_readers = match old {
+        Some(old) if old.status == status => has_same_type(&old.fields(), fields),
+        _ if status.is_server_error() || status == StatusCode::TOO_MANY_REQUESTS => {
+            return Evidence::Origin;
+        }
+        // Many APIs answer 404 to whoever has no key.
+        Some(_) if is_gone && context.left_out < LeftOut::Credentials => return Evidence::Gone,
+        None if is_gone => is_exact,
+        _ if status.is_client_error() || status == StatusCode::NOT_MODIFIED => false,
+        // A redirect may lead whoever has no cookie to a login.
+        _ => is_exact || status.is_success(),
+    };
+    if is_like_a_readers && !fields.has("set-cookie") { Evidence::Page } else { Evidence::Request }
+}
+
+fn has_same_type(old: &impl Fields, new: &impl Fields) -> bool {
+    let is_same = |name| {
+        let [old, new] = [old.first(name), new.first(name)]
+            .map(|value| before(value.unwrap_or_default(), b';').trim_ascii());
+        old.eq_ignore_ascii_case(new)
+    };
+    // An origin may compress only what is large enough. That is safe if it says who can take it.
+    let suits_readers =
+        !new.has("content-encoding") || new.list("vary").any(|name| is(name, "accept-encoding"));
+    is_same("content-type") && (is_same("content-encoding") || suits_readers)
+}
