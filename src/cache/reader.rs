@@ -2,17 +2,17 @@
 
 use std::sync::Arc;
 
-use http::StatusCode;
+use http::{Method, StatusCode};
 use tokio::sync::oneshot;
 
 use super::checker::Checker;
 use super::fetcher::coalescer::Coalesced;
-use super::fetcher::context::FetchContext;
+use super::fetcher::context::{FetchContext, Form};
 use super::fetcher::fill::{FetchOutcome, Fill, FillReader};
 use super::fetcher::{FetchResult, Fetcher, Leader};
 use super::inbox::Inbox;
 use super::lookup::{Arrival, Lookup, Verdict};
-use super::response::{Content, Passed, Response, UsedCopy};
+use super::response::{Content, Response, UsedCopy};
 use super::scheduler::{Events, Served, is_audited};
 use super::shared::Shared;
 use super::visit::Visit;
@@ -20,6 +20,7 @@ use crate::clock::{self, Moment};
 use crate::metrics::{Finding, Purpose};
 use crate::origin::FetchError;
 use crate::semantics::cache_status::{CacheStatus, Need, Permission};
+use crate::semantics::credentials::{is_presigned, is_signed};
 use crate::semantics::fields::{Fields, Lines};
 use crate::semantics::freshness::is_origin_error;
 use crate::semantics::range::{self, Ranged};
@@ -30,7 +31,7 @@ use crate::store::{CopyGuard, Object, StoredCopy};
 
 /// After this many fills that turned out not to suit, a reader fetches alone.
 const MAX_JOINS: usize = 3;
-/// A range of a body that is not stored is cut from its stream if it starts within this. If not,
+/// A range that starts within this is cut from the whole body. For any other of a page with no copy,
 /// the origin is asked for the range.
 const MAX_SKIPPED: u64 = 4 << 20;
 
@@ -73,7 +74,7 @@ impl Reader {
         let served = || Some(Served::new(&object, &*lookup.select()?, ReaderFields::of(read)));
         self.inbox.on_reads(&object, 1, arrival.at, served);
 
-        let (mut joins, mut first_need, mut wants_own_range) = (0, None, false);
+        let (mut joins, mut first_need) = (0, None);
         loop {
             let now = clock::now();
             let (need, old) = match self.look_up(route, &object, &lookup, now) {
@@ -91,8 +92,8 @@ impl Reader {
             }
             let status = CacheStatus::needing(*first_need.get_or_insert(need));
             let is_hit_for_miss = lookup.is_hit_for_miss(now);
-            let as_asked =
-                wants_own_range || read.wishes.no_store || (is_hit_for_miss && old.is_none());
+            let form = form_for(visit, old.is_some(), is_hit_for_miss);
+            let as_asked = form != Form::ForAll;
             let is_alone = as_asked
                 || is_hit_for_miss
                 || need == Need::Reload
@@ -100,7 +101,7 @@ impl Reader {
                 || joins >= MAX_JOINS;
             let old = old.filter(|_| !as_asked);
             let context =
-                Arc::new(FetchContext::for_reader(&self.shared, visit, &object, old, as_asked));
+                Arc::new(FetchContext::for_reader(&self.shared, visit, &object, old, form));
             let coalesced = if is_alone {
                 Coalesced::Lead(Fill::alone())
             } else {
@@ -115,14 +116,7 @@ impl Reader {
                     }
                 }
                 Coalesced::Lead(fill) => {
-                    match self.lead(visit, &lookup, context, fill, status).await {
-                        Response { content: Content::Passed(passed), .. }
-                            if is_far_range(visit, &passed) =>
-                        {
-                            wants_own_range = true;
-                        }
-                        response => return response,
-                    }
+                    return self.lead(visit, &lookup, context, fill, status).await;
                 }
             }
         }
@@ -214,7 +208,7 @@ impl Reader {
                     lacks_room: !is_admitted,
                     ..status
                 };
-                let body = Box::new(FillReader::new(fill, copy.clone(), context));
+                let body = Box::new(FillReader::for_leader(fill, copy.clone(), context));
                 let used = UsedCopy {
                     own_fields: withheld,
                     ..use_copy(lookup, copy.into(), clock::now())
@@ -283,12 +277,25 @@ fn failure(
     })
 }
 
-fn is_far_range(visit: &Visit, passed: &Passed) -> bool {
-    let asked = visit
-        .read
-        .fields
-        .first("range")
-        .filter(|_| !passed.as_asked && passed.head.status == StatusCode::OK);
-    let part = asked.zip(passed.head.length).map(|(asked, length)| range::resolve(asked, length));
-    matches!(part, Some(Ranged::Part(part)) if part.start > MAX_SKIPPED)
+/// A request is sent once, so it is changed only where the answer is sure to serve its reader.
+fn form_for(
+    Visit { request, read, .. }: &Visit,
+    has_old_copy: bool,
+    is_hit_for_miss: bool,
+) -> Form {
+    let is_head = request.method == Method::HEAD;
+    let has_credentials = read.credentials.authorization || read.credentials.other_field;
+    if (has_credentials && is_signed(&read.fields))
+        || (is_head && (has_credentials || is_presigned(&request.target)))
+    {
+        return Form::Verbatim;
+    }
+    // If the whole turned out too large to store, most of it would be read and thrown away.
+    let range = read.fields.first("range").map(|range| range::resolve(range, u64::MAX));
+    let is_far_range = matches!(range, Some(Ranged::Part(part)) if part.start > MAX_SKIPPED);
+    if read.wishes.no_store || (!has_old_copy && (is_hit_for_miss || is_far_range)) {
+        Form::AsAsked
+    } else {
+        Form::ForAll
+    }
 }

@@ -9,14 +9,28 @@ use crate::cache::shared::Shared;
 use crate::cache::visit::Visit;
 use crate::metrics::Purpose;
 use crate::semantics::cookies::cookie_line;
-use crate::semantics::fields::{Fields, Lines, is_any};
+use crate::semantics::fields::{Fields, Lines, is, is_any};
 use crate::semantics::forwarding::Sender;
+use crate::semantics::key::split_key;
 use crate::semantics::read::Read;
 use crate::semantics::reader_fields::{LeftOut, ReaderFields};
 use crate::semantics::request::{Request, is_reader_condition};
 use crate::semantics::vary::spelled_languages;
 use crate::state::RouteState;
 use crate::store::{Object, StoredCopy};
+
+const RESPELLED: [&str; 2] = ["cookie", "accept-language"];
+
+/// How a reader's request goes to the origin.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Form {
+    /// As a GET of the whole page, whose answer serves every reader.
+    ForAll,
+    /// With the reader's method, conditions and range.
+    AsAsked,
+    /// With nothing changed, because a signature covers it.
+    Verbatim,
+}
 
 pub struct FetchContext {
     pub route: Arc<RouteState>,
@@ -30,6 +44,8 @@ pub struct FetchContext {
     /// The request keeps the reader's method, conditions and range, as the answer is not expected
     /// to suit anyone else.
     pub as_asked: bool,
+    /// The origin sees nothing that the key leaves out, so its answer may be stored under that.
+    pub is_as_keyed: bool,
     /// What a request of our own lacks of the reader's that it repeats.
     pub left_out: LeftOut,
     /// It may wait only for fills and peers of a lower rank. See [`crate::cluster::Ask`].
@@ -51,37 +67,39 @@ impl FetchContext {
         visit: &Visit,
         object: &Arc<Object>,
         old: Option<Arc<StoredCopy>>,
-        as_asked: bool,
+        form: Form,
     ) -> Self {
-        let cookies = &visit.route.config.cache.cookies;
         let mut request = visit.request.onward(visit.sender, &shared.node.pseudonym);
-        // The origin sees what the key and the variant cover, and nothing more.
-        request.respell_as_key(object.key.target());
-        if as_asked {
-            request.fields = visit.lookup(shared, object).doubts(None).strip(&request.fields);
+        let mut is_as_keyed = true;
+        match form {
+            Form::ForAll => {
+                respell_as_keyed(&mut request, visit);
+                request.method = Method::GET;
+                request.fields = Lines::select(&request.fields, |name| !is_reader_condition(name));
+            }
+            Form::AsAsked => {
+                respell_as_keyed(&mut request, visit);
+                request.fields = visit.lookup(shared, object).doubts(None).strip(&request.fields);
+            }
+            Form::Verbatim => {
+                let mut keyed = request.clone();
+                respell_as_keyed(&mut keyed, visit);
+                is_as_keyed = keyed.host_for_origin() == request.host_for_origin()
+                    && keyed.target_for_origin() == request.target_for_origin()
+                    && RESPELLED
+                        .iter()
+                        .all(|name| keyed.fields.joined(name) == request.fields.joined(name));
+            }
         }
-        request.fields = Lines::select(&request.fields, |name| {
-            (as_asked || !is_reader_condition(name))
-                && !is_any(name, &["cookie", "expect", "accept-language"])
-        });
-        request.fields.extend(
-            cookie_line(&visit.request.fields, |name| cookies.forwards(name))
-                .map(|line| ("Cookie", line)),
-        );
-        let languages = Lines::over(spelled_languages(&visit.request.fields));
-        request.fields.extend(languages.pairs().map(|(_, value)| ("Accept-Language", value)));
-        if !as_asked {
-            request.method = Method::GET;
-        }
-        let (route, object, read) = (visit.route.clone(), object.clone(), visit.read.clone());
         Self {
-            route,
-            object,
-            read,
+            route: visit.route.clone(),
+            object: object.clone(),
+            read: visit.read.clone(),
             request,
             old,
             purpose: Purpose::Reader,
-            as_asked,
+            as_asked: form != Form::ForAll,
+            is_as_keyed,
             left_out: LeftOut::Nothing,
             below_rank: u8::MAX,
         }
@@ -122,6 +140,7 @@ impl FetchContext {
             old: None,
             purpose,
             as_asked: false,
+            is_as_keyed: true,
             left_out,
             below_rank: u8::MAX,
         }
@@ -132,4 +151,17 @@ impl FetchContext {
         let reader = ReaderFields::of(&self.read);
         ReaderFields { left_out: reader.left_out.max(self.left_out), ..reader }
     }
+}
+
+/// The origin must see what the key and the variant cover, and nothing more.
+fn respell_as_keyed(request: &mut Request, visit: &Visit) {
+    let (fields, cookies) = (&visit.request.fields, &visit.route.config.cache.cookies);
+    request.respell_as_key(split_key(&visit.read.key).1);
+    request.fields =
+        Lines::select(&request.fields, |name| !is_any(name, &RESPELLED) && !is(name, "expect"));
+    request
+        .fields
+        .extend(cookie_line(fields, |name| cookies.forwards(name)).map(|line| ("Cookie", line)));
+    let languages = Lines::over(spelled_languages(fields));
+    request.fields.extend(languages.pairs().map(|(_, value)| ("Accept-Language", value)));
 }

@@ -10,6 +10,7 @@ use tokio::sync::{Notify, Semaphore};
 
 use super::context::FetchContext;
 use crate::changes::Position;
+use crate::clock;
 use crate::metrics::Purpose;
 use crate::origin::{Call, FetchError};
 use crate::semantics::variant::Variant;
@@ -47,12 +48,14 @@ struct Progress {
     received: Vec<u8>,
     charge: Option<Charge>,
     end: Option<End>,
+    leader_is_reading: bool,
 }
 
 enum End {
     /// The body is in the copy.
     Complete,
-    /// It outgrew what may be stored. The first reader to get here takes over the rest.
+    /// It outgrew what may be stored. The rest is for the reader whose request it carries, so
+    /// that this is not sent twice. If that one has left, it is for the first to get here.
     Overflowed(Option<Call>),
     Broken(FetchError),
 }
@@ -165,6 +168,7 @@ pub struct FillReader {
     source: Source,
     copy: Arc<StoredCopy>,
     offset: usize,
+    is_leader: bool,
     /// This reader's own request, in case another takes over the fill.
     context: Arc<FetchContext>,
 }
@@ -179,9 +183,24 @@ enum Step {
     TakeOver(Option<Call>),
 }
 
+impl Drop for FillReader {
+    fn drop(&mut self) {
+        if self.is_leader
+            && let Source::Fill(fill) = &self.source
+        {
+            fill.progress.lock().leader_is_reading = false;
+        }
+    }
+}
+
 impl FillReader {
     pub fn new(fill: Arc<Fill>, copy: Arc<StoredCopy>, context: Arc<FetchContext>) -> Self {
-        Self { source: Source::Fill(fill), copy, offset: 0, context }
+        Self { source: Source::Fill(fill), copy, offset: 0, is_leader: false, context }
+    }
+
+    pub fn for_leader(fill: Arc<Fill>, copy: Arc<StoredCopy>, context: Arc<FetchContext>) -> Self {
+        fill.progress.lock().leader_is_reading = true;
+        Self { source: Source::Fill(fill), copy, offset: 0, is_leader: true, context }
     }
 
     /// Waits until the body's length is known, or never will be.
@@ -213,7 +232,7 @@ impl FillReader {
     }
 
     fn step(&self, progress: &mut Progress) -> Option<Result<Step, FetchError>> {
-        if self.copy.must_be_released(crate::clock::now()) {
+        if self.copy.must_be_released(clock::now()) {
             return Some(Err(FetchError::Invalid("a slow reader held its memory too long")));
         }
         if let Some(unread @ [_, ..]) = progress.received.get(self.offset..) {
@@ -227,7 +246,9 @@ impl FillReader {
                 let unread = self.offset..body.len().min(self.offset + PART);
                 Ok(Step::Part((!unread.is_empty()).then(|| body.slice(unread))))
             }
-            End::Overflowed(rest) => Ok(Step::TakeOver(rest.take())),
+            End::Overflowed(rest) => {
+                Ok(Step::TakeOver(rest.take_if(|_| self.is_leader || !progress.leader_is_reading)))
+            }
             End::Broken(error) => Err(error.clone()),
         })
     }

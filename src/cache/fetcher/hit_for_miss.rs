@@ -42,8 +42,13 @@ pub(super) fn note_pass(
         }
     }
     let of_this_request = context.as_asked && matches!(status.as_u16(), 206 | 304 | 416);
-    let is_passing =
-        matches!(reason, PassReason::Method | PassReason::RequestNoStore | PassReason::MemoryBusy);
+    let is_passing = matches!(
+        reason,
+        PassReason::Method
+            | PassReason::Signed
+            | PassReason::RequestNoStore
+            | PassReason::MemoryBusy
+    );
     // An error must neither end the sharing of fills nor cost us the copy that can stand in.
     let is_failing = context.old.is_some()
         && (status.is_server_error() || status == StatusCode::TOO_MANY_REQUESTS);

@@ -72,6 +72,8 @@ impl Sent<'_> {
         let FetchContext { route, read, request, old, .. } = self.context;
         if request.method != Method::GET {
             return Err(PassReason::Method);
+        } else if !self.context.is_as_keyed {
+            return Err(PassReason::Signed);
         } else if read.wishes.no_store {
             return Err(PassReason::RequestNoStore);
         } else if evidence(self.context, head.status, &head.fields) != Evidence::Page

@@ -10,6 +10,7 @@ mod privacy;
 mod self_signed;
 mod spelling;
 mod truncation;
+mod unchanged;
 mod uploads;
 mod validators;
 mod variants;
