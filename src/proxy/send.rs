@@ -3,20 +3,24 @@
 use std::io;
 use std::ops::Range;
 use std::pin::pin;
+use std::time::Duration;
 
 use http::{Method, StatusCode};
+use tokio::time::timeout;
 
 use super::forward::next_part_while_uploading;
 use super::outbound::Outbound;
 use super::payload::{CopyPart, Relay};
 use crate::cache::{Body, Content, Response, Tunnel, UsedCopy};
 use crate::clock;
-use crate::semantics::fields::Fields;
+use crate::semantics::fields::{Fields, is};
 use crate::semantics::head::relayed;
 use crate::semantics::request::Request;
 use crate::semantics::storability::is_event_stream;
 use crate::store::Store;
 use crate::wire::Exchange;
+
+const WAIT_FOR_LENGTH: Duration = Duration::from_millis(500);
 
 /// `on_head` is told of the head just before that goes out.
 pub async fn send(
@@ -29,12 +33,13 @@ pub async fn send(
     let is_head = request.method == Method::HEAD;
     match content {
         Content::Copy(used, fill) => {
-            // A range needs the length, which a chunked body has only at its end.
+            // A range needs the length, which a chunked body has only at its end. If that is slow to
+            // come, the whole body answers the range as it arrives (RFC 9110 §14.2).
             if let Some(fill) = &fill
                 && used.copy.length().is_none()
-                && request.fields.has("range")
+                && request.fields.first("range").is_some_and(|range| !is(range, "bytes=0-"))
             {
-                fill.settle().await;
+                _ = timeout(WAIT_FOR_LENGTH, fill.settle()).await;
             }
             let outbound = Outbound::of_copy(&used, &request.fields, is_head);
             on_head(request, outbound.status, Some(&used));

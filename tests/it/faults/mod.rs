@@ -7,6 +7,7 @@ mod login;
 mod no_ops;
 mod own_requests;
 mod privacy;
+mod ranges;
 mod self_signed;
 mod spelling;
 mod truncation;
