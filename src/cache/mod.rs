@@ -28,6 +28,7 @@ mod visit;
 use std::sync::{Arc, Weak};
 
 pub use explain::Explanation;
+pub use fetcher::coalescer::MAX_FILLS_PER_VARIANT;
 pub use invalidator::{HandedOn, Invalidator};
 pub use response::{Body, Content, Passed, Response, Tunnel, UsedCopy};
 pub use visit::Visit;

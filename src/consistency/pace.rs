@@ -1,7 +1,5 @@
 //! Limits on how often background work may start.
 
-use std::time::Duration;
-
 use super::tuning::AuditTuning;
 use crate::clock::{Moment, SharedMoment, seconds};
 
@@ -18,11 +16,9 @@ impl Pace {
         self.paid_until - seconds((burst - 1.0) / per_second)
     }
 
-    /// Books one start, and returns how long it must wait.
-    pub fn book(&mut self, per_second: f64, burst: usize, now: Moment) -> Duration {
-        let ahead = seconds((burst as f64).min(per_second).max(1.0) / per_second);
+    /// Counts a start that [`Self::free_at`] allows.
+    pub fn start(&mut self, per_second: f64, now: Moment) {
         self.paid_until = self.paid_until.max(now) + seconds(per_second.recip());
-        self.paid_until.since(now).saturating_sub(ahead)
     }
 }
 
@@ -63,12 +59,19 @@ impl AuditDraw {
 
 #[cfg(test)]
 mod tests {
+    use std::time::Duration;
+
     use super::*;
 
     #[test]
     fn starts_beyond_the_burst_are_spaced_out() {
         let mut pace = Pace::default();
-        let waits: Vec<_> = (0..4).map(|_| pace.book(10.0, 2, Moment::ZERO).as_millis()).collect();
+        let mut start = |_| {
+            let at = pace.free_at(10.0, 2);
+            pace.start(10.0, at);
+            at.since(Moment::ZERO).as_millis()
+        };
+        let waits: Vec<_> = (0..4).map(&mut start).collect();
         assert_eq!(waits, [0, 0, 100, 200]);
     }
 

@@ -1,5 +1,5 @@
-//! Seeded simulations in virtual time. Every choice of mode, source and upstream is made by
-//! `consistency/`, as in the proxy; only the world around those rules is modelled here.
+//! Seeded simulations in virtual time. A replay drives the proxy's own lookup and scheduler, and the
+//! papers' experiments its rules in `consistency/`. Only the world around those is modelled here.
 
 mod agenda;
 mod cdn;

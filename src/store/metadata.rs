@@ -27,6 +27,7 @@ const USE_RESOLUTION: Duration = Duration::from_secs(1);
 pub struct ConfigGeneration(pub u32);
 
 /// How a copy was obtained.
+#[derive(Default)]
 pub struct Provenance {
     pub generation: ConfigGeneration,
     /// The log's position before the request was sent.

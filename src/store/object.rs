@@ -196,7 +196,8 @@ impl Object {
         let mut others = copies
             .iter()
             .filter(|other| {
-                other.meta.variant != copy.meta.variant && other.meta.tags != copy.meta.tags
+                other.meta.variant_id() != copy.meta.variant_id()
+                    && other.meta.tags != copy.meta.tags
             })
             .peekable();
         state.tags = Some(match others.peek() {

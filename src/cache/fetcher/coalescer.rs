@@ -17,7 +17,7 @@ use crate::semantics::fields::Lines;
 use crate::semantics::key::Key;
 
 /// With this many of one variant in flight, the next waits its turn, and all later readers share it.
-const MAX_FILLS_PER_VARIANT: usize = 4;
+pub const MAX_FILLS_PER_VARIANT: usize = 4;
 
 #[derive(Default)]
 pub struct Coalescer(DashMap<Key, SmallVec<[Arc<Fill>; 1]>, ahash::RandomState>);

@@ -23,7 +23,7 @@ impl Limiter {
     /// For a fetch that [`Self::free_at`] allows.
     pub fn start(&mut self, limits: BackgroundLimits, now: Moment) {
         self.running += 1;
-        self.pace.book(limits.max_per_second, limits.max_concurrent, now);
+        self.pace.start(limits.max_per_second, now);
     }
 
     pub fn finish(&mut self) {

@@ -1,4 +1,4 @@
-//! The live site of the benchmark, put through the same model as an access log.
+//! The live site of the benchmark, put through the same node as an access log.
 
 use std::ops::Range;
 use std::time::Duration;
@@ -48,6 +48,9 @@ pub fn run(setup: Setup) -> Report {
          second for {counted:?}, and {RENDER:?} to render a page.",
         LIVES.start, LIVES.end
     ));
-    replay.finish().tabulate("Waits against origin fetches", &mut report);
+    match replay.finish() {
+        Ok(outcome) => outcome.tabulate("Waits against origin fetches", &mut report),
+        Err(error) => report.notes.push(format!("Its script could not be kept: {error}.")),
+    }
     report
 }

@@ -58,7 +58,7 @@ pub fn replay(
     }
     sorter.finish(&mut play);
 
-    let outcome = replay.finish();
+    let outcome = replay.finish().map_err(UnusableLog::Scratch)?;
     let stats = notes::check(stats, &outcome)?;
     let mut report = notes::describe(name, &stats, &outcome);
     outcome.tabulate(&format!("Waits against origin fetches for {name}"), &mut report);

@@ -48,6 +48,8 @@ fn counted(count: u64, noun: &str) -> String {
 /// Why a log gives nothing to count.
 #[derive(Debug, thiserror::Error)]
 pub enum UnusableLog {
+    #[error("cannot keep a temporary file for the replay: {0}; TMPDIR names its folder")]
+    Scratch(std::io::Error),
     #[error(transparent)]
     Input(#[from] InputError),
     #[error("the log is empty")]

@@ -2,8 +2,8 @@
 
 use serde_json::json;
 
-use super::outcome::Tally;
-use super::{Outcome, Setting};
+use super::options::Setting;
+use super::outcome::{Outcome, Tally};
 use crate::consistency::tuning::Rule;
 use crate::simulate::report::{Report, percent};
 
@@ -23,7 +23,7 @@ pub fn advise(outcome: &Outcome, budget: f64, report: &mut Report) {
             Setting::PurgesAlone => None,
         })
         .collect();
-    let (base, present) = (outcome.purges_alone(), outcome.options.tuning().threshold);
+    let (base, present) = (outcome.purges_alone(), outcome.options.threshold());
     let Some(((threshold, tally), is_affordable)) = choose(&swept, &base, budget, present) else {
         return;
     };
@@ -50,13 +50,13 @@ pub fn advise(outcome: &Outcome, budget: f64, report: &mut Report) {
 
 fn obstacle(outcome: &Outcome) -> Option<&'static str> {
     let Outcome { totals, options, .. } = outcome;
-    let has_dial = options.dials(Setting::Threshold(1.0)).iter().any(|(tuning, _)| {
+    let has_dial = options.routes().iter().map(|route| &route.tuning).any(|tuning| {
         tuning.mode.is_none() && !matches!(tuning.rule, Rule::Share | Rule::Residence)
     });
     Some(if totals.changes == 0 {
         "The log has no changes: no PURGE or BAN that succeeded, and no `change` line. The table \
          shows only what expiry costs"
-    } else if totals.changes_that_matched == 0 {
+    } else if !outcome.purges_alone().met_change {
         "No change in the log covers a page that was read before it; the purges may name another \
          host, or tags that the log does not show"
     } else if !has_dial {

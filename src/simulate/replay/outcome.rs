@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use serde_json::json;
 
-use super::{Options, Setting};
+use super::options::{Options, Setting};
 use crate::simulate::report::{AS_GIVEN, Column, Plot, Report, Table, percent};
 
-/// One model's counts, after the warm-up.
+/// One node's counts, after the warm-up.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Tally {
     pub reads: u64,
@@ -17,6 +17,8 @@ pub struct Tally {
     pub reader_fetches: u64,
     pub background_fetches: u64,
     pub audits: u64,
+    /// A change covered one of its copies, in the warm-up or after it.
+    pub met_change: bool,
 }
 
 impl Tally {
@@ -29,12 +31,11 @@ impl Tally {
     }
 }
 
-/// Counts that are the same for every model, warm-up included.
+/// Counts that are the same for every node, warm-up included.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Totals {
     pub reads: u64,
     pub changes: u64,
-    pub changes_that_matched: u64,
     /// Entries that came after later ones had been played.
     pub late: u64,
     pub bypassed: u64,

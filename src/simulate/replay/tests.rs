@@ -5,13 +5,13 @@ use super::*;
 use crate::config::Source;
 
 /// Pages take 100 ms to render, and nothing is audited.
-struct Script(Replay);
+struct Scenario(Replay);
 
 fn url(text: &str) -> Url {
     Url::parse(text.as_bytes()).unwrap()
 }
 
-impl Script {
+impl Scenario {
     fn new(config: &str) -> Self {
         let config = format!("origin: localhost:1\naudit: {{ sample: 0 }}\n{config}");
         let settings = Some(Source::default().parse(&config).unwrap());
@@ -43,7 +43,7 @@ impl Script {
 
     /// With purges alone, and at threshold 1.
     fn tallies(self) -> [Tally; 2] {
-        let rows = self.0.finish().rows;
+        let rows = self.0.finish().unwrap().rows;
         [rows[0].1, rows[1].1]
     }
 }
@@ -51,7 +51,7 @@ impl Script {
 #[test]
 fn a_hot_page_is_pushed_so_that_only_its_first_reader_waits() {
     for change in [Change::of_url(url("/a")), Change::of_all()] {
-        let [alone, pushed] = Script::new("").hot_page(0.2, &change);
+        let [alone, pushed] = Scenario::new("").hot_page(0.2, &change);
         assert_eq!((alone.waits, alone.fetches()), (10, 10));
         assert_eq!((pushed.waits, pushed.background_fetches, pushed.fetches()), (1, 9, 10));
     }
@@ -61,7 +61,7 @@ fn a_hot_page_is_pushed_so_that_only_its_first_reader_waits() {
 fn a_reader_who_comes_during_a_push_waits_unless_the_operator_allows_otherwise() {
     let purge = Change::of_url(url("/a"));
     let counts = |config, change: &Change| {
-        let [_, tally] = Script::new(config).hot_page(0.05, change);
+        let [_, tally] = Scenario::new(config).hot_page(0.05, change);
         (tally.waits, tally.stale, tally.fetches())
     };
     assert_eq!(counts("", &purge), (10, 0, 10));
@@ -73,28 +73,28 @@ fn a_reader_who_comes_during_a_push_waits_unless_the_operator_allows_otherwise()
 
 #[test]
 fn a_fill_is_shared_until_a_change_overtakes_it() {
-    let mut script = Script::new("");
-    script.read(0.0, "/a");
-    script.read(0.01, "/a");
-    script.change(0.02, Change::of_url(url("/a")));
-    script.read(0.03, "/a");
-    script.read(0.12, "/a");
-    let [alone, _] = script.tallies();
+    let mut scenario = Scenario::new("");
+    scenario.read(0.0, "/a");
+    scenario.read(0.01, "/a");
+    scenario.change(0.02, Change::of_url(url("/a")));
+    scenario.read(0.03, "/a");
+    scenario.read(0.12, "/a");
+    let [alone, _] = scenario.tallies();
     assert_eq!((alone.reads, alone.waits, alone.fetches()), (4, 3, 2));
 }
 
 #[test]
 fn a_change_covers_only_what_it_names() {
     let fetched_again = |change: Change| {
-        let mut script = Script::new("");
+        let mut scenario = Scenario::new("");
         let pages = ["http://a/news", "http://a/news/1", "http://b/news", "http://b/caf%C3%A9"];
         for page in pages {
             let tags = Some(vec![format!("host-{}", &page[7..8])]);
-            script.visit(0.0, Visit { tags, ..Visit::to(url(page)) });
+            scenario.visit(0.0, Visit { tags, ..Visit::to(url(page)) });
         }
-        script.change(1.0, change);
-        pages.into_iter().for_each(|page| script.read(2.0, page));
-        script.tallies()[0].fetches() - 4
+        scenario.change(1.0, change);
+        pages.into_iter().for_each(|page| scenario.read(2.0, page));
+        scenario.tallies()[0].fetches() - 4
     };
     let prefix = |text| Change { prefixes: vec![url(text)], ..Change::default() };
     let tag = |text: &str| Change { tags: vec![text.into()], ..Change::default() };
@@ -109,29 +109,29 @@ fn a_change_covers_only_what_it_names() {
 
 #[test]
 fn a_short_lifetime_is_refreshed_ahead() {
-    let mut script = Script::new("cache: { default_lifetime: 3s }");
-    (0..600).for_each(|tick| script.read(f64::from(tick) / 20.0, "/a"));
-    let [alone, refreshed] = script.tallies();
+    let mut scenario = Scenario::new("cache: { default_lifetime: 3s }");
+    (0..600).for_each(|tick| scenario.read(f64::from(tick) / 20.0, "/a"));
+    let [alone, refreshed] = scenario.tallies();
     assert_eq!((alone.fetches(), alone.waits, refreshed.waits), (10, 20, 2));
 }
 
 #[test]
 fn pushes_keep_to_the_rate_limit_and_go_hottest_first() {
-    let mut script = Script::new("background: { max_per_second: 1 }");
+    let mut scenario = Scenario::new("background: { max_per_second: 1 }");
     for tick in 0..40 {
-        script.read(f64::from(tick) / 10.0, if tick % 4 == 0 { "/warm" } else { "/hot" });
+        scenario.read(f64::from(tick) / 10.0, if tick % 4 == 0 { "/warm" } else { "/hot" });
     }
-    script.change(4.0, Change::of_all());
-    script.read(4.5, "/hot");
-    let [alone, pushed] = script.tallies();
+    scenario.change(4.0, Change::of_all());
+    scenario.read(4.5, "/hot");
+    let [alone, pushed] = scenario.tallies();
     assert_eq!((pushed.background_fetches, pushed.waits), (1, alone.waits - 1));
 }
 
 #[test]
 fn a_reader_who_joined_a_fetch_says_nothing_of_the_render_time() {
-    let mut script = Script::new("");
+    let mut scenario = Scenario::new("");
     for (at, took) in [(0.0, 0.5), (0.4, 0.1), (1.0, 0.3)] {
-        script.visit(at, Visit { render: Some(seconds(took)), ..Visit::to(url("/a")) });
+        scenario.visit(at, Visit { render: Some(seconds(took)), ..Visit::to(url("/a")) });
     }
-    assert_eq!(script.0.finish().logged_render.unwrap().as_millis(), 400);
+    assert_eq!(scenario.0.finish().unwrap().logged_render.unwrap().as_millis(), 400);
 }

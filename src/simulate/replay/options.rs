@@ -1,0 +1,86 @@
+//! The settings that a replay compares.
+
+use std::time::Duration;
+
+use crate::config::{BackgroundLimits, DEFAULT_LISTEN, OriginSettings, Route, Settings};
+use crate::consistency::tuning::Mode;
+
+pub const THRESHOLDS: [f64; 7] = [0.125, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0];
+pub const WAIT: Duration = Duration::from_millis(20);
+/// For a page of which the log, the flags and the config all say nothing.
+pub const ASSUMED_RENDER: Duration = Duration::from_millis(100);
+pub const ASSUMED_LIFETIME: Duration = Duration::from_secs(3600);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Setting {
+    /// Nothing is pushed, refreshed or polled, as in a cache that only takes purges.
+    PurgesAlone,
+    Threshold(f64),
+}
+
+pub struct Options {
+    pub thresholds: Vec<f64>,
+    /// Each of these two overrides the log.
+    pub render: Option<Duration>,
+    pub lifetime: Option<Duration>,
+    pub warm_up: Duration,
+    /// A read that takes longer is a wait.
+    pub wait: Duration,
+    pub settings: Option<Settings>,
+    /// For the audit's draws.
+    pub seed: u64,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            thresholds: THRESHOLDS.into(),
+            render: None,
+            lifetime: None,
+            warm_up: Duration::ZERO,
+            wait: WAIT,
+            settings: None,
+            seed: 1,
+        }
+    }
+}
+
+impl Options {
+    /// In the order in which they are tried. The default route comes last, and takes any request.
+    pub(super) fn routes(&self) -> Vec<Route> {
+        let Some(settings) = &self.settings else {
+            let (name, scope, cache, tuning, audit) = Default::default();
+            let origin = OriginSettings::at(DEFAULT_LISTEN.into());
+            return vec![Route { name, scope, origin, cache, tuning, audit }];
+        };
+        settings.routes.iter().chain([&settings.default_route]).cloned().collect()
+    }
+
+    /// What the top level of the config says.
+    pub(super) fn threshold(&self) -> f64 {
+        self.routes().last().map_or(1.0, |route| route.tuning.threshold)
+    }
+
+    pub(super) fn limits(&self) -> BackgroundLimits {
+        self.settings.as_ref().map(|settings| settings.background).unwrap_or_default()
+    }
+
+    /// A route with a threshold of its own keeps it, as it would if the top level's were changed.
+    pub(super) fn routes_under(&self, setting: Setting) -> Vec<Route> {
+        let (mut routes, inherited) = (self.routes(), self.threshold());
+        for Route { tuning, .. } in &mut routes {
+            match setting {
+                Setting::PurgesAlone => {
+                    tuning.mode = Some(Mode::Invalidate);
+                    tuning.refresh_ahead = false;
+                    tuning.watch = None;
+                }
+                Setting::Threshold(threshold) if tuning.threshold == inherited => {
+                    tuning.threshold = threshold
+                }
+                Setting::Threshold(_) => {}
+            }
+        }
+        routes
+    }
+}
