@@ -20,6 +20,8 @@ pub mod policy;
 mod reader;
 mod replica;
 mod response;
+#[cfg(test)]
+mod rig;
 pub mod scheduler;
 mod shared;
 mod status;

@@ -409,3 +409,6 @@ fn plan(
     let purpose = *in_order.iter().find(|&&purpose| wanted.has(purpose))?;
     Some((copy, purpose))
 }
+
+#[cfg(test)]
+mod tests;

@@ -6,7 +6,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::policy::Policy;
+use crate::cache::policy::Policy;
 use crate::changes::{Missed, Position};
 use crate::clock::Moment;
 use crate::semantics::cache_status::{Need, Permission};
@@ -240,3 +240,6 @@ pub fn stale_allowance(
         None
     }
 }
+
+#[cfg(test)]
+mod tests;

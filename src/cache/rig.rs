@@ -1,0 +1,88 @@
+//! One route and its change log, for tests of the lookup and the scheduler. Times are in seconds.
+
+use std::sync::Arc;
+
+use http::StatusCode;
+
+use super::policy::{Policies, Policy, Traffic};
+use crate::changes::{Change, ChangeLog};
+use crate::clock::{Moment, Time, seconds};
+use crate::config::{Settings, Source};
+use crate::semantics::directives::Directives;
+use crate::semantics::fields::lines;
+use crate::semantics::forwarding::Sender;
+use crate::semantics::freshness::Lifetime;
+use crate::semantics::head::Head;
+use crate::semantics::key::{Key, Url};
+use crate::semantics::read::Read;
+use crate::semantics::storability::Terms;
+use crate::store::{ConfigGeneration, Metadata, Object, Provenance, StoredCopy};
+
+pub fn at(time: f64) -> Moment {
+    Moment::ZERO + seconds(time)
+}
+
+pub fn change_to(path: &str) -> Change {
+    Change::of_url(Url::parse(path.as_bytes()).unwrap())
+}
+
+pub struct Rig {
+    pub settings: Settings,
+    pub log: ChangeLog,
+    traffic: Traffic,
+}
+
+impl Policies for Rig {
+    fn policy_for(&self, _: &Key) -> Policy<'_> {
+        Policy {
+            route: &self.settings.default_route,
+            generation: ConfigGeneration::default(),
+            log: &self.log,
+            traffic: &self.traffic,
+        }
+    }
+}
+
+impl Rig {
+    pub fn new(config: &str) -> Self {
+        let settings = Source::default().parse(&format!("origin: localhost:1\n{config}")).unwrap();
+        Self { settings, log: ChangeLog::default(), traffic: Traffic::default() }
+    }
+
+    pub fn read(&self, fields: &str) -> Read {
+        Read::new(b"a", b"/", lines(fields), Sender::SELF, &self.settings.default_route.cache)
+    }
+
+    pub fn object(&self, path: &str) -> Arc<Object> {
+        Arc::new(Object::new(
+            Key::new(format!("a{path}").as_bytes()),
+            self.log.head(),
+            Moment::ZERO,
+        ))
+    }
+
+    /// A copy that lives for 100 s, from a fetch that was sent at `sent` and took a second.
+    pub fn fetch(&self, cache_control: &str, sent: f64) -> Arc<StoredCopy> {
+        let fields = lines(&format!("Cache-Control: {cache_control}"));
+        let lifetime = Lifetime::new(seconds(100.0), &Directives::of(&fields));
+        let from = Provenance {
+            position: self.log.head(),
+            sent: at(sent),
+            received: at(sent + 1.0),
+            initial_age: seconds(1.0),
+            impersonal: true,
+            ..Provenance::default()
+        };
+        let head = Head::new(StatusCode::OK, &fields, None);
+        Arc::new(StoredCopy::new(Metadata::new(head, Terms { lifetime, ..Terms::default() }, from)))
+    }
+
+    pub fn store(&self, object: &Object, copy: &Arc<StoredCopy>) {
+        object.learn_from(copy, &self.log, Time { now: copy.meta.received, ..Time::default() });
+        object.add(copy.clone(), usize::MAX);
+    }
+
+    pub fn apply(&self, change: &Change, time: f64) {
+        self.log.append(change, at(time), |_| {});
+    }
+}

@@ -1,0 +1,136 @@
+//! The scheduler's jobs, in virtual time.
+
+use super::*;
+use crate::cache::rig::{Rig, at, change_to};
+use crate::clock::seconds;
+
+struct Site {
+    rig: Rig,
+    scheduler: Scheduler,
+}
+
+impl Site {
+    fn new(config: &str) -> Self {
+        Self { rig: Rig::new(config), scheduler: Scheduler::new(1) }
+    }
+
+    fn post(&mut self, event: Event, time: f64) {
+        self.scheduler.handle(event, &self.rig, at(time));
+    }
+
+    /// A page with a copy that lives until 100 s, and so many reads in each second up to the tenth.
+    fn page(&mut self, path: &str, reads: u32) -> impl Fn() -> Served + use<> {
+        let (object, copy) = (self.rig.object(path), self.rig.fetch("public", 0.0));
+        self.rig.store(&object, &copy);
+        (1..=10).for_each(|second| object.state().activity.record_reads(reads, at(second.into())));
+        let served = move || Served::new(&object, &copy, ReaderFields::default());
+        self.post(Event::Warm(served()), 10.0);
+        served
+    }
+
+    fn change(&mut self, change: &Change, time: f64) {
+        self.rig.apply(change, time);
+        self.post(Event::Changed(subjects_of(change)), time);
+    }
+
+    fn start_jobs(&mut self, now: Moment) -> Vec<Job> {
+        self.scheduler.tick(&self.rig, now);
+        let limits = self.rig.settings.background;
+        std::iter::from_fn(|| self.scheduler.next_job(&self.rig, limits, now)).collect()
+    }
+
+    /// The jobs between two times, each of which ends at once and stores nothing.
+    fn run(&mut self, from: f64, to: f64) -> Vec<(f64, String, Purpose)> {
+        let (mut now, mut done) = (at(from), Vec::new());
+        while now <= at(to) {
+            for job in self.start_jobs(now) {
+                let path = String::from_utf8_lossy(job.object.key.target()).into();
+                done.push((now.since(Moment::ZERO).as_secs_f64(), path, job.purpose));
+                self.scheduler.finish(&job);
+            }
+            now = now.max(self.scheduler.next_wake(self.rig.settings.background));
+        }
+        done
+    }
+}
+
+#[test]
+fn a_change_pushes_the_hot_pages_that_it_covers_the_hottest_first() {
+    let mut site = Site::new("background: { max_concurrent: 1 }");
+    _ = [("/warm", 5), ("/hot", 50), ("/unread", 0)].map(|(path, reads)| site.page(path, reads));
+    site.change(&change_to("/other"), 10.0);
+    assert_eq!(site.run(10.0, 11.0), []);
+    site.change(&Change::of_all(), 11.0);
+    let pushed: Vec<_> = site.run(11.0, 12.0).into_iter().map(|job| (job.1, job.2)).collect();
+    assert_eq!(pushed, [("/hot".into(), Purpose::Push), ("/warm".into(), Purpose::Push)]);
+}
+
+#[test]
+fn pushes_keep_to_the_rate_and_to_the_number_at_once() {
+    let mut site = Site::new("background: { max_per_second: 2, max_concurrent: 1 }");
+    (0..12).for_each(|page| _ = site.page(&format!("/{page}"), 50));
+    site.change(&Change::of_all(), 10.0);
+    let first = site.start_jobs(at(10.0));
+    assert_eq!((first.len(), site.start_jobs(at(12.0)).len()), (1, 0));
+    site.scheduler.finish(&first[0]);
+    let times: Vec<_> = site.run(12.0, 30.0).into_iter().map(|job| job.0).collect();
+    assert_eq!(times.len(), 11);
+    assert!(times[3..].windows(2).all(|pair| pair[1] - pair[0] > 0.499), "{times:?}");
+}
+
+#[test]
+fn a_push_is_dropped_if_a_reader_fetched_the_page_first() {
+    let mut site = Site::new("");
+    let object = site.page("/hot", 50)().object;
+    site.change(&change_to("/hot"), 10.0);
+    site.scheduler.tick(&site.rig, at(10.0));
+    assert_eq!(site.scheduler.queued(), 1);
+    site.rig.store(&object, &site.rig.fetch("public", 10.0));
+    assert_eq!(site.run(11.0, 12.0), []);
+    assert_eq!(site.scheduler.queued(), 0);
+}
+
+#[test]
+fn a_rebound_check_comes_when_its_time_since_the_purge_is_up() {
+    let mut site = Site::new("consistency: { mode: invalidate, rebound: 2s }");
+    let Served { object, copy: old, reader } = site.page("/page", 1)();
+    site.change(&change_to("/page"), 10.0);
+    let purge = object.missed(&old, &site.rig.log, site.rig.log.head()).unwrap().last;
+    let copy = site.rig.fetch("public", 10.1);
+    site.rig.store(&object, &copy);
+    site.post(Event::Rebound(Served { object, copy, reader }, purge), 11.1);
+    assert_eq!(site.run(11.1, 60.0), [(12.0, "/page".into(), Purpose::Rebound)]);
+}
+
+#[test]
+fn a_hot_copy_is_refreshed_near_its_end_and_not_before() {
+    let mut site = Site::new("");
+    let served = site.page("/hot", 50);
+    site.post(Event::Late(served()), 10.0);
+    assert_eq!(site.run(10.0, 99.0), []);
+    (11..100)
+        .for_each(|second| served().object.state().activity.record_reads(50, at(second.into())));
+    site.post(Event::Late(served()), 99.0);
+    assert_eq!(site.run(99.0, 100.0), [(99.0, "/hot".into(), Purpose::Refresh)]);
+}
+
+#[test]
+fn a_page_is_polled_while_it_is_read_and_then_forgotten() {
+    let mut site = Site::new("consistency: { watch: 1s }");
+    _ = site.page("/hot", 50);
+    let polls = site.run(10.0, 86_400.0);
+    assert!(polls.len() > 1 && polls.iter().all(|poll| poll.2 == Purpose::Watch), "{polls:?}");
+    assert!(polls.windows(2).all(|pair| (0.9..=1.1).contains(&(pair[1].0 - pair[0].0))));
+    assert!(polls.len() < 120, "{}", polls.len());
+    assert!(site.scheduler.hot_objects().is_empty());
+}
+
+#[test]
+fn swaps_are_for_hot_pages_on_a_route_that_asks_for_them() {
+    for (config, expected) in [("", 0), ("consistency: { swap_within: 1s }", 1)] {
+        let mut site = Site::new(config);
+        _ = [("/hot", 50), ("/unread", 0)].map(|(path, reads)| site.page(path, reads));
+        let swaps = site.scheduler.swaps(&Change::of_all(), &site.rig, at(10.0) + seconds(0.5));
+        assert_eq!(swaps.len(), expected, "{config}");
+    }
+}
