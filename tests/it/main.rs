@@ -18,7 +18,6 @@ mod faults;
 mod fence;
 mod http2;
 mod imports;
-mod interleaving;
 mod large_bodies;
 mod limits;
 mod logs;
@@ -29,6 +28,7 @@ mod modes;
 mod monitoring;
 mod origin_failure;
 mod origins;
+mod properties;
 mod protocol;
 #[cfg(feature = "servers")]
 mod public_suite;

@@ -17,7 +17,7 @@ impl Freshet {
         let reloads = async || self.metric("freshet_reloads_total", &[]).await;
         let before = reloads().await;
         std::fs::write(self.file("freshet.yaml"), config).unwrap();
-        self.process.signal(Signal::SIGHUP);
+        kill(*self.generations().last().unwrap(), Signal::SIGHUP).unwrap();
         until("the reload", async || reloads().await > before).await;
         self.metric("freshet_config_valid", &[]).await == 1.0
     }
