@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::support::{Message, Reply, Site, Stall, until};
+use crate::support::{Message, Reply, Site, until};
 
 const READER: &str = "/api\nAccept: application/json\nOrigin: https://app.test\nX-Api-Version: 2\nX-Request-Id: 7\nCookie: id=1";
 
@@ -106,22 +106,22 @@ async fn a_cookie_for_whoever_has_none_does_not_cost_a_fresh_copy() {
     .await;
     background_rests(&site).await;
     assert!(site.get("/page\nCookie: id=1").await.is_hit());
-    assert_eq!(fetches(&site, "refresh").await, 1.0);
+    assert_eq!((fetches(&site, "refresh").await, fetches(&site, "reader").await), (1.0, 1.0));
 }
 
 #[tokio::test]
 async fn swaps_that_time_out_use_up_none_of_the_rate() {
     let config = "consistency: { mode: push, swap_within: 1ms, rebound: off }\nbackground: { max_per_second: 10, max_concurrent: 1000 }";
     let site = Site::with(config).await;
-    site.origin.reply("*", Reply::page("").tags("all"));
-    for page in 0..20 {
-        site.read(&format!("/{page}"), 3).await;
+    site.origin.reply("*", Reply::page("").tags("all").after(Duration::from_millis(50)));
+    site.origin.reply("/other", Reply::page("").after(Duration::from_millis(50)));
+    for path in (0..20).map(|page| format!("/{page}")).chain(["/other".into()]) {
+        site.read(&path, 10).await;
     }
     // If each of these booked its twenty swaps, no push would start for over a minute.
-    let _held: Vec<_> =
-        (0..20).map(|page| site.origin.hold(&format!("/{page}"), Stall::BeforeHead)).collect();
     for _ in 0..40 {
         site.purge_tag("all").await;
     }
-    until("a push", async || fetches(&site, "push").await > 0.0).await;
+    site.purge("/other").await;
+    site.refreshed("/other").await;
 }
