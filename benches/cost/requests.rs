@@ -2,7 +2,7 @@
 
 use crate::Bench;
 use crate::load::Keys;
-use crate::peers::{Setup, freshet, haproxy, nginx, nginx_cache, scratch, varnish};
+use crate::peers::{Setup, freshet, freshet_build, haproxy, nginx, nginx_cache, scratch, varnish};
 use crate::race::{plain_round, race, race_with};
 
 pub fn pages(kibibytes: usize, count: usize) -> Keys {
@@ -29,6 +29,20 @@ impl Bench {
         self.verdicts.at_most("CPU to HAProxy's", ours.cpu_to(&haproxy), 1.0);
         self.verdicts.at_most("CPU to nginx's", ours.cpu_to(&nginx), 0.8);
         self.verdicts.at_most("CPU to Varnish's", ours.cpu_to(&varnish), 0.5);
+        if let Ok(baseline) = std::env::var("FRESHET_BASELINE") {
+            self.against(&baseline, kibibytes).await;
+        }
+    }
+
+    /// `baseline` is the binary of an earlier release.
+    async fn against(&mut self, baseline: &str, kibibytes: usize) {
+        let servers = [
+            ("Freshet", freshet(self.setup, "").await),
+            ("the baseline", freshet_build(baseline, self.setup, "").await),
+        ];
+        let title = format!("Hit, {kibibytes} KiB, against another build");
+        let [ours, baseline] = race(&title, &self.origin, &pages(kibibytes, 4000), servers).await;
+        self.verdicts.at_most("CPU to the baseline's", ours.cpu_to(&baseline), 1.05);
     }
 
     pub async fn large_hits(&mut self, kibibytes: usize, count: usize) {

@@ -68,13 +68,18 @@ async fn start(mut command: Command, address: SocketAddr, folder: TempDir) -> Se
 
 /// Default settings, but for the memory and for taking purges.
 pub async fn freshet(setup: Setup, more: &str) -> Server {
+    // To measure another build in this one's place.
+    let binary = std::env::var("FRESHET_BINARY").unwrap_or(BINARY.into());
+    freshet_build(&binary, setup, more).await
+}
+
+pub async fn freshet_build(binary: &str, setup: Setup, more: &str) -> Server {
     let config = format!(
         "origin: {}\ncache: {{ memory: {}MiB }}\npurge: {{ allow: 127.0.0.1 }}\n{more}",
         setup.origin, setup.memory_mib
     );
-    // To compare two builds.
-    let binary = std::env::var("FRESHET_BINARY").unwrap_or(BINARY.into());
-    Server::Freshet(Freshet::start_as(on_core(setup.core, &binary), &config, &ANY_PORTS).await)
+
+    Server::Freshet(Freshet::start_as(on_core(setup.core, binary), &config, &ANY_PORTS).await)
 }
 
 /// With `PURGE` by URL, and by tag through xkey.
