@@ -76,11 +76,15 @@ impl PurgeRequest {
             if text.ends_with('*') {
                 return Err(BadPurge::StarredPrefix(text.clone()));
             }
-            for mut prefix in readings("prefix", text)? {
-                prefix.target.push(b'*');
-                wildcard::add_url(&mut change, prefix);
+            for prefix in readings("prefix", text)? {
+                if prefix.target.contains(&b'*') {
+                    wildcard::add_url(&mut change, prefix);
+                } else {
+                    change.prefixes.push(prefix);
+                }
             }
         }
+        let url_patterns = change.patterns.len();
         for text in &self.tags {
             if split_tags(text.as_bytes()).next().is_none() {
                 return Err(BadPurge::EmptyTag);
@@ -88,7 +92,7 @@ impl PurgeRequest {
             for tag in split_tags(text.as_bytes()) {
                 wildcard::add_tag(&mut change, tag)
                     .map_err(|cause| BadPurge::Tag(text.clone(), cause))?;
-                if change.patterns.len() > MAX_STARRED_TAGS {
+                if change.patterns.len() - url_patterns > MAX_STARRED_TAGS {
                     return Err(BadPurge::TooManyStarredTags);
                 }
             }
@@ -106,10 +110,12 @@ impl PurgeRequest {
             path.contains(['|', '{', '\\', '^'])
                 || path.ends_with('$')
                 || path.contains("]+")
-                || path.ends_with(".+")
+                || list_members(text).len() == 1 && path.contains(',')
         });
         let of_tags = self.tags.iter().filter(|text| {
-            text.contains(['^', '$', '?', '{', '(']) || text.contains("]+") || text.ends_with(".+")
+            text.contains(['^', '$', '?', '{', '(', ';', '"', '\''])
+                || text.contains("]+")
+                || text.ends_with(".+")
         });
         let warn = |text: &String| {
             format!("{} is taken as it is spelled; only `*` is a wildcard", shown(text))
@@ -120,6 +126,7 @@ impl PurgeRequest {
 
 /// Each thing that `text` may mean: itself, the members of a list, and `//host/path`.
 fn readings(kind: &'static str, text: &str) -> Result<Vec<Url>, BadPurge> {
+    let text = without_wrapping(text);
     let parse = |text: &str| Url::parse(text.as_bytes());
     let whole = parse(text);
     let members: Vec<_> = list_members(text).into_iter().map(parse).collect();
@@ -138,7 +145,16 @@ fn readings(kind: &'static str, text: &str) -> Result<Vec<Url>, BadPurge> {
         .flat_map(|url| Url::parse(&[b"http:", &url.target[..]].concat()))
         .collect();
     urls.extend(with_hosts);
+    // As a sitemap or a page's source spells it.
+    urls.extend(text.contains("&amp;").then(|| parse(&text.replace("&amp;", "&")).ok()).flatten());
     Ok(urls)
+}
+
+/// A URL without the quotes or the invisible marks that come with copying it.
+fn without_wrapping(text: &str) -> &str {
+    let text = text.trim_matches(['\u{feff}', '\u{200b}']);
+    let unquoted = |quote| text.strip_prefix(quote)?.trim_end_matches(',').strip_suffix(quote);
+    unquoted('"').or(unquoted('\'')).unwrap_or(text)
 }
 
 /// Splits at each comma, semicolon or space that another URL follows.

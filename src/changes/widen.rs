@@ -6,6 +6,7 @@ use std::collections::HashSet;
 use super::change::Change;
 use super::loosen;
 use super::pattern::{Expression, Pattern};
+use super::wildcard::literal;
 use crate::config::Route;
 use crate::semantics::fields::before;
 use crate::semantics::key::{
@@ -77,9 +78,27 @@ impl Widening {
         let Some(target) = &pattern.target else { return vec![pattern] };
         let mut targets = vec![Some(target.clone())];
         // A key may lack the parameters that the expression names, or have them in another order.
-        if !self.queries.is_empty()
-            && let Some(source) = loosen::without_query(target)
-        {
+        let names_ignored = |(_, rules): &(String, QueryRules)| {
+            let starts =
+                rules.ignore.0.iter().map(|name| name.split('*').next().unwrap_or_default());
+            starts
+                .filter(|start| start.len() > 2)
+                .filter_map(|start| target.source().find(start))
+                .min()
+        };
+        let loosened = loosen::without_query(target).or_else(|| {
+            let at = self.queries.iter().filter_map(names_ignored).min()?;
+            let source = target.source();
+            let before = source[..at].strip_suffix(".*")?;
+            Some(before.into())
+        });
+        if let Some(mut source) = loosened.filter(|_| !self.queries.is_empty()) {
+            // What is left may match anything, and only routes with query rules need it.
+            if Expression::new(&source).is_ok_and(|loose| loose.matches(b"")) {
+                let paths: Vec<_> =
+                    self.queries.iter().map(|(path, _)| literal(path.as_bytes())).collect();
+                source = format!("^(?:{})", paths.join("|"));
+            }
             // One that cannot be compiled covers every target.
             targets.push(Expression::new(&source).ok());
         }

@@ -12,7 +12,7 @@ const URLS_PER_BATCH: usize = 256;
 const BYTES_PER_BATCH: usize = 256 << 10;
 
 #[derive(Debug, thiserror::Error)]
-#[error("standard input, line {line}: {problem}; the lines before it have been purged")]
+#[error("standard input, line {line}: {problem}{}", if *.line > 1 { "; the lines before it have been purged" } else { "" })]
 pub struct ListError {
     line: u64,
     problem: Problem,
@@ -22,6 +22,8 @@ pub struct ListError {
 enum Problem {
     #[error("it is longer than 64 KiB")]
     TooLong,
+    #[error("it has a CR with no LF; end the lines with LF or CRLF")]
+    LoneCarriageReturn,
     #[error("it is not UTF-8")]
     NotText,
     #[error(transparent)]
@@ -71,6 +73,9 @@ impl<R: Read> UrlList<R> {
                 _ => {}
             }
             let url = str::from_utf8(&line).map_err(|_| Problem::NotText)?.trim();
+            if url.contains('\r') {
+                return Err(Problem::LoneCarriageReturn);
+            }
             if !url.is_empty() && !url.starts_with('#') {
                 PurgeRequest { urls: vec![url.into()], ..PurgeRequest::default() }.change()?;
                 return Ok(Some(url.into()));

@@ -43,7 +43,7 @@ async fn stars_and_lists_purge_what_they_mean() {
     for arguments in [
         &["/news/*"][..],
         &["http://site.test/news/.*"],
-        &["/ne*/1"],
+        &["/ne*/"],
         &["--tag", "article-*"],
         &["--tag", "article-1|article-2"],
         &["http://site.test/news/1,http://site.test/news/2"],

@@ -94,3 +94,22 @@ async fn a_tag_outlives_a_304_that_leaves_it_out() {
         assert_eq!(site.get("/").await.body, "new", "{purge}");
     }
 }
+
+#[tokio::test]
+async fn a_wildcard_or_a_copied_url_covers_what_was_meant_and_no_more() {
+    let site = site("routes: [{ path: /q, cache: { query: { ignore: utm_* } } }]").await;
+    for (read, purge, is_covered) in [
+        ("/news/1", "PURGE /news/(.*)", true),
+        ("/news/1", "PURGE /news/.+", true),
+        ("/a/b%20c.css?v=1", r#"{"urls": ["/*c.css"]}"#, true),
+        ("/a/b.js", r#"{"urls": ["/*.css"]}"#, false),
+        ("/a", r#"{"prefixes": ["/.w"]}"#, false),
+        ("/x?a=1&b=2", r#"{"urls": ["/x?a=1&amp;b=2"]}"#, true),
+        ("/y", r#"{"urls": ["\"/y\"\u200b"]}"#, true),
+        ("/q/1?utm_x=1", "BAN /\nX-Url: ^/q/.*utm_x", true),
+        ("/q/1?utm_x=1", "BAN /\nX-Url: [?&]utm_x=", true),
+        ("/other", "BAN /\nX-Url: [?&]page=", false),
+    ] {
+        assert_eq!(goes(&site, read, purge).await, is_covered, "{read}: {purge}");
+    }
+}
