@@ -93,7 +93,7 @@ pub struct CopyExplanation {
     /// A peer's name, or `origin`.
     pub from: String,
     pub pushed: bool,
-    /// False if it depends on a visitor's cookies or credentials.
+    /// False if it depends on a visitor's cookies or credentials, or an unusual request made it.
     pub pushable: bool,
     pub position: u64,
 }
@@ -236,7 +236,7 @@ impl Explainer<'_> {
             tags: tags(&copy.meta.head.fields()).take(MAX_TAGS_SHOWN).map(text).collect(),
             from: copy.meta.peer().unwrap_or("origin").into(),
             pushed: copy.meta.was_pushed(),
-            pushable: copy.meta.impersonal,
+            pushable: copy.meta.is_renewable(),
             position: copy.meta.checked().0,
         }
     }

@@ -145,9 +145,9 @@ impl Cache {
 
 /// Does one of the scheduler's jobs.
 async fn run_job(checker: Arc<Checker>, running: RunningJob) {
-    let (Job { object, copy, reader, purpose }, Checker { shared, fetcher, .. }) =
+    let (Job { object, copy, purpose }, Checker { shared, fetcher, .. }) =
         (&running.job, &*checker);
-    let context = FetchContext::for_copy(shared, object, copy, reader, *purpose);
+    let context = FetchContext::for_copy(shared, object, copy, *purpose);
     if matches!(purpose, Purpose::Rebound | Purpose::Watch) {
         return checker.check(context).await;
     }

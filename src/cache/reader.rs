@@ -57,7 +57,7 @@ impl Reader {
             let lookup = Lookup { policy: self.shared.policy(route), object, read, arrival };
             let hit = self.look_up(route, object, &lookup, arrival.at).ok()?;
             if reads > 0 {
-                let served = || Some(Served::new(object, &hit.1.copy, ReaderFields::of(read)));
+                let served = || Some(Served::new(object, &hit.1.copy));
                 self.inbox.on_reads(object, reads, arrival.at, served);
             }
             Some(hit)
@@ -71,7 +71,7 @@ impl Reader {
         // The changes so far are counted first, so that this read falls into the present version.
         drop(object.caught_up(&self.shared.log));
         let lookup = visit.lookup(&self.shared, &object);
-        let served = || Some(Served::new(&object, &*lookup.select()?, ReaderFields::of(read)));
+        let served = || Some(Served::new(&object, &*lookup.select()?));
         self.inbox.on_reads(&object, 1, arrival.at, served);
 
         let (mut joins, mut first_need) = (0, None);
@@ -135,7 +135,8 @@ impl Reader {
             Verdict::ServeStale(copy, permission) => (copy, Some(permission)),
             Verdict::Fetch(need, old) => return Err((need, old)),
         };
-        let served = || Served::new(object, &copy, ReaderFields::of(lookup.read));
+        copy.meta.hear(|| ReaderFields::of(lookup.read));
+        let served = || Served::new(object, &copy);
         self.inbox.on_hit(&copy, stale, now, served);
         if is_audited(stale)
             && let Some(weight) = route.audit.draw(route.config.audit, fastrand::f64(), now)
@@ -147,11 +148,11 @@ impl Reader {
 
     /// At once and past every queue: a change that came while it waited would count as stale.
     #[cold]
-    fn audit(&self, route: &RouteState, Served { object, copy, reader }: Served, weight: f64) {
+    fn audit(&self, route: &RouteState, Served { object, copy }: Served, weight: f64) {
         if !copy.meta.impersonal {
             return route.metrics.audit(Finding::Unverifiable, weight);
         }
-        let context = FetchContext::for_copy(&self.shared, &object, &copy, &reader, Purpose::Audit);
+        let context = FetchContext::for_copy(&self.shared, &object, &copy, Purpose::Audit);
         tokio::spawn(self.checker.clone().audit(context, weight));
     }
 

@@ -15,6 +15,7 @@ use super::inbox::Inbox;
 use super::invalidator::Invalidator;
 use super::lookup::Arrival;
 use super::policy::Policies;
+use super::scheduler::refetchable;
 use super::shared::Shared;
 use crate::changes::{Change, Position};
 use crate::clock;
@@ -196,8 +197,9 @@ impl Replica for LocalReplica {
         let mut passing: Vec<_> = self.hot_objects().into_iter().filter_map(weigh).collect();
         passing.sort_by(|left, right| right.0.total_cmp(&left.0));
         let variants = passing.iter().flat_map(|(_, object)| {
-            let copies = self.inbox.scheduler().refetchable(object).into_iter();
-            copies.map(|(copy, reader)| {
+            let copies = refetchable(object).into_iter();
+            copies.map(|copy| {
+                let reader = &copy.meta.reader;
                 let reader = ReaderFields::from_lines(&Lines::over(&reader.lines), reader.left_out);
                 let fields = reader.selecting(&copy.meta.variant, &copy.meta.vary);
                 HotVariant {

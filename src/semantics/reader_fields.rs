@@ -1,10 +1,8 @@
 //! What Freshet's own requests repeat of a reader's. Origins answer by `Accept`, `Origin` or an API's
 //! version header and often forget `Vary`, so a request without them gets what no reader would.
 
-use std::sync::Arc;
-
 use super::credentials::is_credential;
-use super::fields::{Fields, Lines, contains_any, is, is_any, is_hop_by_hop, starts_with};
+use super::fields::{Fields, Lines, before, contains_any, is, is_any, is_hop_by_hop, starts_with};
 use super::forwarding::is_about_forwarding;
 use super::read::Read;
 use super::request::is_reader_condition;
@@ -14,9 +12,9 @@ use super::vary::{Vary, spelled_languages};
 const MAX_BYTES: usize = 4 << 10;
 
 /// A reader's fields, less cookies, credentials, conditions, addresses and tracing.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct ReaderFields {
-    pub lines: Arc<[u8]>,
+    pub lines: Box<[u8]>,
     pub left_out: LeftOut,
 }
 
@@ -67,6 +65,24 @@ impl ReaderFields {
         Self { lines: lines.as_bytes().into(), left_out }
     }
 
+    /// Whether another reader asks in the same way: for the same type, and with the same unusual
+    /// headers. With `by_agent`, from the same browser too.
+    pub fn resembles(&self, other: &Self, by_agent: bool) -> bool {
+        let [ours, theirs] = [self, other].map(|reader| Lines::over(&*reader.lines));
+        let is_same = |name, part: fn(&[u8]) -> &[u8]| {
+            ours.first(name).map(part) == theirs.first(name).map(part)
+        };
+        let has_names_of = |all: &Lines<&[u8]>, some: &Lines<&[u8]>| {
+            let is_there =
+                |name: &[u8]| all.pairs().any(|(found, _)| found.eq_ignore_ascii_case(name));
+            some.pairs().all(|(name, _)| is_from_any_browser(name) || is_there(name))
+        };
+        is_same("accept", |types| before(types, b','))
+            && (!by_agent || is_same("user-agent", |agent| agent))
+            && has_names_of(&ours, &theirs)
+            && has_names_of(&theirs, &ours)
+    }
+
     /// The fields of a request that looks like this reader's, and selects `variant` under `vary`.
     pub fn selecting(&self, variant: &[u8], vary: &Vary) -> Lines {
         let mut fields: Lines = Lines::over(variant).pairs().collect();
@@ -74,6 +90,15 @@ impl ReaderFields {
         fields.extend(Lines::over(&self.lines).pairs().filter(|(name, _)| is_free(name)));
         fields
     }
+}
+
+/// What one browser sends and the next does not, for the same page.
+fn is_from_any_browser(name: &[u8]) -> bool {
+    is_any(
+        name,
+        &["user-agent", "referer", "priority", "upgrade-insecure-requests", "dnt", "purpose"],
+    ) || starts_with(name, "accept-")
+        || starts_with(name, "sec-")
 }
 
 fn is_repeated(name: &[u8]) -> bool {

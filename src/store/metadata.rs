@@ -1,7 +1,7 @@
 //! All that is known of a copy but its body: its head, its age, and its place in the change log.
 //! The lookup and the scheduler decide by this alone.
 
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -13,6 +13,7 @@ use crate::consistency::mode::longest_lead;
 use crate::metrics::PushTicket;
 use crate::semantics::freshness::Lifetime;
 use crate::semantics::head::Head;
+use crate::semantics::reader_fields::ReaderFields;
 use crate::semantics::storability::{Audience, Terms};
 use crate::semantics::variant::VariantId;
 use crate::semantics::vary::Vary;
@@ -21,6 +22,10 @@ use crate::semantics::vary::Vary;
 const SHORTEST_TO_REFRESH: Duration = Duration::from_millis(500);
 /// How finely the last use is known. Hits within this of each other write nothing.
 const USE_RESOLUTION: Duration = Duration::from_secs(1);
+
+/// A copy's first readers are compared with the one who made it, until one resembles it.
+const READERS_COMPARED: u8 = 8;
+const SECONDED: u8 = u8::MAX;
 
 /// Names the settings that shaped a copy.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -39,6 +44,8 @@ pub struct Provenance {
     pub declared_length: Option<u64>,
     pub variant: Box<[u8]>,
     pub tags: Arc<[Subject]>,
+    /// The request that made it, which background requests repeat.
+    pub reader: Arc<ReaderFields>,
     /// A background request could fetch it again.
     pub impersonal: bool,
     /// How many copies before it, in a row, no reader used.
@@ -58,10 +65,11 @@ pub struct Metadata {
     pub tags: Arc<[Subject]>,
     pub lifetime: Lifetime,
     pub audience: Audience,
+    pub reader: Arc<ReaderFields>,
     pub impersonal: bool,
     unread_before: u8,
     pub received: Moment,
-    initial_age: Duration,
+    initial_age_micros: u64,
     pub sent: SharedMoment,
     /// No change up to here covers it.
     checked: AtomicU64,
@@ -72,8 +80,8 @@ pub struct Metadata {
     pub late_from: SharedMoment,
     /// Some node will ask the origin for it again, after `rebound`.
     pub is_rechecked: AtomicBool,
-    /// The scheduler wants the fields of the next reader who is served it.
-    pub wants_reader: AtomicBool,
+    /// How many of its readers asked otherwise than `reader`, or [`SECONDED`].
+    dissent: AtomicU8,
     extras: OnceLock<Box<Extras>>,
 }
 
@@ -117,10 +125,11 @@ impl Metadata {
             tags: from.tags,
             lifetime: terms.lifetime,
             audience: terms.audience,
+            reader: from.reader,
             impersonal: from.impersonal,
             unread_before: from.unread_before,
             received: from.received,
-            initial_age: from.initial_age,
+            initial_age_micros: from.initial_age.as_micros().try_into().unwrap_or(u64::MAX),
             sent: SharedMoment::new(from.sent),
             checked: AtomicU64::new(from.position.0),
             confirmed: SharedMoment::new(from.sent),
@@ -131,7 +140,7 @@ impl Metadata {
                 Moment::NEVER
             }),
             is_rechecked: AtomicBool::new(false),
-            wants_reader: AtomicBool::new(false),
+            dissent: AtomicU8::new(0),
             extras: match (from.peer, from.push) {
                 (None, None) => OnceLock::new(),
                 (peer, push) => Extras::new(peer, push).into(),
@@ -172,13 +181,17 @@ impl Metadata {
         (self.vary.names().count(), self.sent.get())
     }
 
+    fn initial_age(&self) -> Duration {
+        Duration::from_micros(self.initial_age_micros)
+    }
+
     pub fn age(&self, now: Moment) -> Duration {
-        self.initial_age.saturating_add(now.since(self.received))
+        self.initial_age().saturating_add(now.since(self.received))
     }
 
     /// The lifetime that it had left on arrival.
     pub fn usable_lifetime(&self) -> Duration {
-        self.lifetime.fresh.saturating_sub(self.initial_age)
+        self.lifetime.fresh.saturating_sub(self.initial_age())
     }
 
     pub fn expires(&self) -> Moment {
@@ -234,9 +247,26 @@ impl Metadata {
         first
     }
 
+    /// Compares one of its first readers with the one who made it.
+    pub fn hear(&self, reader: impl FnOnce() -> ReaderFields) {
+        let dissent = self.dissent.load(Relaxed);
+        if dissent < READERS_COMPARED {
+            // A redirect or a refusal is often for one kind of client.
+            let agrees = self.reader.resembles(&reader(), !self.head.status.is_success());
+            self.dissent.fetch_max(if agrees { SECONDED } else { dissent + 1 }, Relaxed);
+        }
+    }
+
+    /// Whether the background may renew it. One that an odd request made is left to its next reader,
+    /// so that the oddity does not outlive a purge.
+    pub fn is_renewable(&self) -> bool {
+        self.impersonal && matches!(self.dissent.load(Relaxed), 0 | SECONDED)
+    }
+
     /// Takes over the readers of a copy that has the same content.
     pub fn succeed(&self, older: &Self) {
         self.last_used.set(older.last_used.get());
+        self.dissent.store(older.dissent.load(Relaxed), Relaxed);
     }
 
     /// How many copies of its variant in a row, ending with this one, no reader has used.
@@ -265,7 +295,8 @@ impl Metadata {
             self.vary.size(),
             size_of_val(&*self.tags) + 16,
         ];
-        parts.into_iter().map(allocated).sum()
+        let reader = allocated(size_of::<ReaderFields>() + 16) + allocated(self.reader.lines.len());
+        parts.into_iter().map(allocated).sum::<usize>() + reader / Arc::strong_count(&self.reader)
     }
 
     /// Notes that the store has let go of the copy, and what its memory is now charged to.

@@ -16,6 +16,7 @@ mod hit_for_miss;
 mod memory_pressure;
 mod metadata;
 mod object;
+mod readers;
 mod refusals;
 mod size;
 mod transit;
@@ -42,6 +43,7 @@ use crate::semantics::key::Key;
 use front::Front;
 use memory_pressure::{MemoryPressure, Objects};
 use object::Copies;
+use readers::ReaderPool;
 use refusals::Refusals;
 
 /// The part of `cache.memory` for objects with no copy.
@@ -68,6 +70,7 @@ pub struct Store {
     evictions: IntCounter,
     pub transit: Arc<Transit>,
     pub files: BodyFiles,
+    pub readers: ReaderPool,
 }
 
 /// Bytes, by what they are for.
@@ -119,6 +122,7 @@ impl Store {
             evictions,
             transit,
             files,
+            readers: ReaderPool::default(),
         }
     }
 

@@ -1,44 +1,30 @@
-//! The readers' fields that hot objects keep. Browsers send much the same, so equal ones are held once.
+//! Each copy keeps the fields of the request that made it. Most come from a few kinds of browser,
+//! so copies share them.
 
-use std::collections::HashMap;
 use std::sync::Arc;
+
+use parking_lot::Mutex;
+use xxhash_rust::xxh3::xxh3_64;
 
 use crate::semantics::reader_fields::ReaderFields;
 
-const MAX_BYTES: usize = 8 << 20;
+const SLOTS: usize = 256;
 
-#[derive(Default)]
-pub(super) struct ReaderPool {
-    /// Each with the number of its users.
-    lines: HashMap<Arc<[u8]>, usize, ahash::RandomState>,
-    bytes: usize,
+/// The fields that were seen lately, by their hash.
+pub struct ReaderPool(Box<[Mutex<Arc<ReaderFields>>]>);
+
+impl Default for ReaderPool {
+    fn default() -> Self {
+        Self((0..SLOTS).map(|_| Mutex::default()).collect())
+    }
 }
 
 impl ReaderPool {
-    /// `None` if there is no room. Otherwise [`Self::release`] must follow.
-    pub fn hold(&mut self, reader: ReaderFields) -> Option<ReaderFields> {
-        let lines = match self.lines.get_key_value(&reader.lines) {
-            Some((held, _)) => held.clone(),
-            None if self.bytes + reader.lines.len() > MAX_BYTES => return None,
-            None => {
-                self.bytes += reader.lines.len();
-                reader.lines
-            }
-        };
-        *self.lines.entry(lines.clone()).or_default() += 1;
-        Some(ReaderFields { lines, ..reader })
-    }
-
-    pub fn release(&mut self, reader: &ReaderFields) {
-        let Some(users) = self.lines.get_mut(&reader.lines) else { return };
-        *users -= 1;
-        if *users == 0 {
-            self.lines.remove(&reader.lines);
-            self.bytes -= reader.lines.len();
+    pub fn share(&self, reader: ReaderFields) -> Arc<ReaderFields> {
+        let mut slot = self.0[xxh3_64(&reader.lines) as usize % SLOTS].lock();
+        if **slot != reader {
+            *slot = Arc::new(reader);
         }
-    }
-
-    pub fn is_crowded(&self) -> bool {
-        self.bytes * 10 > MAX_BYTES * 9
+        slot.clone()
     }
 }

@@ -33,6 +33,7 @@ fn fetch(store: &Store, object: &Arc<Object>, length: usize) {
         panic!("it is storable")
     };
     let from = Provenance {
+        reader: Default::default(),
         generation: ConfigGeneration::default(),
         position: Position::default(),
         sent: Moment::ZERO,

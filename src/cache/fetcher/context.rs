@@ -105,14 +105,14 @@ impl FetchContext {
         }
     }
 
-    /// A fetch of `copy`'s variant, which looks like `reader`'s.
+    /// A fetch of `copy`'s variant, which repeats the request that made it.
     pub fn for_copy(
         shared: &Shared,
         object: &Arc<Object>,
         copy: &Arc<StoredCopy>,
-        reader: &ReaderFields,
         purpose: Purpose,
     ) -> Self {
+        let reader = &copy.meta.reader;
         let fields = reader.selecting(&copy.meta.variant, &copy.meta.vary);
         Self {
             old: Some(copy.clone()),

@@ -20,8 +20,9 @@ use crate::semantics::fields::{Fields, Lines, is};
 use crate::semantics::freshness::{initial_age, is_origin_error};
 use crate::semantics::head::Head;
 use crate::semantics::pass_reason::PassReason;
+use crate::semantics::reader_fields::LeftOut;
 use crate::semantics::rules::CacheRules;
-use crate::semantics::storability::{Storability, Terms, storability};
+use crate::semantics::storability::{Audience, Storability, Terms, storability};
 use crate::semantics::tags::{GROUPS, is_tag_field};
 use crate::semantics::variant::is_impersonal;
 use crate::store::{Charge, Metadata, Provenance, StoredCopy};
@@ -103,6 +104,14 @@ impl Sent<'_> {
         let tags = BTreeSet::from_iter(Subject::of_response(&object.key, &head));
         let mut age = initial_age(&response.fields, time.wall, time.now.since(self.at));
         let (mut peer, mut origin_status) = (None, response.status);
+        // A 304 brings no body, so the copy is still that of the earlier request.
+        let reader = match (&via, old) {
+            (Via::NotModified, Some(old)) => old.meta.reader.clone(),
+            _ => self.shared.store.readers.share(self.context.reader()),
+        };
+        // Without its key, an API may answer with something else and call it a success.
+        let needs_credentials = read.credentials.authorization
+            || (reader.left_out == LeftOut::Credentials && terms.audience != Audience::Everyone);
         match via {
             Via::Origin => {}
             Via::NotModified => origin_status = StatusCode::NOT_MODIFIED,
@@ -118,7 +127,8 @@ impl Sent<'_> {
             received: time.now,
             initial_age: age,
             declared_length: response.length,
-            impersonal: is_impersonal(&variant) && !read.credentials.authorization,
+            impersonal: is_impersonal(&variant) && !needs_credentials,
+            reader,
             variant: variant.as_slice().into(),
             tags: tags.into_iter().collect(),
             unread_before: old.as_ref().map_or(0, |old| old.meta.unread_streak()),

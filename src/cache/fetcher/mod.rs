@@ -35,7 +35,7 @@ use super::shared::Shared;
 use crate::changes::Position;
 use crate::clock::{self, Time};
 use crate::cluster::Peer;
-use crate::metrics::Purpose;
+
 use crate::origin::{FetchError, ResponseHead};
 use crate::semantics::conditional::Trust;
 use crate::semantics::fields::Lines;
@@ -102,7 +102,7 @@ impl Drop for InFlight<'_> {
 impl Fetcher {
     pub fn new(shared: Arc<Shared>, inbox: Arc<Inbox>) -> Arc<Self> {
         Arc::new(Self {
-            peers: Peers { shared: shared.clone() },
+            peers: Peers::new(shared.clone()),
             shared,
             inbox,
             coalescer: Coalescer::default(),
@@ -318,9 +318,9 @@ impl Fetcher {
         {
             store.discard(object, |stored| std::ptr::eq(stored, old));
         }
-        let is_readers_own = context.purpose == Purpose::Reader;
-        let commit = Commit { object, copy, old: old.as_deref(), is_readers_own };
-        self.inbox.on_commit(self.shared.policy(route), commit, || context.reader());
+
+        let commit = Commit { object, copy, old: old.as_deref() };
+        self.inbox.on_commit(self.shared.policy(route), commit);
         // A fetch from the origin was announced when it was sent.
         if copy.meta.peer().is_some() && !object.is_outdated(copy, log) {
             self.peers.announce_holding(object);

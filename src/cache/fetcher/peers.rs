@@ -1,7 +1,7 @@
 //! Taking a new version from a peer.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use http::{HeaderName, StatusCode};
@@ -32,6 +32,7 @@ const SAME_AGE: Duration = Duration::from_millis(100);
 const AGE_ERROR: Duration = Duration::from_secs(1);
 
 const ANONYMOUS_READER: &str = "anonymous-reader";
+const READER_WITH_COOKIES: &str = "reader-with-cookies";
 const KNOWN_READER: &str = "known-reader";
 
 /// Header lines from a peer, as far as they are fit to pass on.
@@ -40,29 +41,39 @@ fn checked_lines(bytes: &[u8]) -> Lines {
 }
 
 pub struct Peers {
-    pub(super) shared: Arc<Shared>,
+    shared: Arc<Shared>,
+    /// The settings of the last peer whose copy was refused, so that it is logged once.
+    last_refused: AtomicU64,
 }
 
 /// The fields of a request for a peer. A last line says that they are a reader's, and whether that
 /// one had credentials. It is a `Connection` line, which the first release drops unread.
 pub fn write_request(fields: &Lines, left_out: LeftOut) -> Vec<u8> {
     let mut fields = fields.clone();
-    fields.push(
-        "Connection",
-        if left_out == LeftOut::Nothing { ANONYMOUS_READER } else { KNOWN_READER },
-    );
+    let mark = match left_out {
+        LeftOut::Nothing => ANONYMOUS_READER,
+        LeftOut::Cookies => READER_WITH_COOKIES,
+        LeftOut::Credentials => KNOWN_READER,
+    };
+    fields.push("Connection", mark);
     fields.as_bytes().into()
 }
 
 /// With `None`, the fields come from the first release, and only select a variant.
 pub fn read_request(bytes: &[u8]) -> (Lines, Option<LeftOut>) {
-    let left_out = Lines::over(bytes).first("connection").map(|mark| {
-        if is(mark, ANONYMOUS_READER) { LeftOut::Nothing } else { LeftOut::Credentials }
+    let left_out = Lines::over(bytes).first("connection").map(|mark| match mark {
+        _ if is(mark, ANONYMOUS_READER) => LeftOut::Nothing,
+        _ if is(mark, READER_WITH_COOKIES) => LeftOut::Cookies,
+        _ => LeftOut::Credentials,
     });
     (checked_lines(bytes), left_out)
 }
 
 impl Peers {
+    pub(super) fn new(shared: Arc<Shared>) -> Self {
+        Self { shared, last_refused: AtomicU64::new(0) }
+    }
+
     /// Every peer that could supply the version that is current at `position`, best first.
     pub fn candidates(
         &self,
@@ -134,6 +145,8 @@ impl Peers {
         // Not even what `cache.not_credentials` names passes between nodes.
         let reader = context.reader();
         let reader = ReaderFields::from_lines(&Lines::over(&reader.lines), reader.left_out);
+        // Without the reader's credentials, a peer might fetch something else.
+        let may_fetch = may_fetch && !read.credentials.other_field;
         Some((write_request(&reader.selecting(&variant, &vary), reader.left_out), may_fetch))
     }
 
@@ -201,8 +214,10 @@ impl Peers {
             .generations
             .admits(offered.settings_digest, route.generation)
         {
-            let peer = peer.name.escape_debug();
-            tracing::warn!(%peer, "taking no copy from a peer that has another release, origin or cache rules");
+            if self.last_refused.swap(offered.settings_digest, Relaxed) != offered.settings_digest {
+                let peer = peer.name.escape_debug();
+                tracing::warn!(%peer, "taking no copy from a peer that has another release, origin or cache rules");
+            }
             return None;
         }
         // This node's own rules decide whether it is stored, and whether it suits this reader.

@@ -32,8 +32,8 @@ pub(super) async fn fetch_replacements(
         return Vec::new();
     }
     let swaps = inbox.scheduler().swaps(change, &shared.policies(), clock::now());
-    let fetches = swaps.into_iter().map(|Job { object, copy, reader, purpose }| {
-        let context = FetchContext::for_copy(shared, &object, &copy, &reader, purpose);
+    let fetches = swaps.into_iter().map(|Job { object, copy, purpose }| {
+        let context = FetchContext::for_copy(shared, &object, &copy, purpose);
         timeout(context.route.config.tuning.swap_within, async move {
             let mut copy = fetch(inbox, fetcher, &context).await?;
             // Another purge of the page went through meanwhile. One more try is all it gets.

@@ -99,14 +99,22 @@ impl<F: Fields> Lookup<'_, F> {
         let cut_off = self.check_lease(copy, now)?;
         let freshness = meta.lifetime.judge(meta.age(now), &self.read.wishes);
         if let Some(missed) = self.missed(copy) {
-            return match stale_allowance(self.policy, self.object, &missed, meta.impersonal, now) {
+            return match stale_allowance(
+                self.policy,
+                self.object,
+                &missed,
+                meta.is_renewable(),
+                now,
+            ) {
                 Some(permission) if freshness == Freshness::Fresh => Ok(Some(permission)),
                 _ => Err(Need::Changed),
             };
         }
         match freshness {
             Freshness::Fresh if now < meta.recheck_at() => Ok(cut_off),
-            Freshness::Revalidating if meta.impersonal => Ok(Some(Permission::WhileRevalidating)),
+            Freshness::Revalidating if meta.is_renewable() => {
+                Ok(Some(Permission::WhileRevalidating))
+            }
             Freshness::Tolerated => Ok(Some(Permission::Requested)),
             Freshness::Reloaded => Err(Need::Reload),
             Freshness::Fresh | Freshness::Revalidating | Freshness::Expired => Err(Need::Expired),

@@ -10,7 +10,7 @@ use crate::clock::Moment;
 use crate::consistency::mode::READS_TO_JUDGE;
 use crate::consistency::tuning::Mode;
 use crate::semantics::cache_status::Permission;
-use crate::semantics::reader_fields::ReaderFields;
+
 use crate::store::{Object, StoredCopy};
 
 /// How soon a copy may ask again for a refresh that has not happened.
@@ -18,16 +18,15 @@ const ASK_AGAIN_AFTER: Duration = Duration::from_secs(1);
 /// A change that names more is treated as if it could cover any object.
 const MAX_SUBJECTS: usize = 256;
 
-/// A copy, and the fields of a reader who was served it.
+/// A copy, with its object.
 pub struct Served {
     pub object: Arc<Object>,
     pub copy: Arc<StoredCopy>,
-    pub reader: ReaderFields,
 }
 
 impl Served {
-    pub fn new(object: &Arc<Object>, copy: &Arc<StoredCopy>, reader: ReaderFields) -> Self {
-        Self { object: object.clone(), copy: copy.clone(), reader }
+    pub fn new(object: &Arc<Object>, copy: &Arc<StoredCopy>) -> Self {
+        Self { object: object.clone(), copy: copy.clone() }
     }
 }
 
@@ -52,11 +51,9 @@ pub struct Commit<'a> {
     pub copy: &'a Arc<StoredCopy>,
     /// The one that it replaces.
     pub old: Option<&'a StoredCopy>,
-    /// It was fetched for a reader, and not in the background.
-    pub is_readers_own: bool,
 }
 
-/// Takes events to the scheduler. A reader's fields are copied only when an event needs them.
+/// Takes events to the scheduler.
 pub trait Events {
     /// Never waits. False if there was no room.
     fn post(&self, event: Event) -> bool;
@@ -88,11 +85,9 @@ pub trait Events {
         served: impl Fn() -> Served,
     ) {
         let meta = &copy.meta;
-        if meta.wants_reader.load(Relaxed) && meta.wants_reader.swap(false, Relaxed) {
-            self.post(Event::Warm(served()));
-        }
+
         match stale {
-            None if meta.late_from.claim(now, now + ASK_AGAIN_AFTER) => {
+            None if meta.late_from.claim(now, now + ASK_AGAIN_AFTER) && meta.is_renewable() => {
                 self.post(Event::Late(served()));
             }
             Some(Permission::SoftPurge | Permission::WhileRevalidating)
@@ -104,20 +99,16 @@ pub trait Events {
         }
     }
 
-    /// `reader` gives the fields that the copy was fetched with.
-    fn on_commit(&self, policy: Policy, commit: Commit, reader: impl Fn() -> ReaderFields) {
-        let Commit { object, copy, old, is_readers_own } = commit;
+    fn on_commit(&self, policy: Policy, commit: Commit) {
+        let Commit { object, copy, old } = commit;
         if let Some(purge) = old.and_then(|old| early_purge(policy, object, copy, old)) {
-            let rebound = Event::Rebound(Served::new(object, copy, reader()), purge);
+            let rebound = Event::Rebound(Served::new(object, copy), purge);
             copy.meta.is_rechecked.store(self.post(rebound), Relaxed);
         }
         if policy.route.tuning.mode == Some(Mode::Push)
             || object.state().activity.total_reads() >= READS_TO_JUDGE
         {
-            self.post(Event::Warm(Served::new(object, copy, reader())));
-            // The next push imitates this version's first reader, who would otherwise have fetched it. So one
-            // odd request does not shape a page for ever.
-            copy.meta.wants_reader.fetch_or(!is_readers_own, Relaxed);
+            self.post(Event::Warm(Served::new(object, copy)));
         }
     }
 }

@@ -4,11 +4,9 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
-use super::readers::ReaderPool;
 use crate::changes::Subject;
 use crate::clock::Moment;
-use crate::semantics::reader_fields::ReaderFields;
-use crate::semantics::variant::VariantId;
+
 use crate::store::Object;
 
 const MAX_MEMBERS: usize = 1 << 15;
@@ -21,7 +19,7 @@ type Id = u64;
 pub(super) struct Member {
     object: Arc<Object>,
     tags: Arc<[Subject]>,
-    readers: Vec<(VariantId, ReaderFields)>,
+
     pub next_poll: Option<Moment>,
 }
 
@@ -45,7 +43,6 @@ pub(super) struct HotIndex {
     /// The members that a change may have covered, and that have not been looked at since.
     marked: BTreeSet<Id>,
     cost: usize,
-    readers: ReaderPool,
 }
 
 fn address(object: &Arc<Object>) -> usize {
@@ -57,29 +54,12 @@ impl HotIndex {
         self.members.get_mut(self.ids.get(&address(object))?)
     }
 
-    /// The fields of a reader who was served this variant.
-    pub fn reader(&self, object: &Arc<Object>, variant: VariantId) -> Option<&ReaderFields> {
-        let member = self.members.get(self.ids.get(&address(object))?)?;
-        member.readers.iter().find(|(known, _)| *known == variant).map(|(_, reader)| reader)
-    }
-
-    /// Adds an object, or updates its tags, and keeps `reader` for `variant`. If there is no room,
-    /// this returns false, and the object must be removed.
-    pub fn admit(
-        &mut self,
-        object: &Arc<Object>,
-        tags: Arc<[Subject]>,
-        variant: VariantId,
-        reader: ReaderFields,
-    ) -> bool {
+    /// Adds an object, or updates its tags. If there is no room, this returns false, and the object must
+    /// be removed.
+    pub fn admit(&mut self, object: &Arc<Object>, tags: Arc<[Subject]>) -> bool {
         if self.member(object).is_none() && self.members.len() < MAX_MEMBERS {
             self.last_id += 1;
-            let member = Member {
-                object: object.clone(),
-                tags: Arc::default(),
-                readers: Vec::new(),
-                next_poll: None,
-            };
+            let member = Member { object: object.clone(), tags: Arc::default(), next_poll: None };
             self.ids.insert(address(object), self.last_id);
             self.cost += member.cost();
             self.links.extend(member.subjects().map(|subject| (subject, self.last_id)));
@@ -95,14 +75,6 @@ impl HotIndex {
             self.links.extend(tags.iter().map(|&tag| (tag, id)));
             member.tags = tags;
         }
-        let is_outlived =
-            |(known, _): &mut (VariantId, _)| *known == variant || object.copy_of(*known).is_none();
-        for (_, reader) in member.readers.extract_if(.., is_outlived) {
-            self.readers.release(&reader);
-        }
-        let Some(reader) = self.readers.hold(reader) else { return false };
-        member.readers.reserve_exact(1);
-        member.readers.push((variant, reader));
         self.cost <= MAX_LINKS
     }
 
@@ -114,15 +86,10 @@ impl HotIndex {
         for subject in member.subjects() {
             self.links.remove(&(subject, id));
         }
-        for (_, reader) in &member.readers {
-            self.readers.release(reader);
-        }
     }
 
     pub fn is_crowded(&self) -> bool {
-        self.members.len() * 10 > MAX_MEMBERS * 9
-            || self.cost * 10 > MAX_LINKS * 9
-            || self.readers.is_crowded()
+        self.members.len() * 10 > MAX_MEMBERS * 9 || self.cost * 10 > MAX_LINKS * 9
     }
 
     fn linked<'a>(&'a self, subjects: &'a [Subject]) -> impl Iterator<Item = Id> + 'a {

@@ -8,12 +8,12 @@ mod event;
 mod hot;
 mod limiter;
 mod queue;
-mod readers;
+
 mod rebounds;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+
 use std::time::Duration;
 
 pub use event::{Commit, Event, Events, Served, is_audited, subjects_of};
@@ -29,7 +29,7 @@ use crate::config::BackgroundLimits;
 use crate::consistency::mode::longest_lead;
 use crate::consistency::tuning::Mode;
 use crate::metrics::Purpose;
-use crate::semantics::reader_fields::ReaderFields;
+
 use crate::semantics::variant::VariantId;
 use crate::store::{Object, StoredCopy};
 
@@ -55,8 +55,7 @@ pub struct Job {
     pub object: Arc<Object>,
     /// The copy to renew or to check.
     pub copy: Arc<StoredCopy>,
-    /// The reader whose request to imitate.
-    pub reader: ReaderFields,
+
     pub purpose: Purpose,
 }
 
@@ -107,14 +106,14 @@ impl Scheduler {
             Event::Late(served) => {
                 self.refresh_ahead(policies.policy_for(&served.object.key), served, now)
             }
-            Event::Stale(Served { object, copy, reader }) => {
-                self.enqueue(&object, copy.meta.variant_id(), reader, Purpose::Refresh, now);
+            Event::Stale(Served { object, copy }) => {
+                self.enqueue(&object, copy.meta.variant_id(), Purpose::Refresh, now);
             }
-            Event::Rebound(Served { object, copy, reader }, purge) => {
+            Event::Rebound(Served { object, copy }, purge) => {
                 let due = purge.at + policies.policy_for(&object.key).route.tuning.rebound;
                 let (variant, heat) =
                     (copy.meta.variant_id(), object.state().activity.read_rate(now));
-                if !self.rebounds.add(Rebound { object, variant, reader, heat }, purge, due) {
+                if !self.rebounds.add(Rebound { object, variant, heat }, purge, due) {
                     self.dropped += 1;
                 }
             }
@@ -129,10 +128,10 @@ impl Scheduler {
             self.push_if_due(&object, policies.policy_for(&object.key), now);
         }
         while let Some((due, rebounds)) = self.rebounds.take_due(now) {
-            for Rebound { object, variant, reader, .. } in rebounds {
+            for Rebound { object, variant, .. } in rebounds {
                 // A copy that was fetched since then has had its second look.
                 if object.copy_of(variant).is_some_and(|copy| copy.meta.confirmed.get() < due) {
-                    self.enqueue(&object, variant, reader, Purpose::Rebound, now);
+                    self.enqueue(&object, variant, Purpose::Rebound, now);
                 }
             }
         }
@@ -156,12 +155,12 @@ impl Scheduler {
         now: Moment,
     ) -> Option<Job> {
         while self.limiter.free_at(limits) <= now {
-            let (key, object, reader, wanted) = self.queue.start()?;
+            let (key, object, wanted) = self.queue.start()?;
             // A reader has often fetched it in the meantime, and that must not use up the rate.
             match plan(&object, &key, wanted, policies.policy_for(&key.0), now) {
                 Some((copy, purpose)) => {
                     self.limiter.start(limits, now);
-                    return Some(Job { object, copy, reader, purpose });
+                    return Some(Job { object, copy, purpose });
                 }
                 None => self.queue.finish(key),
             }
@@ -197,11 +196,11 @@ impl Scheduler {
             if policy.route.tuning.swap_within.is_zero() {
                 continue;
             }
-            let mut copies = self.refetchable(&object);
-            copies.retain(|(copy, _)| covers(&object.about_copy(copy)));
+            let mut copies = refetchable(&object);
+            copies.retain(|copy| covers(&object.about_copy(copy)));
             let decision = policy.decide(&object, now);
-            for (copy, reader) in copies.into_iter().filter(|_| decision.refetches()) {
-                let job = Job { object: object.clone(), copy, reader, purpose: Purpose::Swap };
+            for copy in copies.into_iter().filter(|_| decision.refetches()) {
+                let job = Job { object: object.clone(), copy, purpose: Purpose::Swap };
                 swaps.push((decision.evidence.reads.per_second(), job));
             }
         }
@@ -228,66 +227,36 @@ impl Scheduler {
         std::mem::take(&mut self.dropped)
     }
 
-    /// The copies of a hot object that a push or a poll fetches, each with the reader to imitate.
-    pub fn refetchable(&self, object: &Arc<Object>) -> Vec<(Arc<StoredCopy>, ReaderFields)> {
-        let copies = object.copies();
-        let least_unread = copies.iter().map(|copy| copy.meta.unread_streak()).min().unwrap_or(0);
-        let is_read = |copy: &StoredCopy| {
-            let streak = copy.meta.unread_streak();
-            streak < MAX_UNREAD_PUSHES || streak == least_unread
-        };
-        let with_reader = |copy: &Arc<StoredCopy>| {
-            Some((copy.clone(), self.hot.reader(object, copy.meta.variant_id())?.clone()))
-        };
-        copies
-            .iter()
-            .filter(|copy| copy.meta.impersonal && is_read(copy))
-            .filter_map(with_reader)
-            .collect()
-    }
-
-    fn enqueue(
-        &mut self,
-        object: &Arc<Object>,
-        variant: VariantId,
-        reader: ReaderFields,
-        purpose: Purpose,
-        now: Moment,
-    ) {
+    fn enqueue(&mut self, object: &Arc<Object>, variant: VariantId, purpose: Purpose, now: Moment) {
         let heat = object.state().activity.read_rate(now);
-        if !self.queue.add(object, variant, reader, purpose, heat) {
+        if !self.queue.add(object, variant, purpose, heat) {
             self.dropped += 1;
         }
     }
 
     /// Queues a push of each outdated copy, if the object's mode calls for one.
     fn push_if_due(&mut self, object: &Arc<Object>, policy: Policy, now: Moment) {
-        let mut outdated = self.refetchable(object);
-        outdated.retain(|(copy, _)| object.is_outdated(copy, policy.log));
+        let mut outdated = refetchable(object);
+        outdated.retain(|copy| object.is_outdated(copy, policy.log));
         if outdated.is_empty() {
             return;
         }
         let decision = policy.decide(object, now);
         object.state().activity.pushed_last = decision.mode == Mode::Push;
-        for (copy, reader) in outdated.into_iter().filter(|_| decision.refetches()) {
-            self.enqueue(object, copy.meta.variant_id(), reader, Purpose::Push, now);
+        for copy in outdated.into_iter().filter(|_| decision.refetches()) {
+            self.enqueue(object, copy.meta.variant_id(), Purpose::Push, now);
         }
     }
 
-    fn on_warm(&mut self, policy: Policy, Served { object, copy, reader }: Served, now: Moment) {
+    fn on_warm(&mut self, policy: Policy, Served { object, .. }: Served, now: Moment) {
         if !policy.decide(&object, now).is_warm() || object.copies().is_empty() {
             return self.turn_away(&object, REAPPLY_IF_COLD);
         }
         let tags = object.state().tags.clone().unwrap_or_default();
-        if !self.hot.admit(&object, tags, copy.meta.variant_id(), reader) {
+        if !self.hot.admit(&object, tags) {
             return self.turn_away(&object, REAPPLY_IF_FULL);
         }
         object.state().applies_at = u32::MAX;
-        for other in object.copies().iter().filter(|other| other.meta.impersonal) {
-            if self.hot.reader(&object, other.meta.variant_id()).is_none() {
-                other.meta.wants_reader.store(true, Relaxed);
-            }
-        }
         self.push_if_due(&object, policy, now);
         self.plan_poll(&object, policy, now);
     }
@@ -340,12 +309,7 @@ impl Scheduler {
     }
 
     /// Refreshes a copy that is near its end, or tells it when to ask again.
-    fn refresh_ahead(
-        &mut self,
-        policy: Policy,
-        Served { object, copy, reader }: Served,
-        now: Moment,
-    ) {
+    fn refresh_ahead(&mut self, policy: Policy, Served { object, copy }: Served, now: Moment) {
         let meta = &copy.meta;
         let (lifetime, fetch_time) = (meta.usable_lifetime(), meta.received.since(meta.sent.get()));
         let lead = policy.consider(&object.caught_up(policy.log), now, |situation| {
@@ -353,7 +317,7 @@ impl Scheduler {
         });
         match lead.map(|lead| meta.expires() - lead) {
             Some(from) if from <= now => {
-                self.enqueue(&object, meta.variant_id(), reader, Purpose::Refresh, now)
+                self.enqueue(&object, meta.variant_id(), Purpose::Refresh, now)
             }
             Some(from) => meta.late_from.set(from),
             None => meta.late_from.set(now + longest_lead(lifetime) / 4),
@@ -383,11 +347,22 @@ impl Scheduler {
                 situation.is_worth_fetching_every(interval)
             })
         });
-        for (copy, reader) in self.refetchable(object).into_iter().filter(|_| is_hot) {
-            self.enqueue(object, copy.meta.variant_id(), reader, Purpose::Watch, now);
+        for copy in refetchable(object).into_iter().filter(|_| is_hot) {
+            self.enqueue(object, copy.meta.variant_id(), Purpose::Watch, now);
         }
         self.plan_poll(object, policy, now);
     }
+}
+
+/// The copies of a hot object that a push or a poll fetches.
+pub fn refetchable(object: &Object) -> Vec<Arc<StoredCopy>> {
+    let copies = object.copies();
+    let least_unread = copies.iter().map(|copy| copy.meta.unread_streak()).min().unwrap_or(0);
+    let is_read = |copy: &StoredCopy| {
+        let streak = copy.meta.unread_streak();
+        streak < MAX_UNREAD_PUSHES || streak == least_unread
+    };
+    copies.iter().filter(|copy| copy.meta.is_renewable() && is_read(copy)).cloned().collect()
 }
 
 /// Which of the purposes that were asked for still applies to the variant's copy.

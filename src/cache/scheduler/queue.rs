@@ -8,11 +8,10 @@ use std::sync::Arc;
 use crate::consistency::Rate;
 use crate::metrics::Purpose;
 use crate::semantics::key::Key;
-use crate::semantics::reader_fields::ReaderFields;
 use crate::semantics::variant::VariantId;
 use crate::store::Object;
 
-/// A job counts once, and once more for each KiB of its key and its reader's fields.
+/// A job counts once, and once more for each KiB of its key.
 const MAX_COST: usize = 1 << 15;
 
 pub type JobKey = (Key, VariantId);
@@ -29,7 +28,6 @@ impl Purposes {
 
 struct Job {
     object: Arc<Object>,
-    reader: ReaderFields,
     wanted: Purposes,
     heat: Rate,
 }
@@ -43,8 +41,8 @@ pub(super) struct Queue {
     cost: usize,
 }
 
-fn cost((key, _): &JobKey, reader: &ReaderFields) -> usize {
-    1 + (key.as_bytes().len() + reader.lines.len()) / 1024
+fn cost((key, _): &JobKey) -> usize {
+    1 + key.as_bytes().len() / 1024
 }
 
 impl Queue {
@@ -53,7 +51,6 @@ impl Queue {
         &mut self,
         object: &Arc<Object>,
         variant: VariantId,
-        reader: ReaderFields,
         purpose: Purpose,
         heat: Rate,
     ) -> bool {
@@ -62,12 +59,11 @@ impl Queue {
             if self.cost >= MAX_COST {
                 return false;
             }
-            self.cost += cost(&key, &reader);
+            self.cost += cost(&key);
             self.make_ready(key.clone(), heat);
         }
         let job = self.jobs.entry(key).or_insert_with(|| Job {
             object: object.clone(),
-            reader,
             wanted: Purposes::default(),
             heat,
         });
@@ -86,10 +82,10 @@ impl Queue {
     }
 
     /// The hottest job, which then counts as running until it is finished.
-    pub fn start(&mut self) -> Option<(JobKey, Arc<Object>, ReaderFields, Purposes)> {
+    pub fn start(&mut self) -> Option<(JobKey, Arc<Object>, Purposes)> {
         let (_, _, key) = self.ready.pop()?;
         let job = self.jobs.get_mut(&key)?;
-        Some((key, job.object.clone(), job.reader.clone(), std::mem::take(&mut job.wanted)))
+        Some((key, job.object.clone(), std::mem::take(&mut job.wanted)))
     }
 
     pub fn finish(&mut self, key: JobKey) {
@@ -98,7 +94,7 @@ impl Queue {
                 let heat = job.heat;
                 self.make_ready(key, heat);
             }
-            _ => self.cost -= self.jobs.remove(&key).map_or(0, |job| cost(&key, &job.reader)),
+            _ => self.cost -= self.jobs.remove(&key).map_or(0, |_| cost(&key)),
         }
     }
 
@@ -118,32 +114,13 @@ mod tests {
     #[test]
     fn the_hottest_goes_first_and_changes_during_a_run_merge_into_one_more() {
         let (mut queue, cool, hot) = (Queue::default(), object("a/cool"), object("a/hot"));
-        queue.add(
-            &cool,
-            VariantId::default(),
-            ReaderFields::default(),
-            Purpose::Push,
-            Rate::new(0.5),
-        );
-        queue.add(
-            &hot,
-            VariantId::default(),
-            ReaderFields::default(),
-            Purpose::Push,
-            Rate::new(9.0),
-        );
+        queue.add(&cool, VariantId::default(), Purpose::Push, Rate::new(0.5));
+        queue.add(&hot, VariantId::default(), Purpose::Push, Rate::new(9.0));
         let (first, ..) = queue.start().unwrap();
         assert_eq!(first.0, hot.key);
 
-        (0..5).for_each(|_| {
-            _ = queue.add(
-                &hot,
-                VariantId::default(),
-                ReaderFields::default(),
-                Purpose::Push,
-                Rate::new(9.0),
-            )
-        });
+        (0..5)
+            .for_each(|_| _ = queue.add(&hot, VariantId::default(), Purpose::Push, Rate::new(9.0)));
         assert_eq!(queue.start().unwrap().0.0, cool.key);
         assert!(!queue.has_ready());
         queue.finish(first);

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use crate::changes::{Event, Position, Reach};
 use crate::clock::Moment;
 use crate::consistency::Rate;
-use crate::semantics::reader_fields::ReaderFields;
+
 use crate::semantics::variant::VariantId;
 use crate::store::Object;
 
@@ -17,7 +17,7 @@ const MAX_PENDING: usize = 8192;
 pub(super) struct Rebound {
     pub object: Arc<Object>,
     pub variant: VariantId,
-    pub reader: ReaderFields,
+
     pub heat: Rate,
 }
 

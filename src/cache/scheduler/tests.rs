@@ -23,7 +23,7 @@ impl Site {
         let (object, copy) = (self.rig.object(path), self.rig.fetch("public", 0.0));
         self.rig.store(&object, &copy);
         (1..=10).for_each(|second| object.state().activity.record_reads(reads, at(second.into())));
-        let served = move || Served::new(&object, &copy, ReaderFields::default());
+        let served = move || Served::new(&object, &copy);
         self.post(Event::Warm(served()), 10.0);
         served
     }
@@ -93,12 +93,12 @@ fn a_push_is_dropped_if_a_reader_fetched_the_page_first() {
 #[test]
 fn a_rebound_check_comes_when_its_time_since_the_purge_is_up() {
     let mut site = Site::new("consistency: { mode: invalidate, rebound: 2s }");
-    let Served { object, copy: old, reader } = site.page("/page", 1)();
+    let Served { object, copy: old } = site.page("/page", 1)();
     site.change(&change_to("/page"), 10.0);
     let purge = object.missed(&old, &site.rig.log, site.rig.log.head()).unwrap().last;
     let copy = site.rig.fetch("public", 10.1);
     site.rig.store(&object, &copy);
-    site.post(Event::Rebound(Served { object, copy, reader }, purge), 11.1);
+    site.post(Event::Rebound(Served { object, copy }, purge), 11.1);
     assert_eq!(site.run(11.1, 60.0), [(12.0, "/page".into(), Purpose::Rebound)]);
 }
 

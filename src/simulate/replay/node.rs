@@ -33,7 +33,7 @@ use crate::semantics::freshness::Lifetime;
 use crate::semantics::head::Head;
 use crate::semantics::key::Key;
 use crate::semantics::read::Read;
-use crate::semantics::reader_fields::ReaderFields;
+
 use crate::semantics::storability::Terms;
 use crate::store::{ConfigGeneration, Metadata, Object, Provenance, StoredCopy};
 
@@ -48,7 +48,6 @@ struct World {
     posted: RefCell<Vec<Event>>,
     /// Every reader is alike.
     read: Read,
-    reader: ReaderFields,
 }
 
 impl World {
@@ -130,7 +129,7 @@ impl<'a> Node<'a> {
     pub fn new(setting: Setting, catalogue: &'a Catalogue, options: &'a Options) -> Self {
         let routes = options.routes_under(setting);
         let read = Read::new(b"", b"", Lines::default(), Sender::SELF, &Default::default());
-        let (log, traffic, posted, reader) = Default::default();
+        let (log, traffic, posted) = Default::default();
         Self {
             catalogue,
             options,
@@ -138,7 +137,7 @@ impl<'a> Node<'a> {
             scheduler: Scheduler::new(options.seed),
             limits: options.limits(),
             audits: routes.iter().map(|_| AuditDraw::default()).collect(),
-            world: World { routes, log, traffic, posted, read, reader },
+            world: World { routes, log, traffic, posted, read },
             random: fastrand::Rng::with_seed(!options.seed),
             meter: ReadMeter::default(),
             pages: Vec::new(),
@@ -206,9 +205,7 @@ impl<'a> Node<'a> {
         self.count(|tally| &mut tally.reads);
         let (world, object, now) = (&self.world, self.pages[id].object.clone(), self.now);
         world.traffic.set(Surroundings::alone(self.meter.add(1, now)));
-        let (lookup, served) = (world.lookup(&object, now), |copy: &_| {
-            Served::new(&object, copy, world.reader.clone())
-        });
+        let (lookup, served) = (world.lookup(&object, now), |copy: &_| Served::new(&object, copy));
         drop(object.caught_up(&world.log));
         world.on_reads(&object, 1, now, || lookup.select().map(|copy| served(&copy)));
         let (copy, stale) = match lookup.verdict(now) {
@@ -358,9 +355,8 @@ impl<'a> Node<'a> {
         let (world, object) = (&self.world, &self.pages[fetch.page].object);
         let old = object.copies().first().cloned();
         object.add(copy.clone(), usize::MAX);
-        let commit =
-            Commit { object, copy, old: old.as_deref(), is_readers_own: fetch.job.is_none() };
-        world.on_commit(world.policy_for(&object.key), commit, || world.reader.clone());
+        let commit = Commit { object, copy, old: old.as_deref() };
+        world.on_commit(world.policy_for(&object.key), commit);
     }
 
     fn run_scheduler(&mut self) {

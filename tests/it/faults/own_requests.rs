@@ -125,3 +125,61 @@ async fn swaps_that_time_out_use_up_none_of_the_rate() {
     site.purge("/other").await;
     site.refreshed("/other").await;
 }
+
+/// Answers by `X-Requested-With`, and says nothing of `Vary`.
+fn page_or_fragment(version: u32) -> impl Fn(&Message) -> Reply {
+    move |request| {
+        Reply::page(format!(
+            "{version} {}",
+            request.header("x-requested-with").unwrap_or("page".into())
+        ))
+    }
+}
+
+#[tokio::test]
+async fn a_reader_who_only_hits_cannot_shape_the_page_for_others() {
+    let site = Site::with("audit: { sample: 1, max_per_second: 1000 }").await;
+    site.origin.serve("/", page_or_fragment(1));
+    site.read("/", 30).await;
+    site.read("/\nX-Requested-With: fragment", 10).await;
+    until("the audits", async || {
+        site.freshet.metric("freshet_audits_total", &["result=current"]).await == 39.0
+    })
+    .await;
+    site.origin.serve("/", page_or_fragment(2));
+    site.purge("/").await;
+    site.refreshed("/").await;
+    assert_eq!(site.get("/").await.body, "2 page");
+}
+
+#[tokio::test]
+async fn what_an_odd_request_stored_does_not_outlive_a_purge() {
+    let site = Site::with("consistency: { mode: push }").await;
+    site.origin.serve("/", page_or_fragment(1));
+    site.get("/\nX-Requested-With: fragment").await;
+    site.read("/", 30).await;
+    site.origin.serve("/", page_or_fragment(2));
+    site.purge("/").await;
+    background_rests(&site).await;
+    assert_eq!(site.read("/", 30).await.body, "2 page");
+
+    site.origin.serve("/", page_or_fragment(3));
+    site.purge("/").await;
+    site.refreshed("/").await;
+    assert_eq!(site.get("/").await.body, "3 page");
+}
+
+#[tokio::test]
+async fn a_page_that_was_fetched_with_a_key_is_not_fetched_without_one() {
+    let site =
+        Site::with("consistency: { mode: push }\naudit: { sample: 1, max_per_second: 1000 }").await;
+    site.origin.serve("/", |request| {
+        Reply::page(request.header("x-api-key").map_or("no key", |_| "data"))
+    });
+    for _ in 0..3 {
+        assert_eq!(site.read("/\nX-Api-Key: k", 20).await.body, "data");
+        site.purge("/").await;
+    }
+    background_rests(&site).await;
+    assert_eq!(site.origin.fetches("/"), 3);
+}

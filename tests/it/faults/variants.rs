@@ -36,7 +36,7 @@ async fn a_private_variant_leaves_the_readers_of_a_public_one_their_shared_fetch
 #[tokio::test]
 async fn the_copy_with_the_fuller_vary_answers() {
     for (default, cors) in [("", "Origin"), ("Accept-Encoding", "Accept-Encoding, Origin")] {
-        let site = Site::start().await;
+        let site = Site::with("consistency: { mode: invalidate }").await;
         site.origin.serve("/font", move |request| match request.header("origin") {
             Some(origin) => Reply::page(origin).header("Vary", cors),
             None => Reply::page("plain").header("Vary", default),
