@@ -12,12 +12,14 @@ use crate::changes::{Change, Widening};
 use crate::cluster::record::{Part, Record};
 use crate::cluster::{message, rates};
 use crate::config::{PurgeSettings, Source};
+use crate::content::{Page, differences};
 use crate::proxy::{dialect, plain};
 use crate::semantics::conditional::{Representation, Selection};
 use crate::semantics::cookies::{cookie_line, cookies};
 use crate::semantics::directives::{Directives, Wishes};
-use crate::semantics::fields::{Fields, Lines, end_to_end};
+use crate::semantics::fields::{Fields, Lines, end_to_end, split_once};
 use crate::semantics::forwarding::Sender;
+use crate::semantics::head::Head;
 use crate::semantics::key::{canonical_host, resolved_path, split_key};
 use crate::semantics::range::{self, Ranged};
 use crate::semantics::read::{Read, bypass};
@@ -290,5 +292,22 @@ pub fn access_log(input: &[u8]) {
         let mut gzip = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::none());
         let gzipped = gzip.write_all(input).and_then(|()| gzip.finish()).expect("it is in memory");
         assert_eq!(replay(&gzipped).map(|report| report.to_json()), Ok(json));
+    }
+}
+
+/// Two bodies, with a zero byte between them. The first byte picks their coding.
+pub fn content(input: &[u8]) {
+    let [choice, bodies @ ..] = input else { return };
+    let Some((old, new)) = split_once(bodies, 0) else { return };
+    let coding = ["gzip", "deflate", "br", "zstd"].get(usize::from(*choice)).unwrap_or(&"identity");
+    let fields = Lines::from_iter([("Content-Type", "text/html"), ("Content-Encoding", coding)]);
+    let head = &Head::new(StatusCode::OK, &fields, None);
+    let differ = |old, new| {
+        differences(Page { head, body: old }, Page { head, body: new }, &[])
+            .map(|found| found.all.is_empty())
+    };
+    assert_ne!(differ(old, old), Ok(false), "a page differs from itself");
+    if let (Ok(forwards), Ok(backwards)) = (differ(old, new), differ(new, old)) {
+        assert_eq!(forwards, backwards);
     }
 }

@@ -11,6 +11,7 @@ mod clock;
 mod cluster;
 mod config;
 mod consistency;
+mod content;
 mod demo;
 #[cfg(feature = "fuzz")]
 #[doc(hidden)]
