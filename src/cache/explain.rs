@@ -5,11 +5,13 @@ use std::sync::Arc;
 use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
 use serde::{Deserialize, Serialize};
 
+use super::checker::comparer::Comparer;
 use super::fetcher::peers::Peers;
 use super::shared::Shared;
 use crate::clock::{self, Moment};
 use crate::cluster::{Candidate, Role};
 use crate::consistency::source::SourceRule;
+use crate::content::Nature;
 use crate::semantics::fields::{Fields, Lines};
 use crate::semantics::key::{Key, KeyBuf};
 use crate::semantics::tags::tags;
@@ -43,6 +45,14 @@ pub struct Explanation {
     /// Why the last response was not stored.
     pub not_stored: Option<String>,
     pub copies: Vec<CopyExplanation>,
+    /// What a comparison with the origin leaves out, in words.
+    #[serde(default)]
+    pub ignored: Vec<String>,
+    /// Why the last comparison proved nothing.
+    pub unverifiable: Option<String>,
+    /// It has changed under one `ETag` or date, so the origin is asked with no condition.
+    #[serde(default)]
+    pub validator_lies: bool,
     /// Only in a cluster.
     pub source: Option<SourceExplanation>,
 }
@@ -106,6 +116,7 @@ const SENT_ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>'
 pub(super) struct Explainer<'a> {
     pub shared: &'a Shared,
     pub peers: &'a Peers,
+    pub comparer: &'a Comparer,
 }
 
 impl Explainer<'_> {
@@ -133,6 +144,13 @@ impl Explainer<'_> {
         let copies =
             object.copies().iter().map(|copy| self.explain_copy(object, copy, now)).collect();
         let source = self.explain_source(route, object);
+        let learned = self.comparer.find(&object.key);
+        let patterns = route.config.tuning.ignore_in_body.iter();
+        let mut ignored: Vec<_> =
+            patterns.map(|pattern| format!("text that matches `{}`", pattern.source())).collect();
+        if let Some(learned) = &learned {
+            ignored.extend(learned.noise.lock().shown().map(describe_noise));
+        }
         let state = object.caught_up(&self.shared.log);
         let decision = self.shared.policy(route).consider(&state, now, |object| object.decide());
         let (evidence, tuning, activity) =
@@ -166,6 +184,11 @@ impl Explainer<'_> {
             changes: activity.total_changes(),
             not_stored,
             copies,
+            ignored,
+            unverifiable: learned.and_then(|learned| {
+                Some(learned.unverifiable.lock().as_ref()?.describe().1.into())
+            }),
+            validator_lies: object.has_lying_validator(),
             source,
         }
     }
@@ -240,4 +263,13 @@ impl Explainer<'_> {
             position: copy.meta.checked().0,
         }
     }
+}
+
+fn describe_noise((nature, after): (Nature, &str)) -> String {
+    let what = match nature {
+        Nature::Clock => "a clock",
+        Nature::Nonce => "a value that differs with each fetch",
+        Nature::Jitter | Nature::Content => "a value that varies from fetch to fetch",
+    };
+    format!("{what}, after `{after}`")
 }

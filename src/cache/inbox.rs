@@ -25,8 +25,8 @@ pub struct Inbox {
     missed_change: AtomicBool,
     /// The limits may let another fetch start.
     freed: Notify,
-    /// While a purge waits for a fetch to start, no job does.
-    waiting_swaps: AtomicUsize,
+    /// While a purge or a trial waits for a fetch to start, no job does.
+    waiting: AtomicUsize,
 }
 
 impl Events for Inbox {
@@ -49,7 +49,7 @@ impl Inbox {
             events,
             missed_change: AtomicBool::default(),
             freed: Notify::new(),
-            waiting_swaps: AtomicUsize::default(),
+            waiting: AtomicUsize::default(),
         };
         (Arc::new(inbox), receiver)
     }
@@ -106,18 +106,18 @@ impl Inbox {
         }
         scheduler.tick(&policies, now);
         self.shared.node.metrics.background_dropped.inc_by(scheduler.take_dropped());
-        if self.waiting_swaps.load(SeqCst) > 0 {
+        if self.waiting.load(SeqCst) > 0 {
             return (Vec::new(), scheduler.next_tick());
         }
         let jobs = std::iter::from_fn(|| scheduler.next_job(&policies, limits, now)).collect();
         (jobs, scheduler.next_wake(limits))
     }
 
-    /// Waits until the background's limits let a fetch for `swap_within` start. It may be cancelled
+    /// Waits until the background's limits let a fetch for `swap_within` or a trial start. It may be cancelled
     /// without loss.
-    pub async fn swap_permit(&self) -> SwapPermit<'_> {
-        self.waiting_swaps.fetch_add(1, SeqCst);
-        let _waiting = WaitingSwap(self);
+    pub async fn permit(&self) -> Permit<'_> {
+        self.waiting.fetch_add(1, SeqCst);
+        let _waiting = Waiting(self);
         loop {
             let freed = self.freed.notified();
             let (limits, now) = (self.shared.node.config.load().settings.background, clock::now());
@@ -126,7 +126,7 @@ impl Inbox {
                 let free_at = limiter.free_at(limits);
                 if free_at <= now {
                     limiter.start(limits, now);
-                    return SwapPermit(self);
+                    return Permit(self);
                 }
                 free_at
             };
@@ -148,20 +148,20 @@ impl Drop for RunningJob {
     }
 }
 
-pub struct SwapPermit<'a>(&'a Inbox);
+pub struct Permit<'a>(&'a Inbox);
 
-impl Drop for SwapPermit<'_> {
+impl Drop for Permit<'_> {
     fn drop(&mut self) {
         self.0.scheduler().limiter.finish();
         self.0.freed.notify_waiters();
     }
 }
 
-struct WaitingSwap<'a>(&'a Inbox);
+struct Waiting<'a>(&'a Inbox);
 
-impl Drop for WaitingSwap<'_> {
+impl Drop for Waiting<'_> {
     fn drop(&mut self) {
-        if self.0.waiting_swaps.fetch_sub(1, SeqCst) == 1 {
+        if self.0.waiting.fetch_sub(1, SeqCst) == 1 {
             self.0.freed.notify_waiters();
         }
     }

@@ -29,6 +29,8 @@ mod visit;
 
 use std::sync::{Arc, Weak};
 
+use tokio::sync::mpsc;
+
 pub use explain::Explanation;
 pub use fetcher::coalescer::MAX_FILLS_PER_VARIANT;
 pub use invalidator::{HandedOn, Invalidator};
@@ -36,9 +38,9 @@ pub use response::{Body, Content, Passed, Response, Tunnel, UsedCopy};
 pub use visit::Visit;
 
 use self::checker::Checker;
-use self::fetcher::Fetcher;
 use self::fetcher::coalescer::Coalesced;
 use self::fetcher::context::FetchContext;
+use self::fetcher::{Fetcher, Replaced};
 use self::inbox::{Inbox, RunningJob};
 use self::lookup::Arrival;
 use self::reader::Reader;
@@ -46,9 +48,11 @@ use self::replica::LocalReplica;
 use self::scheduler::{Event, Events, Job};
 use self::shared::Shared;
 use crate::cluster::Replica;
-use crate::metrics::Purpose;
+
 use crate::state::{ActiveConfig, NodeState};
 use crate::store::{BodyFiles, Store};
+
+const MAX_TO_REVIEW: usize = 256;
 
 pub struct Cache {
     pub reader: Reader,
@@ -64,13 +68,11 @@ impl Cache {
     pub fn start(node: Arc<NodeState>, files: BodyFiles) -> Arc<Self> {
         let shared = Arc::new(Shared::new(node, files));
         let (inbox, events) = Inbox::new(shared.clone());
-        let fetcher = Fetcher::new(shared.clone(), inbox.clone());
+        let (replaced, to_review) = mpsc::channel(MAX_TO_REVIEW);
+        let fetcher = Fetcher::new(shared.clone(), inbox.clone(), replaced);
         let invalidator = Invalidator::new(shared.clone(), inbox.clone(), fetcher.clone());
-        let checker = Arc::new(Checker {
-            shared: shared.clone(),
-            fetcher: fetcher.clone(),
-            invalidator: invalidator.clone(),
-        });
+        let checker =
+            Checker::new(shared.clone(), inbox.clone(), fetcher.clone(), invalidator.clone());
         let replica = Arc::new(LocalReplica {
             shared: shared.clone(),
             inbox: inbox.clone(),
@@ -83,9 +85,11 @@ impl Cache {
             fetcher: fetcher.clone(),
             checker: checker.clone(),
         };
+        let workers = (shared.clone(), fetcher.clone(), checker.clone());
         tokio::spawn(inbox.clone().run(events, move |job| {
-            tokio::spawn(run_job(checker.clone(), job));
+            tokio::spawn(run_job(workers.clone(), job));
         }));
+        tokio::spawn(review(checker, to_review));
         tokio::spawn(housekeeping::run(shared.clone(), fetcher.clone()));
         Arc::new(Self { reader, invalidator, shared, inbox, fetcher, replica })
     }
@@ -133,7 +137,11 @@ impl Cache {
     }
 
     fn explainer(&self) -> explain::Explainer<'_> {
-        explain::Explainer { shared: &self.shared, peers: &self.fetcher.peers }
+        explain::Explainer {
+            shared: &self.shared,
+            peers: &self.fetcher.peers,
+            comparer: &self.reader.checker.comparer,
+        }
     }
 
     pub fn update_gauges(&self) {
@@ -144,15 +152,23 @@ impl Cache {
 }
 
 /// Does one of the scheduler's jobs.
-async fn run_job(checker: Arc<Checker>, running: RunningJob) {
-    let (Job { object, copy, purpose }, Checker { shared, fetcher, .. }) =
-        (&running.job, &*checker);
-    let context = FetchContext::for_copy(shared, object, copy, *purpose);
-    if matches!(purpose, Purpose::Rebound | Purpose::Watch) {
-        return checker.check(context).await;
+async fn run_job(
+    (shared, fetcher, checker): (Arc<Shared>, Arc<Fetcher>, Arc<Checker>),
+    running: RunningJob,
+) {
+    let Job { object, copy, purpose } = &running.job;
+    let context = FetchContext::for_copy(&shared, object, copy, *purpose);
+    if purpose.is_check() {
+        return checker.check(context, running).await;
     }
     // If a reader's fill will bring the new version, there is nothing to do.
     if let Coalesced::Lead(fill) = fetcher.coalesce(&context, shared.arrival()) {
         fetcher.clone().run_fill(Arc::new(context), fill, None).await;
+    }
+}
+
+async fn review(checker: Arc<Checker>, mut replaced: mpsc::Receiver<Replaced>) {
+    while let Some(replaced) = replaced.recv().await {
+        tokio::spawn(checker.clone().review(replaced));
     }
 }

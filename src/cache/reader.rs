@@ -17,7 +17,8 @@ use super::scheduler::{Events, Served, is_audited};
 use super::shared::Shared;
 use super::visit::Visit;
 use crate::clock::{self, Moment};
-use crate::metrics::{Finding, Purpose};
+use crate::content::{self, Unverifiable};
+use crate::metrics::Purpose;
 use crate::origin::FetchError;
 use crate::semantics::cache_status::{CacheStatus, Need, Permission};
 use crate::semantics::credentials::{is_presigned, is_signed};
@@ -150,7 +151,9 @@ impl Reader {
     #[cold]
     fn audit(&self, route: &RouteState, Served { object, copy }: Served, weight: f64) {
         if !copy.meta.impersonal {
-            return route.metrics.audit(Finding::Unverifiable, weight);
+            return route
+                .metrics
+                .audit(content::Verdict::Unverifiable(Unverifiable::Personal), weight);
         }
         let context = FetchContext::for_copy(&self.shared, &object, &copy, Purpose::Audit);
         tokio::spawn(self.checker.clone().audit(context, weight));

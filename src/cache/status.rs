@@ -43,6 +43,8 @@ struct Counts {
     old_hits: u64,
     audited_current: f64,
     audited_stale: f64,
+    audited_unverifiable: f64,
+    audit_weight_squares: f64,
     origin_fetches: u64,
 }
 
@@ -101,6 +103,8 @@ impl Counts {
             old_hits: count(Outcome::OldHit),
             audited_current: metrics.audited_hits(Finding::Current),
             audited_stale: metrics.audited_hits(Finding::Stale),
+            audited_unverifiable: metrics.audited_hits(Finding::Unverifiable),
+            audit_weight_squares: metrics.audit_weight_squares(),
             origin_fetches: metrics.fetches_from(Source::Origin),
         }
     }

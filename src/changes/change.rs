@@ -19,11 +19,13 @@ pub enum Cause {
     Rebound,
     Watch,
     Audit,
+    /// A fetch for `stale_target`, or one for a reader, showed it.
+    Check,
 }
 
 impl Cause {
-    pub const ALL: [Self; 5] =
-        [Self::Purge, Self::UnsafeRequest, Self::Rebound, Self::Watch, Self::Audit];
+    pub const ALL: [Self; 6] =
+        [Self::Purge, Self::UnsafeRequest, Self::Rebound, Self::Watch, Self::Audit, Self::Check];
 
     pub fn is_announced(self) -> bool {
         matches!(self, Self::Purge | Self::UnsafeRequest)
@@ -36,6 +38,7 @@ impl Cause {
             Self::Rebound => "rebound",
             Self::Watch => "watch",
             Self::Audit => "audit",
+            Self::Check => "check",
         }
     }
 }

@@ -216,6 +216,13 @@ fn describe(it: &Explanation) {
         );
         row("copy", text + &format!(", from {}", copy.from));
     }
+    it.ignored.iter().for_each(|ignored| row("ignored", ignored.clone()));
+    if let Some(reason) = &it.unverifiable {
+        row("audit", format!("It cannot be verified: {reason}."));
+    }
+    if it.validator_lies {
+        row("ETag", "It has changed under one validator, so it is always fetched whole.".into());
+    }
     if let Some(source) = &it.source {
         row("source", source.reason.clone());
         for peer in &source.candidates {

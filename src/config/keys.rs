@@ -44,7 +44,7 @@ macro_rules! cache_keys {
 
 const CONSISTENCY: Keys = keys! {
     mode, rule, threshold, epsilon, price, min_share, rebound, max_stale, soft_stale, swap_within, watch,
-    adaptive_lifetime, refresh_ahead,
+    adaptive_lifetime, refresh_ahead, ignore_in_body,
 };
 const AUDIT: Keys = keys! { sample, max_per_second };
 const PEM_FILES: Keys = keys! { ca_file, cert_file, key_file };

@@ -11,14 +11,15 @@ use super::settings::{OriginSettings, OriginTimeouts, Route};
 use super::source::Source;
 use super::value_error::ValueError;
 use super::values::{
-    choice, duration_from, duration_or_zero, header_name, header_value, label, name_pattern,
-    number, or_off, path_prefix, positive_duration, size, switch,
+    choice, duration_from, duration_or_zero, header_name, header_value, ignored_text, label,
+    name_pattern, number, or_off, path_prefix, positive_duration, size, switch,
 };
 use crate::consistency::tuning::{AuditTuning, Mode, Rule, Tuning};
 use crate::semantics::key::canonical_host;
 use crate::semantics::rules::{CacheRules, Names};
 
 const DEFAULT_NAME: &str = "default";
+const MAX_IGNORED: usize = 32;
 const MAX_ROUTES: usize = 1024;
 /// Each route has its own copy of the lists that it inherits, so a small file could fill memory.
 const MAX_INHERITED: usize = 64 << 20;
@@ -175,6 +176,10 @@ fn consistency(section: &Section, tuning: &mut Tuning) -> Result<(), Problem> {
     section.set("swap_within", &mut tuning.swap_within, duration_or_zero)?;
     section.set("watch", &mut tuning.watch, or_off(duration_from(Duration::from_millis(10))))?;
     section.set("adaptive_lifetime", &mut tuning.adaptive_lifetime, or_off(number(0.001..=1.0)))?;
+    section.set_list("ignore_in_body", &mut tuning.ignore_in_body, ignored_text)?;
+    if tuning.ignore_in_body.len() > MAX_IGNORED {
+        return Err(section.problem("ignore_in_body", format!("there are more than {MAX_IGNORED}")));
+    }
     section.set("refresh_ahead", &mut tuning.refresh_ahead, switch)
 }
 

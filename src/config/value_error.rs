@@ -36,6 +36,8 @@ pub enum ValueError {
     UrlWithCredentials,
     #[error("`/` would turn every read into a purge; use a path such as `/purge/`")]
     RootPurgePrefix,
+    #[error("{} is not a regular expression that can be used: {cause}", shown(text))]
+    NotExpression { text: String, cause: String },
     /// For a key that also takes some words, as `threads` takes `auto`.
     #[error("{cause}, {words}")]
     NorWord { cause: Box<Self>, words: &'static str },

@@ -8,6 +8,7 @@ use bytesize::ByteSize;
 use ipnet::IpNet;
 
 pub use super::value_error::{ValueError, shown};
+use crate::content::Ignored;
 
 const LONGEST: Duration = Duration::from_secs(366 * 24 * 3600);
 
@@ -166,6 +167,18 @@ pub fn name_pattern(text: &str) -> Result<String, ValueError> {
         Ok(text.into())
     } else {
         Err(ValueError::unexpected(text, "one name such as `session` or `utm_*`"))
+    }
+}
+
+pub fn ignored_text(text: &str) -> Result<Ignored, ValueError> {
+    let refuse = |cause: &str| ValueError::NotExpression { text: text.into(), cause: cause.into() };
+    match Ignored::new(text) {
+        Ok(ignored) if ignored.matches_empty_text() => Err(refuse("it matches an empty text")),
+        Ok(ignored) => Ok(ignored),
+        // A syntax error draws the pattern over several lines; the last one has the cause.
+        Err(error) => Err(refuse(
+            error.to_string().lines().last().unwrap_or_default().trim_start_matches("error: "),
+        )),
     }
 }
 

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use crate::content::Ignored;
+
 /// What an object does when it changes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mode {
@@ -70,6 +72,8 @@ pub struct Tuning {
     /// The share of the time since its last change for which a copy is used unchecked.
     pub adaptive_lifetime: Option<f64>,
     pub refresh_ahead: bool,
+    /// What a comparison of two bodies leaves out.
+    pub ignore_in_body: Vec<Ignored>,
 }
 
 impl Default for Tuning {
@@ -88,6 +92,7 @@ impl Default for Tuning {
             watch: None,
             adaptive_lifetime: None,
             refresh_ahead: true,
+            ignore_in_body: Vec::new(),
         }
     }
 }

@@ -18,10 +18,12 @@ pub enum Purpose {
     Peer,
     /// The node has just joined.
     Warm,
+    /// It is repeated, to tell noise from a change.
+    Trial,
 }
 
 impl Purpose {
-    pub const ALL: [Self; 10] = [
+    pub const ALL: [Self; 11] = [
         Self::Reader,
         Self::Pass,
         Self::Push,
@@ -32,7 +34,13 @@ impl Purpose {
         Self::Audit,
         Self::Peer,
         Self::Warm,
+        Self::Trial,
     ];
+
+    /// Whether it compares a copy with the origin, while readers go on using that copy.
+    pub fn is_check(self) -> bool {
+        matches!(self, Self::Rebound | Self::Watch | Self::Audit | Self::Trial)
+    }
 
     pub fn label(self) -> &'static str {
         match self {
@@ -46,6 +54,7 @@ impl Purpose {
             Self::Audit => "audit",
             Self::Peer => "peer",
             Self::Warm => "warm",
+            Self::Trial => "trial",
         }
     }
 }

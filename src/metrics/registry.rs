@@ -14,6 +14,8 @@ pub struct Metrics {
     pub(super) request_seconds: HistogramVec,
     pub(super) audited_hits: CounterVec,
     pub(super) audits: IntCounterVec,
+    pub(super) audit_weight_squares: CounterVec,
+    pub(super) unverifiable_audits: IntCounterVec,
     pub(super) outdated_seconds: HistogramVec,
     pub(super) fetches: IntCounterVec,
     pub(super) fetch_errors: IntCounterVec,
@@ -75,6 +77,18 @@ impl Metrics {
                 &["route", "result"],
                 "Audits, unweighted: current, stale, unverifiable, or discarded because an announced change overtook them.",
             )?,
+            audit_weight_squares: define.add(CounterVec::new(
+                Opts::new(
+                    "freshet_audit_weight_squares_total",
+                    "The sum of the squared weights of the audits that were current or stale, which gives the ratio's margin of error.",
+                ),
+                &["route"],
+            ))?,
+            unverifiable_audits: define.counters(
+                "freshet_unverifiable_audits_total",
+                &["route", "reason"],
+                "Audits that proved nothing: personal, origin, encoding, too_large, too_slow, unsteady, mostly_noise or busy.",
+            )?,
             outdated_seconds: define.histograms(
                 "freshet_outdated_seconds",
                 &["route", "bound"],
@@ -84,7 +98,7 @@ impl Metrics {
             fetches: define.counters(
                 "freshet_fetches_total",
                 &["route", "source", "purpose"],
-                "Requests to the origin, and copies from peers, for a reader, pass, push, refresh, swap, rebound, watch, audit, peer or warm.",
+                "Requests to the origin, and copies from peers, for a reader, pass, push, refresh, swap, rebound, watch, audit, check, trial, peer or warm.",
             )?,
             fetch_errors: define.counters(
                 "freshet_fetch_errors_total",

@@ -10,6 +10,7 @@ use thread_local::ThreadLocal;
 
 use super::labels::{Finding, Purpose, Source};
 use super::registry::Metrics;
+use crate::content::{Unverifiable, Verdict};
 use crate::semantics::cache_status::Outcome;
 
 const OUTCOMES: usize = Outcome::ALL.len();
@@ -20,6 +21,8 @@ pub struct RouteMetrics {
     /// Requests are counted on their own thread, so that hits share no counter.
     per_thread: ThreadLocal<Mutex<[(LocalIntCounter, LocalHistogram); OUTCOMES]>>,
     audits: [(Counter, IntCounter); Finding::ALL.len()],
+    weight_squares: Counter,
+    unverifiable: [IntCounter; Unverifiable::ALL.len()],
     pub discarded_audits: IntCounter,
     outdated: [Histogram; 2],
     fetches: [[IntCounter; Purpose::ALL.len()]; Source::ALL.len()],
@@ -52,6 +55,10 @@ impl RouteMetrics {
             requests: Outcome::ALL.map(Outcome::label).map(requests),
             per_thread: ThreadLocal::new(),
             audits: Finding::ALL.map(Finding::label).map(audits),
+            weight_squares: all.audit_weight_squares.with_label_values(&[route]),
+            unverifiable: Unverifiable::ALL.map(|reason| {
+                all.unverifiable_audits.with_label_values(&[route, reason.describe().0])
+            }),
             discarded_audits: all.audits.with_label_values(&[route, "discarded"]),
             outdated: ["lower", "upper"]
                 .map(|bound| all.outdated_seconds.with_label_values(&[route, bound])),
@@ -89,7 +96,17 @@ impl RouteMetrics {
         self.requests.each_ref().map(|(count, _)| count.get())
     }
 
-    pub fn audit(&self, finding: Finding, weight: f64) {
+    pub fn audit(&self, verdict: Verdict, weight: f64) {
+        let finding = match verdict {
+            Verdict::Same => Finding::Current,
+            Verdict::Changed => Finding::Stale,
+            Verdict::Unverifiable(_) => Finding::Unverifiable,
+        };
+        match verdict {
+            Verdict::Unverifiable(reason) => self.unverifiable[reason as usize].inc(),
+            _ => self.weight_squares.inc_by(weight * weight),
+        }
+
         let (hits, audits) = &self.audits[finding as usize];
         hits.inc_by(weight);
         audits.inc();
@@ -97,6 +114,10 @@ impl RouteMetrics {
 
     pub fn audited_hits(&self, finding: Finding) -> f64 {
         self.audits[finding as usize].0.get()
+    }
+
+    pub fn audit_weight_squares(&self) -> f64 {
+        self.weight_squares.get()
     }
 
     pub fn outdated(&self, at_least: Duration, at_most: Duration) {

@@ -118,6 +118,13 @@ pub fn same_entity_tag(left: &impl Fields, right: &impl Fields) -> Option<bool> 
     Some(weakly_equal(left.first("etag")?, right.first("etag")?))
 }
 
+/// Whether a condition on one would have earned a 304 from the other.
+pub fn same_validator(left: &impl Fields, right: &impl Fields) -> bool {
+    let same_date =
+        || strong_date(left).is_some_and(|date| date::field(right, "last-modified") == Some(date));
+    same_entity_tag(left, right).unwrap_or_else(same_date)
+}
+
 /// The date that `If-Modified-Since` is compared with.
 pub fn modified(response: &impl Fields) -> Option<u64> {
     date::field(response, "last-modified").or_else(|| date::field(response, "date"))

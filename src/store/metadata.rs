@@ -27,6 +27,8 @@ const USE_RESOLUTION: Duration = Duration::from_secs(1);
 const READERS_COMPARED: u8 = 8;
 const SECONDED: u8 = u8::MAX;
 
+const POLLS_AFTER_HIT: u8 = 3;
+
 /// Names the settings that shaped a copy.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct ConfigGeneration(pub u32);
@@ -51,8 +53,18 @@ pub struct Provenance {
     /// How many copies before it, in a row, no reader used.
     pub unread_before: u8,
     pub push: Option<PushTicket>,
+    /// After a 304.
+    pub unseen: Option<Unseen>,
     /// `None` for the origin.
     pub peer: Option<Arc<str>>,
+}
+
+/// How long a body has gone on the word of its validators.
+#[derive(Clone, Copy, Debug)]
+pub struct Unseen {
+    /// When the origin last sent it.
+    pub since: Moment,
+    pub revalidations: u32,
 }
 
 #[derive(Debug)]
@@ -82,6 +94,8 @@ pub struct Metadata {
     pub is_rechecked: AtomicBool,
     /// How many of its readers asked otherwise than `reader`, or [`SECONDED`].
     dissent: AtomicU8,
+    /// How many more times it is polled, as one variant among several, unless it is hit.
+    polls_left: AtomicU8,
     extras: OnceLock<Box<Extras>>,
 }
 
@@ -96,17 +110,21 @@ struct Extras {
     retry_from: SharedMoment,
     peer: Option<Arc<str>>,
     push: Option<PushTicket>,
+    unseen: Option<Unseen>,
+    was_found_outdated: AtomicBool,
     dropped: OnceLock<(Charge, Moment)>,
 }
 
 impl Extras {
-    fn new(peer: Option<Arc<str>>, push: Option<PushTicket>) -> Box<Self> {
+    fn new(peer: Option<Arc<str>>, push: Option<PushTicket>, unseen: Option<Unseen>) -> Box<Self> {
         Box::new(Self {
             outdated: SharedMoment::new(Moment::NEVER),
             recheck_at: SharedMoment::new(Moment::NEVER),
             retry_from: SharedMoment::default(),
             peer,
             push,
+            unseen,
+            was_found_outdated: AtomicBool::new(false),
             dropped: OnceLock::new(),
         })
     }
@@ -141,15 +159,16 @@ impl Metadata {
             }),
             is_rechecked: AtomicBool::new(false),
             dissent: AtomicU8::new(0),
-            extras: match (from.peer, from.push) {
-                (None, None) => OnceLock::new(),
-                (peer, push) => Extras::new(peer, push).into(),
+            polls_left: AtomicU8::new(0),
+            extras: match (from.peer, from.push, from.unseen) {
+                (None, None, None) => OnceLock::new(),
+                (peer, push, unseen) => Extras::new(peer, push, unseen).into(),
             },
         }
     }
 
     fn extras(&self) -> &Extras {
-        self.extras.get_or_init(|| Extras::new(None, None))
+        self.extras.get_or_init(|| Extras::new(None, None, None))
     }
 
     /// `None` for the origin.
@@ -169,6 +188,18 @@ impl Metadata {
     /// From when a stale answer may ask for a refresh again.
     pub fn retry_from(&self) -> &SharedMoment {
         &self.extras().retry_from
+    }
+
+    pub fn unseen(&self) -> Unseen {
+        self.extras
+            .get()
+            .and_then(|extras| extras.unseen)
+            .unwrap_or(Unseen { since: self.received, revalidations: 0 })
+    }
+
+    /// Returns whether this is the first to find that the origin has another version.
+    pub fn note_found_outdated(&self) -> bool {
+        !self.extras().was_found_outdated.swap(true, Relaxed)
     }
 
     pub fn variant_id(&self) -> VariantId {
@@ -257,16 +288,28 @@ impl Metadata {
         }
     }
 
+    pub fn note_hit(&self) {
+        if self.polls_left.load(Relaxed) != POLLS_AFTER_HIT {
+            self.polls_left.store(POLLS_AFTER_HIT, Relaxed);
+        }
+    }
+
+    /// Whether it has been hit within its last few polls.
+    pub fn is_hit_lately(&self) -> bool {
+        self.polls_left.load(Relaxed) > 0
+    }
+
     /// Whether the background may renew it. One that an odd request made is left to its next reader,
     /// so that the oddity does not outlive a purge.
     pub fn is_renewable(&self) -> bool {
         self.impersonal && matches!(self.dissent.load(Relaxed), 0 | SECONDED)
     }
 
-    /// Takes over the readers of a copy that has the same content.
+    /// Takes over the readers of the copy that a check renews.
     pub fn succeed(&self, older: &Self) {
         self.last_used.set(older.last_used.get());
         self.dissent.store(older.dissent.load(Relaxed), Relaxed);
+        self.polls_left.store(older.polls_left.load(Relaxed).saturating_sub(1), Relaxed);
     }
 
     /// How many copies of its variant in a row, ending with this one, no reader has used.

@@ -33,7 +33,7 @@ pub use body::{BodyFiles, StoredBody};
 pub use copy::StoredCopy;
 pub use guard::CopyGuard;
 pub use memory_pressure::Stall;
-pub use metadata::{ConfigGeneration, Metadata, Provenance};
+pub use metadata::{ConfigGeneration, Metadata, Provenance, Unseen};
 pub use object::{Object, State};
 pub use transit::{Charge, Transit};
 

@@ -40,7 +40,7 @@ pub struct Object {
     /// How many entries in moka are this object: one, or two while one replaces another.
     entries: AtomicU16,
     doubted_dates: DoubtedDates,
-    entity_tag_lied: AtomicBool,
+    validator_lied: AtomicBool,
     state: Mutex<State>,
 }
 
@@ -104,7 +104,7 @@ impl Object {
             copies: ArcSwap::default(),
             entries: AtomicU16::new(0),
             doubted_dates: DoubtedDates::default(),
-            entity_tag_lied: AtomicBool::new(false),
+            validator_lied: AtomicBool::new(false),
             state: Mutex::new(state),
         }
     }
@@ -221,7 +221,7 @@ impl Object {
         self.doubt_dates(&self.state(), copy, log, time);
         if old.is_some_and(|old| self.kept_entity_tag(old, copy, log) && !old.has_same_bytes(copy))
         {
-            self.entity_tag_lied.store(true, Relaxed);
+            self.validator_lied.store(true, Relaxed);
         }
     }
 
@@ -234,7 +234,7 @@ impl Object {
         };
         Doubts {
             dates_until: self.doubted_dates.until(),
-            entity_tag: self.has_lying_entity_tag() || is_unproven(),
+            entity_tag: self.has_lying_validator() || is_unproven(),
         }
     }
 
@@ -243,12 +243,17 @@ impl Object {
         let state = self.state();
         let has_changed = state.lifetime.is_some() && state.extras().changed_at.is_some();
         let dates_until = if has_changed { u64::MAX } else { self.doubted_dates.until() };
-        Doubts { dates_until, entity_tag: self.has_lying_entity_tag() }
+        Doubts { dates_until, entity_tag: self.has_lying_validator() }
     }
 
-    /// Whether two of its versions have had one `ETag`, as when that is made from a date and a size.
-    pub fn has_lying_entity_tag(&self) -> bool {
-        self.entity_tag_lied.load(Relaxed)
+    /// Whether two of its versions have had one validator, such as an `ETag` made from a date and a size.
+    pub fn has_lying_validator(&self) -> bool {
+        self.validator_lied.load(Relaxed)
+    }
+
+    /// Its content has changed under one validator.
+    pub fn distrust_validators(&self) {
+        self.validator_lied.store(true, Relaxed);
     }
 
     /// Whether a change lies between two copies, and left the `ETag` as it was.

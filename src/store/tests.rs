@@ -34,6 +34,7 @@ fn fetch(store: &Store, object: &Arc<Object>, length: usize) {
     };
     let from = Provenance {
         reader: Default::default(),
+        unseen: None,
         generation: ConfigGeneration::default(),
         position: Position::default(),
         sent: Moment::ZERO,

@@ -1,12 +1,17 @@
 //! What the answer to a request of Freshet's own is evidence of. Such a request only resembles a
 //! reader's, so an answer that no reader would have got must neither be stored nor count as a change.
 
+use std::sync::Arc;
+
 use http::StatusCode;
 
 use super::context::FetchContext;
 use crate::metrics::Purpose;
+use crate::origin::ResponseHead;
+use crate::semantics::directives::Directives;
 use crate::semantics::fields::{Fields, before, is};
 use crate::semantics::reader_fields::LeftOut;
+use crate::store::StoredCopy;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Evidence {
@@ -40,6 +45,18 @@ pub fn evidence(context: &FetchContext, status: StatusCode, fields: &impl Fields
         _ => is_exact || status.is_success(),
     };
     if is_like_a_readers && !fields.has("set-cookie") { Evidence::Page } else { Evidence::Request }
+}
+
+/// Whether a page that was stored now forbids that. A cookie that comes with it may be the cause, and
+/// then only a reader who has none would get this answer.
+pub fn has_turned_private(context: &FetchContext, head: &ResponseHead) -> bool {
+    let directives = Directives::of(&head.fields);
+    let is_the_page = |old: &Arc<StoredCopy>| {
+        old.meta.head.status == head.status && has_same_type(&old.meta.head.fields(), &head.fields)
+    };
+    (directives.private || directives.no_store)
+        && context.old.as_ref().is_some_and(is_the_page)
+        && (context.left_out == LeftOut::Nothing || !head.fields.has("set-cookie"))
 }
 
 fn has_same_type(old: &impl Fields, new: &impl Fields) -> bool {

@@ -25,7 +25,7 @@ use crate::semantics::rules::CacheRules;
 use crate::semantics::storability::{Audience, Storability, Terms, storability};
 use crate::semantics::tags::{GROUPS, is_tag_field};
 use crate::semantics::variant::is_impersonal;
-use crate::store::{Charge, Metadata, Provenance, StoredCopy};
+use crate::store::{Charge, Metadata, Provenance, StoredCopy, Unseen};
 
 pub(super) enum Fetched {
     Storable(NewCopy),
@@ -103,7 +103,7 @@ impl Sent<'_> {
         let (head, withheld) = filter_head(response, &terms, rules);
         let tags = BTreeSet::from_iter(Subject::of_response(&object.key, &head));
         let mut age = initial_age(&response.fields, time.wall, time.now.since(self.at));
-        let (mut peer, mut origin_status) = (None, response.status);
+        let (mut peer, mut origin_status, mut unseen) = (None, response.status, None);
         // A 304 brings no body, so the copy is still that of the earlier request.
         let reader = match (&via, old) {
             (Via::NotModified, Some(old)) => old.meta.reader.clone(),
@@ -114,7 +114,13 @@ impl Sent<'_> {
             || (reader.left_out == LeftOut::Credentials && terms.audience != Audience::Everyone);
         match via {
             Via::Origin => {}
-            Via::NotModified => origin_status = StatusCode::NOT_MODIFIED,
+            Via::NotModified => {
+                origin_status = StatusCode::NOT_MODIFIED;
+                unseen = old.as_ref().map(|old| old.meta.unseen()).map(|before| Unseen {
+                    revalidations: before.revalidations.saturating_add(1),
+                    ..before
+                });
+            }
             Via::Peer(name, age_there) => (peer, age) = (Some(name), age_there),
         }
         let variant = read.variant(&terms.vary, rules);
@@ -132,6 +138,7 @@ impl Sent<'_> {
             variant: variant.as_slice().into(),
             tags: tags.into_iter().collect(),
             unread_before: old.as_ref().map_or(0, |old| old.meta.unread_streak()),
+            unseen,
             push: is_pushed.then(|| route.metrics.push_ticket()),
         };
         let copy = Arc::new(StoredCopy::new(Metadata::new(head, terms, from)));

@@ -23,7 +23,7 @@ use tokio::time::timeout;
 
 use self::coalescer::{Coalesced, Coalescer};
 use self::context::FetchContext;
-use self::evidence::{Evidence, evidence};
+use self::evidence::{Evidence, evidence, has_turned_private};
 use self::fill::{FetchOutcome, Fill};
 use self::inbound::{Fetched, Incoming, NewCopy};
 use self::peers::Peers;
@@ -37,11 +37,11 @@ use crate::clock::{self, Time};
 use crate::cluster::Peer;
 
 use crate::origin::{FetchError, ResponseHead};
-use crate::semantics::conditional::Trust;
+use crate::semantics::conditional::{Trust, same_validator};
 use crate::semantics::fields::Lines;
 use crate::semantics::freshness::time_unmodified;
 use crate::semantics::pass_reason::PassReason;
-use crate::store::StoredCopy;
+use crate::store::{Object, StoredCopy};
 
 /// A body that takes this many response timeouts is left to its readers, so no fill lasts for ever.
 const TIMEOUTS_PER_BODY: u32 = 10;
@@ -54,6 +54,7 @@ pub struct Fetcher {
     pub coalescer: Coalescer,
     pub peers: Peers,
     unleased_permits: Semaphore,
+    replaced: mpsc::Sender<Replaced>,
 }
 
 /// The reader whose request a fill carries.
@@ -73,10 +74,17 @@ pub enum FetchResult {
 pub enum Probed {
     /// A whole copy, not yet committed.
     Copy(Arc<StoredCopy>),
-    /// Another status, which cannot be stored: the page has gone or moved.
+    /// An answer that cannot be stored: the page has gone, moved or turned private.
     Gone,
     /// An answer that says nothing of the page, or none.
     Unknown,
+}
+
+/// A copy with other bytes than the one that it replaced, with no change known between them.
+pub struct Replaced {
+    pub object: Arc<Object>,
+    pub old: Arc<StoredCopy>,
+    pub new: Arc<StoredCopy>,
 }
 
 /// However a fill's task ends, the fill leaves the coalescer and its readers wake.
@@ -100,11 +108,16 @@ impl Drop for InFlight<'_> {
 }
 
 impl Fetcher {
-    pub fn new(shared: Arc<Shared>, inbox: Arc<Inbox>) -> Arc<Self> {
+    pub fn new(
+        shared: Arc<Shared>,
+        inbox: Arc<Inbox>,
+        replaced: mpsc::Sender<Replaced>,
+    ) -> Arc<Self> {
         Arc::new(Self {
             peers: Peers::new(shared.clone()),
             shared,
             inbox,
+            replaced,
             coalescer: Coalescer::default(),
             unleased_permits: Semaphore::new(MAX_FETCHES_WITHOUT_LEASE),
         })
@@ -278,6 +291,11 @@ impl Fetcher {
                 self.receive(context, &Fill::alone(), &copy, body, finish).await;
                 if copy.body().is_some() { Probed::Copy(copy) } else { Probed::Unknown }
             }
+            Ok(Fetched::Unstorable(_, Passed { head, .. }))
+                if has_turned_private(context, &head) =>
+            {
+                Probed::Gone
+            }
             Ok(Fetched::Unstorable(_, Passed { head, .. })) => {
                 let has_moved =
                     context.old.as_ref().is_some_and(|old| old.meta.head.status != head.status);
@@ -309,8 +327,12 @@ impl Fetcher {
             return copy.drop_from_store(&store.transit, time.now);
         }
         object.learn_from_whole(copy, old.as_deref(), log, time);
-        self.adapt_lifetime(context, copy, time);
-        store.keep(object, copy.clone());
+        let is_unexplained = self.find_difference(context, copy);
+        self.adapt_lifetime(context, copy, is_unexplained, time);
+        // A check stores its copy at once, and commits it again with the change that it turns out to be.
+        if !object.copies().iter().any(|held| Arc::ptr_eq(held, copy)) {
+            store.keep(object, copy.clone());
+        }
         // The origin now gives this request a narrower `Vary`, and the old copy would hide the new.
         if let Some(old) = old
             .as_deref()
@@ -327,6 +349,30 @@ impl Fetcher {
         }
     }
 
+    /// Whether a fill has brought another version than the old copy's, with no change known between
+    /// them. Where that needs a closer look, the checker gets it, and logs what it finds.
+    fn find_difference(&self, context: &FetchContext, copy: &Arc<StoredCopy>) -> bool {
+        let FetchContext { object, old: Some(old), purpose, .. } = context else { return false };
+        if purpose.is_check()
+            || old.meta.generation != copy.meta.generation
+            || old.has_same_bytes(copy)
+            || object.missed(old, &self.shared.log, copy.meta.checked()).is_some()
+            || copy.meta.was_pushed()
+        {
+            return false;
+        }
+        let needs_look = same_validator(&old.meta.head.fields(), &copy.meta.head.fields());
+        if needs_look && old.meta.impersonal {
+            _ = self.replaced.try_send(Replaced {
+                object: object.clone(),
+                old: old.clone(),
+                new: copy.clone(),
+            });
+            return false;
+        }
+        true
+    }
+
     /// Whether reloads have left a fetch's answer fit to be stored. After two, its URL may have gone
     /// to a route that widens purges otherwise, and come back.
     fn fits_settings(&self, context: &FetchContext) -> bool {
@@ -336,17 +382,20 @@ impl Fetcher {
     }
 
     /// With an adaptive lifetime, what a revalidation finds is all that is known of changes.
-    fn adapt_lifetime(&self, context: &FetchContext, copy: &StoredCopy, time: Time) {
+    fn adapt_lifetime(
+        &self,
+        context: &FetchContext,
+        copy: &StoredCopy,
+        has_changed: bool,
+        time: Time,
+    ) {
         let (policy, object) = (self.shared.policy(&context.route), &context.object);
         if policy.route.tuning.adaptive_lifetime.is_none() {
             return;
         }
         let position = copy.meta.checked();
-        let changed_unannounced = context.old.as_ref().is_some_and(|old| {
-            !old.is_same_version(copy) && object.missed(old, policy.log, position).is_none()
-        });
         let mut state = object.caught_up_to(policy.log, position.max(policy.log.head()));
-        if changed_unannounced {
+        if has_changed {
             state.activity.record_change(time.now);
         }
         let unmodified = time_unmodified(&copy.meta.head.fields(), time.wall);

@@ -51,7 +51,7 @@ async fn fetch(
     fetcher: &Fetcher,
     context: &FetchContext,
 ) -> Option<Arc<StoredCopy>> {
-    let _permit = inbox.swap_permit().await;
+    let _permit = inbox.permit().await;
     match fetcher.probe(context, Trust::Nothing).await {
         Probed::Copy(copy) => Some(copy),
         Probed::Gone | Probed::Unknown => None,

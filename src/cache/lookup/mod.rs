@@ -199,7 +199,9 @@ impl<F: Fields> Lookup<'_, F> {
     pub fn trust(&self, old: &StoredCopy) -> Trust {
         match self.missed(old) {
             _ if old.meta.generation != self.policy.generation => Trust::Nothing,
-            _ if self.object.has_lying_entity_tag() => Trust::Nothing,
+            _ if self.object.has_lying_validator() || is_long_unseen(old, self.arrival.at) => {
+                Trust::Nothing
+            }
             Some(missed) if missed.hard => Trust::Nothing,
             None if self.arrival.lapse.is_none() => Trust::EntityTagAndDate,
             Some(_) | None => Trust::EntityTag,
@@ -219,6 +221,16 @@ impl<F: Fields> Lookup<'_, F> {
             doubts
         }
     }
+}
+
+/// A validator may stay while the body changes, so now and then the body itself is fetched: after a
+/// few 304s, and the more seldom the larger it is.
+fn is_long_unseen(copy: &StoredCopy, now: Moment) -> bool {
+    const REVALIDATIONS: u32 = 3;
+    const BYTES_PER_SECOND: u64 = 10 << 10;
+    let (unseen, length) = (copy.meta.unseen(), copy.length().unwrap_or(0));
+    unseen.revalidations >= REVALIDATIONS
+        && now.since(unseen.since).as_secs() > length / BYTES_PER_SECOND
 }
 
 /// Requests of one kind have the same variant, and all or none of them have credentials. Cookies

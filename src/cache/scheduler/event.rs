@@ -85,7 +85,7 @@ pub trait Events {
         served: impl Fn() -> Served,
     ) {
         let meta = &copy.meta;
-
+        meta.note_hit();
         match stale {
             None if meta.late_from.claim(now, now + ASK_AGAIN_AFTER) && meta.is_renewable() => {
                 self.post(Event::Late(served()));

@@ -347,7 +347,9 @@ impl Scheduler {
                 situation.is_worth_fetching_every(interval)
             })
         });
-        for copy in refetchable(object).into_iter().filter(|_| is_hot) {
+        let is_read =
+            |copy: &Arc<StoredCopy>| copy.meta.is_hit_lately() || object.copies().len() == 1;
+        for copy in refetchable(object).into_iter().filter(|copy| is_hot && is_read(copy)) {
             self.enqueue(object, copy.meta.variant_id(), Purpose::Watch, now);
         }
         self.plan_poll(object, policy, now);
