@@ -4,6 +4,8 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
+use std::time::Duration;
+
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::{Notify, mpsc};
 use tokio::time::timeout;
@@ -16,6 +18,9 @@ use crate::clock;
 const MAX_EVENTS: usize = 8192;
 /// The scheduler's lock is given up after this many.
 const EVENTS_PER_TURN: usize = 128;
+
+/// How long word of a write may take to come from another node.
+const WORD_OF_A_WRITE: Duration = Duration::from_millis(500);
 
 pub struct Inbox {
     shared: Arc<Shared>,
@@ -60,6 +65,9 @@ impl Inbox {
 
     /// Wakes the scheduler only if the change may cover a hot object. It must be in force.
     pub fn on_change(&self, change: &Change) {
+        if let Some(took) = change.write_took {
+            self.post(Event::WriteEnded(clock::now() - took - WORD_OF_A_WRITE));
+        }
         let subjects = subjects_of(change);
         let is_cold = subjects.as_ref().is_some_and(|subjects| {
             self.scheduler.try_lock().is_some_and(|scheduler| !scheduler.follows_any(subjects))

@@ -2,6 +2,7 @@
 
 use std::cell::OnceCell;
 use std::collections::HashSet;
+use std::time::Duration;
 
 use super::pattern::Pattern;
 use super::subject::{About, Subject};
@@ -56,6 +57,8 @@ pub struct Change {
     /// The old copy may be served for a bounded time while the new one is fetched.
     pub soft: bool,
     pub cause: Cause,
+    /// How long the write took that made it, if a purge came meanwhile.
+    pub write_took: Option<Duration>,
 }
 
 impl Change {

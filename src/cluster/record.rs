@@ -4,6 +4,8 @@
 //! of how far its writer has applied the log. It is JSON, so `etcdctl` can show it. A later release
 //! may add fields; it must raise `v` if ignoring them would lose a change.
 
+use std::time::Duration;
+
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, percent_encode};
 use serde::{Deserialize, Serialize};
 
@@ -83,6 +85,9 @@ pub struct Part {
     /// Its writer has fetched some of the new versions already.
     #[serde(skip_serializing_if = "is_default")]
     pub swapped: bool,
+    /// See [`Change::write_took`].
+    #[serde(skip_serializing_if = "is_default")]
+    write_ms: Option<u64>,
 }
 
 const ESCAPED: &AsciiSet = &CONTROLS.add(b'%').add(b'"').add(b'\\');
@@ -114,9 +119,10 @@ impl Part {
                     all: change.all,
                     soft: change.soft,
                     cause: change.cause.label().into(),
+                    write_ms: change.write_took.map(|took| took.as_millis() as u64),
                     ..Self::default()
                 },
-                64,
+                if change.write_took.is_some() { 96 } else { 64 },
             )
         };
         let mut parts = vec![empty()];
@@ -181,6 +187,7 @@ impl Part {
             patterns: self.patterns.iter().map(pattern).collect(),
             all: self.all,
             soft: self.soft,
+            write_took: self.write_ms.map(Duration::from_millis),
             cause: Cause::ALL
                 .into_iter()
                 .find(|cause| cause.label() == self.cause)

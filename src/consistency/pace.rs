@@ -1,5 +1,7 @@
 //! Limits on how often background work may start.
 
+use std::time::Duration;
+
 use super::tuning::AuditTuning;
 use crate::clock::{Moment, SharedMoment, seconds};
 
@@ -19,6 +21,37 @@ impl Pace {
     /// Counts a start that [`Self::free_at`] allows.
     pub fn start(&mut self, per_second: f64, now: Moment) {
         self.paid_until = self.paid_until.max(now) + seconds(per_second.recip());
+    }
+}
+
+/// A token bucket: `burst` at once, and then one more `every` so often. It starts full.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Allowance {
+    /// Below zero after a grant.
+    spent: f64,
+    as_of: Moment,
+}
+
+impl Allowance {
+    fn spent_at(&self, every: Duration, now: Moment) -> f64 {
+        let earned = now.since(self.as_of).as_secs_f64() / every.as_secs_f64();
+        (self.spent - earned).max(self.spent.min(0.0))
+    }
+
+    pub fn take(&mut self, burst: f64, every: Duration, now: Moment) -> bool {
+        *self = Self { spent: self.spent_at(every, now), as_of: now };
+        let has_one = self.spent + 1.0 <= burst;
+        self.spent += f64::from(u8::from(has_one));
+        has_one
+    }
+
+    /// Adds `count` that did not have to be earned. It holds `most` of those at most.
+    pub fn grant(&mut self, count: f64, most: f64) {
+        self.spent = (self.spent - count).max(-most);
+    }
+
+    pub fn is_full(&self, every: Duration, now: Moment) -> bool {
+        self.spent_at(every, now) <= 0.0
     }
 }
 
@@ -59,7 +92,6 @@ impl AuditDraw {
 
 #[cfg(test)]
 mod tests {
-    use std::time::Duration;
 
     use super::*;
 

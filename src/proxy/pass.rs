@@ -3,6 +3,7 @@
 use super::forward::{Failure, forward};
 use crate::cache::{Body, Cache, Content, Passed, Response, Tunnel};
 use crate::changes::{Cause, Change};
+use crate::clock;
 use crate::origin::ResponseHead;
 use crate::semantics::cache_status::{CacheStatus, Need};
 use crate::semantics::conditional::Doubts;
@@ -28,6 +29,7 @@ pub async fn pass(
         onward.fields = Doubts::OF_DATES.strip(&onward.fields);
     }
     let cache_status = CacheStatus::needing(Need::Bypass(reason));
+    let began = clock::now();
     let (head, call) = match forward(exchange, &route.origin, &onward).await {
         Ok(answered) => answered,
         Err(Failure::Origin(error)) => {
@@ -51,8 +53,9 @@ pub async fn pass(
     };
     // Before the response goes out, so that its reader's next request sees the change. The origin
     // has done its part, so its answer stands even if etcd is away.
-    let change = change_made_by(&exchange.request, route, &head);
-    if !change.is_empty() {
+    let write_took = cache.invalidator.overlap(began).filter(|_| !onward.method.is_safe());
+    let change = Change { write_took, ..change_made_by(&exchange.request, route, &head) };
+    if !change.is_empty() || write_took.is_some() {
         _ = cache.invalidator.announce(change).await;
     }
     let cache_status = CacheStatus { origin_status: Some(head.status), ..cache_status };

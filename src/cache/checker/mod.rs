@@ -13,6 +13,7 @@ use super::fetcher::context::FetchContext;
 use super::fetcher::{Fetcher, Probed, Replaced};
 use super::inbox::Inbox;
 use super::invalidator::{Invalidator, Replacement};
+use super::scheduler::{Event, Events, Served};
 use super::shared::Shared;
 use crate::changes::{Cause, Change};
 use crate::clock;
@@ -244,6 +245,7 @@ impl Checker {
         });
         context.route.metrics.outdated(at_least.min(at_most), at_most);
 
+        self.inbox.post(Event::Found(Served::new(object, old), cause));
         if object.is_outdated(old, &self.shared.log) {
             return;
         }

@@ -341,7 +341,8 @@ impl Fetcher {
             store.discard(object, |stored| std::ptr::eq(stored, old));
         }
 
-        let commit = Commit { object, copy, old: old.as_deref() };
+        let commit =
+            Commit { object, copy, old: old.as_deref(), is_from_check: context.purpose.is_check() };
         self.inbox.on_commit(self.shared.policy(route), commit);
         // A fetch from the origin was announced when it was sent.
         if copy.meta.peer().is_some() && !object.is_outdated(copy, log) {

@@ -19,7 +19,7 @@ use super::fetcher::Fetcher;
 use super::inbox::Inbox;
 use super::shared::Shared;
 use crate::changes::{Cause, Change, Position};
-use crate::clock;
+use crate::clock::{self, Moment, SharedMoment};
 use crate::cluster::Unlogged;
 use crate::metrics::access_log::{ChangeLine, Line};
 use crate::semantics::key::Url;
@@ -33,6 +33,8 @@ pub struct Invalidator {
     fetcher: Arc<Fetcher>,
     pub handover: Handover,
     delayed: Arc<Semaphore>,
+    /// When a purge last took force here.
+    last_purge: SharedMoment,
 }
 
 pub struct Acknowledgement {
@@ -48,6 +50,7 @@ impl Invalidator {
             inbox,
             fetcher,
             handover: Handover::default(),
+            last_purge: SharedMoment::default(),
             delayed: Arc::new(Semaphore::new(MAX_DELAYED)),
         })
     }
@@ -61,6 +64,12 @@ impl Invalidator {
             Some(acknowledged) => acknowledged,
             None => tokio::spawn(steps).await.unwrap_or_else(|_| Err(Unlogged::stopping())),
         }
+    }
+
+    /// How long a write that `began` has taken, if a purge has come meanwhile. Pages that were fetched
+    /// after that purge may show half of the write.
+    pub fn overlap(&self, began: Moment) -> Option<Duration> {
+        (self.last_purge.get() >= began).then(|| clock::now().since(began))
     }
 
     /// For a write that the origin may yet commit. If too many are waiting, it is dropped.
@@ -150,8 +159,12 @@ impl Invalidator {
                 }
             }
         });
+        if change.cause == Cause::Purge {
+            self.last_purge.set(now);
+        }
         self.inbox.on_change(&change);
-        if let Some(access_log) = self.shared.node.access_log.if_on() {
+        if let Some(access_log) = self.shared.node.access_log.if_on().filter(|_| !change.is_empty())
+        {
             access_log.write(Line { change: Some(logged(&change)), ..Line::default() });
         }
         position

@@ -4,8 +4,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use super::second_looks::{LONGEST_WRITE, Look};
 use crate::cache::policy::Policy;
-use crate::changes::{self, Change, Subject};
+use crate::changes::{self, Cause, Change, Position, Reach, Subject};
 use crate::clock::Moment;
 use crate::consistency::mode::READS_TO_JUDGE;
 use crate::consistency::tuning::Mode;
@@ -39,8 +40,12 @@ pub enum Event {
     Late(Served),
     /// This copy was served stale, on the understanding that it is fetched again.
     Stale(Served),
-    /// A fetch just after this purge brought the same content back.
-    Rebound(Served, changes::Event),
+    /// A fetch that was sent at this moment came soon after a purge.
+    FollowedPurge(Look, Moment),
+    /// A write that began at this moment has ended, and a purge came in between.
+    WriteEnded(Moment),
+    /// This copy was found outdated, though no change to it was announced.
+    Found(Served, Cause),
     /// There are new settings.
     Reloaded,
 }
@@ -51,6 +56,8 @@ pub struct Commit<'a> {
     pub copy: &'a Arc<StoredCopy>,
     /// The one that it replaces.
     pub old: Option<&'a StoredCopy>,
+    /// A check fetched it.
+    pub is_from_check: bool,
 }
 
 /// Takes events to the scheduler.
@@ -100,10 +107,10 @@ pub trait Events {
     }
 
     fn on_commit(&self, policy: Policy, commit: Commit) {
-        let Commit { object, copy, old } = commit;
-        if let Some(purge) = old.and_then(|old| early_purge(policy, object, copy, old)) {
-            let rebound = Event::Rebound(Served::new(object, copy), purge);
-            copy.meta.is_rechecked.store(self.post(rebound), Relaxed);
+        let Commit { object, copy, .. } = commit;
+        if let Some(look) = second_look(policy, &commit) {
+            let is_posted = self.post(Event::FollowedPurge(look, copy.meta.confirmed.get()));
+            copy.meta.is_rechecked.store(is_posted, Relaxed);
         }
         if policy.route.tuning.mode == Some(Mode::Push)
             || object.state().activity.total_reads() >= READS_TO_JUDGE
@@ -113,21 +120,27 @@ pub trait Events {
     }
 }
 
-/// Applications often purge just before they commit, and a fetch then brings the old version back.
-/// This is the purge that `copy` may have followed too closely.
-fn early_purge(
+/// Applications often purge before they have saved everything. `None` unless a copy may show that.
+fn second_look(
     policy: Policy,
-    object: &Object,
-    copy: &StoredCopy,
-    old: &StoredCopy,
-) -> Option<changes::Event> {
-    let meta = &copy.meta;
-    if !meta.impersonal || meta.is_rechecked.load(Relaxed) {
+    &Commit { object, copy, old, is_from_check }: &Commit,
+) -> Option<Look> {
+    let (meta, rebound) = (&copy.meta, policy.route.tuning.rebound);
+    if is_from_check || rebound.is_zero() || !meta.impersonal || meta.is_rechecked.load(Relaxed) {
         return None;
     }
-    let purge = object.missed(old, policy.log, meta.checked())?.last;
-    let is_close = meta.confirmed.get() < purge.at + policy.route.tuning.rebound;
-    (purge.announced && is_close && old.is_same_version(copy)).then_some(purge)
+    let mut purge = None;
+    policy.log.events(&object.about_copy(copy), Position::default(), meta.checked(), |event| {
+        if event.announced && event.reach != Reach::Forgotten {
+            purge = purge
+                .filter(|known: &changes::Event| known.position > event.position)
+                .or(Some(event));
+        }
+    });
+    let purge =
+        purge.filter(|purge| meta.confirmed.get() < purge.at + rebound.max(LONGEST_WRITE))?;
+    let is_urgent = purge.reach == Reach::Named && old.is_some_and(|old| old.is_same_version(copy));
+    Some(Look { object: object.clone(), variant: meta.variant_id(), purge, is_urgent })
 }
 
 /// The subjects to look for in the hot index; `None` if `change` could cover any object.

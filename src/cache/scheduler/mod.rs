@@ -9,8 +9,9 @@ mod hot;
 mod limiter;
 mod queue;
 
-mod rebounds;
+mod second_looks;
 
+use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -21,9 +22,9 @@ pub use event::{Commit, Event, Events, Served, is_audited, subjects_of};
 use self::hot::HotIndex;
 use self::limiter::Limiter;
 use self::queue::{JobKey, Purposes, Queue};
-use self::rebounds::{Rebound, Rebounds};
+use self::second_looks::{Look, SecondLooks};
 use super::policy::{Policies, Policy};
-use crate::changes::{Change, Subject};
+use crate::changes::{Cause, Change, Reach, Subject};
 use crate::clock::Moment;
 use crate::config::BackgroundLimits;
 use crate::consistency::mode::longest_lead;
@@ -73,7 +74,7 @@ pub struct Scheduler {
     pub limiter: Limiter,
     hot: HotIndex,
     queue: Queue,
-    rebounds: Rebounds,
+    second_looks: SecondLooks,
     /// By when they are due. The number tells apart polls that are due at one moment.
     polls: BTreeMap<(Moment, u64), Arc<Object>>,
     polls_set: u64,
@@ -88,7 +89,7 @@ impl Scheduler {
             limiter: Limiter::default(),
             hot: HotIndex::default(),
             queue: Queue::default(),
-            rebounds: Rebounds::default(),
+            second_looks: SecondLooks::default(),
             polls: BTreeMap::new(),
             polls_set: 0,
             pruning: Pruning::default(),
@@ -109,15 +110,21 @@ impl Scheduler {
             Event::Stale(Served { object, copy }) => {
                 self.enqueue(&object, copy.meta.variant_id(), Purpose::Refresh, now);
             }
-            Event::Rebound(Served { object, copy }, purge) => {
-                let due = purge.at + policies.policy_for(&object.key).route.tuning.rebound;
-                let (variant, heat) =
-                    (copy.meta.variant_id(), object.state().activity.read_rate(now));
-                if !self.rebounds.add(Rebound { object, variant, heat }, purge, due) {
-                    self.dropped += 1;
+            Event::FollowedPurge(look, sent) => {
+                let rebound = policies.policy_for(&look.object.key).route.tuning.rebound;
+                self.second_looks.add(look, sent, rebound, now);
+            }
+            Event::WriteEnded(began) => self.second_looks.on_write_ended(began, now),
+            Event::Found(served, cause) => {
+                let route = policies.policy_for(&served.object.key).route;
+                if cause == Cause::Rebound {
+                    self.second_looks.on_find(&route.name);
                 }
             }
-            Event::Reloaded => self.start_pruning(now),
+            Event::Reloaded => {
+                self.second_looks.forget_routes();
+                self.start_pruning(now);
+            }
         }
     }
 
@@ -127,13 +134,8 @@ impl Scheduler {
             let Some(object) = self.hot.take_marked() else { break };
             self.push_if_due(&object, policies.policy_for(&object.key), now);
         }
-        while let Some((due, rebounds)) = self.rebounds.take_due(now) {
-            for Rebound { object, variant, .. } in rebounds {
-                // A copy that was fetched since then has had its second look.
-                if object.copy_of(variant).is_some_and(|copy| copy.meta.confirmed.get() < due) {
-                    self.enqueue(&object, variant, Purpose::Rebound, now);
-                }
-            }
+        while let Some((due, looks)) = self.second_looks.take_due(now) {
+            self.look_again(looks, due, policies, now);
         }
         for _ in 0..OBJECTS_PER_TICK {
             let Some(first) = self.polls.first_entry().filter(|first| first.key().0 <= now) else {
@@ -179,7 +181,7 @@ impl Scheduler {
             return Moment::ZERO;
         }
         let poll = self.polls.keys().next().map_or(Moment::NEVER, |(due, _)| *due);
-        poll.min(self.rebounds.next_due()).min(self.next_pruning())
+        poll.min(self.second_looks.next_due()).min(self.next_pruning())
     }
 
     /// When there is next anything to do, unless an event comes or a job finishes first.
@@ -224,13 +226,40 @@ impl Scheduler {
 
     /// How much work was dropped for lack of room since the last call.
     pub fn take_dropped(&mut self) -> u64 {
-        std::mem::take(&mut self.dropped)
+        std::mem::take(&mut self.dropped) + std::mem::take(&mut self.second_looks.dropped)
     }
 
     fn enqueue(&mut self, object: &Arc<Object>, variant: VariantId, purpose: Purpose, now: Moment) {
         let heat = object.state().activity.read_rate(now);
         if !self.queue.add(object, variant, purpose, heat) {
             self.dropped += 1;
+        }
+    }
+
+    /// Queues the second looks that are still needed, the hottest first, as far as their routes allow.
+    fn look_again(
+        &mut self,
+        mut looks: Vec<Look>,
+        due: Moment,
+        policies: &impl Policies,
+        now: Moment,
+    ) {
+        looks.sort_by_cached_key(|look| {
+            Reverse(look.object.state().activity.read_rate(now).per_second().to_bits())
+        });
+        for Look { object, variant, purge, is_urgent } in looks {
+            let Policy { route, log, .. } = policies.policy_for(&object.key);
+            // A copy that was fetched since then has had its second look, and a later purge has its own.
+            let is_needed = object.copy_of(variant).is_some_and(|copy| {
+                let later = log.missed(&object.about_copy(&copy), purge.position, log.head());
+                copy.meta.confirmed.get() < due
+                    && !later.is_some_and(|later| {
+                        later.announced && later.last.reach != Reach::Forgotten
+                    })
+            });
+            if is_needed && (is_urgent || self.second_looks.allows(&route.name, now)) {
+                self.enqueue(&object, variant, Purpose::Rebound, now);
+            }
         }
     }
 
@@ -277,6 +306,7 @@ impl Scheduler {
     }
 
     fn start_pruning(&mut self, now: Moment) {
+        self.second_looks.forget_old(now);
         self.pruning = Pruning { last: now, waiting: self.hot_objects(), warm: Vec::new() };
     }
 

@@ -1,5 +1,7 @@
 //! The scheduler's jobs, in virtual time.
 
+use std::cell::RefCell;
+
 use super::*;
 use crate::cache::rig::{Rig, at, change_to};
 use crate::clock::seconds;
@@ -90,16 +92,70 @@ fn a_push_is_dropped_if_a_reader_fetched_the_page_first() {
     assert_eq!(site.scheduler.queued(), 0);
 }
 
+impl Events for RefCell<Vec<Event>> {
+    fn post(&self, event: Event) -> bool {
+        self.borrow_mut().push(event);
+        true
+    }
+}
+
+impl Site {
+    /// Commits a reader's fetch.
+    fn refetch(&mut self, object: &Arc<Object>, copy: &Arc<StoredCopy>, time: f64) {
+        let posted = RefCell::<Vec<_>>::default();
+        self.rig.store(object, copy);
+        posted.on_commit(
+            self.rig.policy_for(&object.key),
+            Commit { object, copy, old: None, is_from_check: false },
+        );
+        posted.take().into_iter().for_each(|event| self.post(event, time));
+    }
+
+    fn purge_and_fetch(&mut self, served: &Served, purged: f64, sent: f64) {
+        self.change(&change_to(str::from_utf8(served.object.key.target()).unwrap()), purged);
+        self.refetch(&served.object, &self.rig.fetch("public", sent), sent + 1.0);
+    }
+}
+
+const ON_DEMAND: &str = "consistency: { mode: invalidate, rebound: 2s }";
+
 #[test]
-fn a_rebound_check_comes_when_its_time_since_the_purge_is_up() {
-    let mut site = Site::new("consistency: { mode: invalidate, rebound: 2s }");
-    let Served { object, copy: old } = site.page("/page", 1)();
-    site.change(&change_to("/page"), 10.0);
-    let purge = object.missed(&old, &site.rig.log, site.rig.log.head()).unwrap().last;
-    let copy = site.rig.fetch("public", 10.1);
-    site.rig.store(&object, &copy);
-    site.post(Event::Rebound(Served { object, copy }, purge), 11.1);
-    assert_eq!(site.run(11.1, 60.0), [(12.0, "/page".into(), Purpose::Rebound)]);
+fn a_second_look_comes_after_the_last_of_several_purges_and_not_after_a_late_fetch() {
+    let mut site = Site::new(ON_DEMAND);
+    let page = site.page("/page", 1)();
+    site.purge_and_fetch(&page, 10.0, 10.0);
+    site.purge_and_fetch(&page, 11.0, 11.0);
+    assert_eq!(site.run(12.0, 60.0), [(13.0, "/page".into(), Purpose::Rebound)]);
+    site.purge_and_fetch(&page, 60.0, 62.5);
+    assert_eq!(site.run(63.5, 90.0), []);
+}
+
+#[test]
+fn the_end_of_a_write_brings_a_look_at_what_was_fetched_during_it() {
+    let mut site = Site::new(ON_DEMAND);
+    let [before, during, in_flight] =
+        ["/before", "/during", "/in-flight"].map(|path| site.page(path, 1)());
+    site.purge_and_fetch(&before, 10.0, 15.0);
+    site.purge_and_fetch(&during, 12.0, 15.0);
+    site.change(&change_to("/in-flight"), 13.0);
+    let copy = site.rig.fetch("public", 19.5);
+    site.post(Event::WriteEnded(at(11.0)), 20.0);
+    assert_eq!(site.run(20.0, 20.4), [(20.0, "/during".into(), Purpose::Rebound)]);
+    site.refetch(&in_flight.object, &copy, 20.5);
+    assert_eq!(site.run(20.5, 60.0), [(20.5, "/in-flight".into(), Purpose::Rebound)]);
+}
+
+#[test]
+fn second_looks_are_sampled_until_one_finds_something() {
+    let mut site = Site::new(ON_DEMAND);
+    let pages: Vec<_> = (0..200).map(|page| site.page(&format!("/{page}"), 1)()).collect();
+    let looks = |site: &mut Site, time| {
+        pages.iter().for_each(|page| site.purge_and_fetch(page, time, time));
+        site.run(time + 1.0, time + 9.0).len()
+    };
+    assert_eq!([looks(&mut site, 10.0), looks(&mut site, 20.0)], [100, 10]);
+    site.post(Event::Found(Served::new(&pages[0].object, &pages[0].copy), Cause::Rebound), 29.0);
+    assert_eq!(looks(&mut site, 30.0), 200);
 }
 
 #[test]

@@ -24,7 +24,7 @@ use crate::clock::{Moment, Time};
 use crate::config::{BackgroundLimits, Route};
 use crate::consistency::pace::AuditDraw;
 use crate::consistency::rules::Surroundings;
-use crate::metrics::Purpose;
+
 use crate::semantics::cache_status::Need;
 use crate::semantics::directives::Directives;
 use crate::semantics::fields::Lines;
@@ -355,7 +355,12 @@ impl<'a> Node<'a> {
         let (world, object) = (&self.world, &self.pages[fetch.page].object);
         let old = object.copies().first().cloned();
         object.add(copy.clone(), usize::MAX);
-        let commit = Commit { object, copy, old: old.as_deref() };
+        let commit = Commit {
+            object,
+            copy,
+            old: old.as_deref(),
+            is_from_check: fetch.job.as_ref().is_some_and(|job| job.purpose.is_check()),
+        };
         world.on_commit(world.policy_for(&object.key), commit);
     }
 
@@ -367,7 +372,7 @@ impl<'a> Node<'a> {
             self.scheduler.tick(&self.world, self.now);
         }
         while let Some(job) = self.scheduler.next_job(&self.world, self.limits, self.now) {
-            let is_check = matches!(job.purpose, Purpose::Watch | Purpose::Rebound);
+            let is_check = job.purpose.is_check();
             // If a reader's fill will bring the new version, there is nothing to do.
             let id = self.catalogue.id(&job.object.key);
             let Some(id) = id.filter(|&id| is_check || self.joinable(id, false).is_none()) else {

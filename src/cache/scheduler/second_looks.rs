@@ -1,0 +1,120 @@
+//! Second looks. A fetch soon after a purge may show the old version, or half of the new one. So the
+//! page is fetched again after `rebound`, and when a write ends that was under way at the purge.
+
+use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::changes::Event;
+use crate::clock::Moment;
+use crate::consistency::pace::Allowance;
+use crate::semantics::variant::VariantId;
+use crate::store::Object;
+
+/// A fetch within this time of a purge may overlap the write that sent the purge.
+pub const LONGEST_WRITE: Duration = Duration::from_secs(30);
+const MAX_DUE: usize = 8192;
+const MAX_RECENT: usize = 4096;
+const MAX_ENDED: usize = 16;
+/// A route may take this many looks at once, and then one a second.
+const FREE_LOOKS: f64 = 100.0;
+/// A look that finds something earns this many more, up to [`MAX_DUE`].
+const LOOKS_PER_FIND: f64 = 256.0;
+
+#[derive(Clone)]
+pub struct Look {
+    pub object: Arc<Object>,
+    pub variant: VariantId,
+    /// The purge that its fetch followed.
+    pub purge: Event,
+    /// The purge named it, and yet the fetch brought the same bytes. Such a look is never left out.
+    pub is_urgent: bool,
+}
+
+#[derive(Default)]
+pub(super) struct SecondLooks {
+    due: BTreeMap<Moment, Vec<Look>>,
+    count: usize,
+    /// For writes that have yet to end, each with when it was added. The oldest first.
+    recent: VecDeque<(Moment, Look)>,
+    /// When the last writes began and ended, for fetches that were still in flight then.
+    ended: VecDeque<(Moment, Moment)>,
+    /// By route.
+    allowances: HashMap<String, Allowance>,
+    pub dropped: u64,
+}
+
+impl SecondLooks {
+    /// `sent` is when the fetch that followed the purge was.
+    pub fn add(&mut self, look: Look, sent: Moment, rebound: Duration, now: Moment) {
+        if sent < look.purge.at + rebound {
+            self.plan(look.purge.at + rebound, look.clone());
+        }
+        let look = Look { is_urgent: false, ..look };
+        let overlapped =
+            self.ended.iter().rfind(|&&(began, ended)| began <= look.purge.at && sent < ended);
+        if let Some(&(_, ended)) = overlapped {
+            self.plan(ended, look.clone());
+        }
+        self.forget_old(now);
+        if self.recent.len() == MAX_RECENT {
+            self.recent.pop_front();
+        }
+        self.recent.push_back((now, look));
+    }
+
+    pub fn on_write_ended(&mut self, began: Moment, now: Moment) {
+        if self.ended.len() == MAX_ENDED {
+            self.ended.pop_front();
+        }
+        self.ended.push_back((began, now));
+        let since = self.recent.iter().rev().take_while(|(added, _)| *added >= began);
+        let looks: Vec<_> = since
+            .filter(|(_, look)| look.purge.at >= began)
+            .map(|(_, look)| look.clone())
+            .collect();
+        looks.into_iter().for_each(|look| self.plan(now, look));
+    }
+
+    pub fn plan(&mut self, due: Moment, look: Look) {
+        if self.count < MAX_DUE {
+            self.due.entry(due).or_default().push(look);
+            self.count += 1;
+        } else {
+            self.dropped += 1;
+        }
+    }
+
+    pub fn forget_old(&mut self, now: Moment) {
+        while self.recent.pop_front_if(|(added, _)| now.since(*added) > LONGEST_WRITE).is_some() {}
+    }
+
+    pub fn next_due(&self) -> Moment {
+        self.due.keys().next().copied().unwrap_or(Moment::NEVER)
+    }
+
+    /// The first looks that are due by `now`, and when they fell due.
+    pub fn take_due(&mut self, now: Moment) -> Option<(Moment, Vec<Look>)> {
+        let (due, looks) =
+            self.due.first_entry().filter(|first| *first.key() <= now)?.remove_entry();
+        self.count -= looks.len();
+        Some((due, looks))
+    }
+
+    /// Where purges are frequent and second looks find nothing, only a sample is taken.
+    pub fn allows(&mut self, route: &str, now: Moment) -> bool {
+        self.allowance(route).take(FREE_LOOKS, Duration::from_secs(1), now)
+    }
+
+    pub fn on_find(&mut self, route: &str) {
+        self.allowance(route).grant(LOOKS_PER_FIND, MAX_DUE as f64);
+    }
+
+    pub fn forget_routes(&mut self) {
+        self.allowances.clear();
+    }
+
+    fn allowance(&mut self, route: &str) -> &mut Allowance {
+        self.allowances.entry(route.into()).or_default()
+    }
+}
