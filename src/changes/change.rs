@@ -22,14 +22,28 @@ pub enum Cause {
     Audit,
     /// A fetch for `stale_target`, or one for a reader, showed it.
     Check,
+    /// A request that `purge.on_write` names.
+    Write,
 }
 
 impl Cause {
-    pub const ALL: [Self; 6] =
-        [Self::Purge, Self::UnsafeRequest, Self::Rebound, Self::Watch, Self::Audit, Self::Check];
+    pub const ALL: [Self; 7] = [
+        Self::Purge,
+        Self::UnsafeRequest,
+        Self::Rebound,
+        Self::Watch,
+        Self::Audit,
+        Self::Check,
+        Self::Write,
+    ];
 
     pub fn is_announced(self) -> bool {
-        matches!(self, Self::Purge | Self::UnsafeRequest)
+        self.is_purge() || self == Self::UnsafeRequest
+    }
+
+    /// Whether the operator or the application asked for it, so that every node must have it.
+    pub fn is_purge(self) -> bool {
+        matches!(self, Self::Purge | Self::Write)
     }
 
     pub fn label(self) -> &'static str {
@@ -40,6 +54,7 @@ impl Cause {
             Self::Watch => "watch",
             Self::Audit => "audit",
             Self::Check => "check",
+            Self::Write => "write",
         }
     }
 }

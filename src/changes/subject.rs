@@ -12,6 +12,8 @@ use crate::semantics::tags::{GROUPS, groups, tags};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Subject(pub(super) u64);
 
+const MAX_SHORTER_URLS: usize = 8;
+
 static HASHER: LazyLock<ahash::RandomState> = LazyLock::new(ahash::RandomState::new);
 
 impl Subject {
@@ -40,6 +42,18 @@ impl Subject {
     pub fn of_key(key: &Key) -> [Self; 2] {
         let target = LooseTarget::new(key.target());
         [Self::loose_url(host_name(key.host()), &target), Self::loose_url(b"", &target)]
+    }
+
+    /// `purge.covers_query`: a key's URL with no query, and with each start of its query. A copy
+    /// carries these as it does its tags.
+    pub fn of_shorter_urls(key: &Key) -> impl Iterator<Item = Self> {
+        let target = key.target();
+        let query = memchr::memchr(b'?', target).unwrap_or(target.len());
+        let ends = memchr::memchr2_iter(b'?', b'&', &target[query..]).take(MAX_SHORTER_URLS);
+        ends.flat_map(move |end| {
+            [Some(key.host()), None].map(|host| Self::url(host, &target[..query + end]))
+        })
+        .filter(|subject| !Self::of_key(key).contains(subject))
     }
 
     /// A response's tags and cache groups. A group can be purged as a tag too.

@@ -16,7 +16,7 @@ use tokio::time::timeout;
 use super::mark::Mark;
 use super::outbox::{Apply, Outbox};
 use super::record::Part;
-use crate::changes::{Cause, Change, Position};
+use crate::changes::{Change, Position};
 use crate::clock::{self, Moment, SharedMoment};
 use crate::config::MAX_LEASE;
 
@@ -178,11 +178,8 @@ impl Log {
         parts.iter_mut().for_each(|(part, _)| (part.found_at, part.swapped) = (found_at, swapped));
         let (unapplied, (sender, mut acknowledged)) =
             (Arc::new(Mutex::new(Some(apply))), oneshot::channel());
-        let queued = self.outbox.lock().push(
-            parts,
-            change.cause != Cause::Purge,
-            (unapplied.clone(), sender),
-        );
+        let queued =
+            self.outbox.lock().push(parts, !change.cause.is_purge(), (unapplied.clone(), sender));
         self.wake_follower();
         let take = || unapplied.lock().take();
         if !queued {

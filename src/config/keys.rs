@@ -34,9 +34,9 @@ macro_rules! cache_keys {
     ($($more:ident)?) => {
         keys! {
             $($more,)? max_object, stale_if_down, default_lifetime, override_lifetime, max_heuristic,
-            client_reload, downstream_cache_control, not_credentials,
+            client_reload, downstream_cache_control, not_credentials, never_store,
             bypass: keys! { cookies, paths, headers },
-            cookies: keys! { keep, drop, key },
+            cookies: keys! { keep, drop, key, ignore },
             query: keys! { ignore, sort },
         }
     };
@@ -44,7 +44,11 @@ macro_rules! cache_keys {
 
 const CONSISTENCY: Keys = keys! {
     mode, rule, threshold, epsilon, price, min_share, rebound, max_stale, soft_stale, swap_within, watch,
-    adaptive_lifetime, refresh_ahead, ignore_in_body,
+    adaptive_lifetime, refresh_ahead, ignore_in_body, stale_target,
+};
+const ON_WRITE: Keys = keys! {
+    host, methods, paths, except_paths, query, form, cookies, headers, status, response_headers, login_pages,
+    prefixes, tags, burst, every,
 };
 const AUDIT: Keys = keys! { sample, max_per_second };
 const PEM_FILES: Keys = keys! { ca_file, cert_file, key_file };
@@ -58,7 +62,7 @@ pub const FILE: Keys = keys! {
     tls: keys! { listen, redirect, certificates: keys! { cert_file, key_file } },
     admin: keys! { listen, token_file },
     cache: cache_keys!(memory),
-    purge: keys! { allow, get_prefix },
+    purge: keys! { allow, get_prefix, covers_query, on_write: ON_WRITE },
     consistency: CONSISTENCY,
     audit: AUDIT,
     background: keys! { max_per_second, max_concurrent },
@@ -72,7 +76,8 @@ pub const FILE: Keys = keys! {
     },
     log: keys! { access, format, level },
     routes: keys! {
-        name, host, path, origin, origin_host, origin_tls: ORIGIN_TLS, origin_health: ORIGIN_HEALTH,
+        name, host, path, extensions, origin, origin_host, origin_tls: ORIGIN_TLS, origin_health: ORIGIN_HEALTH,
         cache: cache_keys!(), consistency: CONSISTENCY, audit: AUDIT, timeouts: TIMEOUTS,
+        purge: keys! { covers_query },
     },
 };

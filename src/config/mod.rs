@@ -8,6 +8,7 @@ mod origin_url;
 mod pem;
 mod read;
 mod read_route;
+mod read_write_rule;
 mod restart;
 mod routes;
 mod secret;
@@ -19,6 +20,7 @@ mod suggest;
 mod text;
 mod value_error;
 pub mod values;
+mod write_rule;
 mod yaml_hints;
 
 pub use cluster::{ClusterSettings, EtcdSettings, MAX_LEASE, TlsFiles};
@@ -30,6 +32,7 @@ pub use secret::Secret;
 pub use settings::*;
 pub use source::Source;
 pub use text::{FileError, decode, read_secret};
+pub use write_rule::{Parameters, WriteRule};
 
 #[cfg(test)]
 mod reference;

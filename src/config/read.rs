@@ -3,6 +3,7 @@
 use std::net::{Ipv4Addr, SocketAddr};
 
 use super::document::Node;
+use super::read_write_rule::write_rules;
 use super::section::{Problem, Section};
 use super::serving::{self, collide};
 use super::settings::{
@@ -101,6 +102,7 @@ fn purge(section: &Section) -> Result<PurgeSettings, Problem> {
     Ok(PurgeSettings {
         allow: Networks(section.list("allow", network)?.unwrap_or_default()),
         get_prefix: section.get("get_prefix", or_off(folder))?.flatten(),
+        on_write: write_rules(section)?.into(),
     })
 }
 

@@ -4,15 +4,16 @@ use std::time::Duration;
 
 use bytesize::ByteSize;
 
-use super::routes::{Scope, host_pattern};
+use super::routes::{Scope, extension, host_pattern};
 use super::section::{Problem, Section};
 use super::serving;
 use super::settings::{OriginSettings, OriginTimeouts, Route};
 use super::source::Source;
 use super::value_error::ValueError;
 use super::values::{
-    choice, duration_from, duration_or_zero, header_name, header_value, ignored_text, label,
-    name_pattern, number, or_off, path_prefix, positive_duration, size, switch,
+    choice, duration_from, duration_or_zero, header_name, header_pattern, header_value,
+    ignored_text, label, name_pattern, number, or_off, path_prefix, positive_duration, size,
+    switch,
 };
 use crate::consistency::tuning::{AuditTuning, Mode, Rule, Tuning};
 use crate::semantics::key::canonical_host;
@@ -68,6 +69,7 @@ pub fn routes(
         route.scope = Scope {
             host: section.get("host", host_pattern)?,
             path: section.get("path", path_prefix)?.unwrap_or_default(),
+            extensions: section.list("extensions", extension)?.unwrap_or_default(),
         };
         if let Some(urls) = serving::origin_urls(section)? {
             (route.origin.url, route.origin.fallbacks) = urls;
@@ -108,6 +110,7 @@ fn override_route(section: &Section, route: &mut Route, memory: u64) -> Result<(
     section.set("origin_host", &mut route.origin.host, or_off(host))?;
     timeouts(&section.section("timeouts")?, &mut route.origin.timeouts)?;
     cache(&section.section("cache")?, &mut route.cache, memory)?;
+    section.section("purge")?.set("covers_query", &mut route.cache.purges_cover_query, switch)?;
     consistency(&section.section("consistency")?, &mut route.tuning)?;
     audit(&section.section("audit")?, &mut route.audit)
 }
@@ -145,6 +148,7 @@ fn cache(section: &Section, rules: &mut CacheRules, memory: u64) -> Result<(), P
 
     section.set_list("not_credentials", &mut rules.not_credentials, header_name)?;
 
+    section.set_list("never_store", &mut rules.never_store, header_pattern)?;
     let bypass = section.section("bypass")?;
     bypass.set_list("cookies", &mut rules.bypass.cookies.0, name_pattern)?;
     bypass.set_list("paths", &mut rules.bypass.paths, path_prefix)?;
@@ -156,6 +160,7 @@ fn cache(section: &Section, rules: &mut CacheRules, memory: u64) -> Result<(), P
     cookies.set_list("drop", &mut rules.cookies.drop.0, name_pattern)?;
     cookies.set_list("key", &mut rules.cookies.key.0, name_pattern)?;
 
+    cookies.set_list("ignore", &mut rules.cookies.ignore.0, name_pattern)?;
     let query = section.section("query")?;
     query.set_list("ignore", &mut rules.query.ignore.0, name_pattern)?;
     query.set("sort", &mut rules.query.sort, switch)

@@ -66,6 +66,7 @@ fn writing_out_a_default_changes_nothing() {
     for [key, default, ..] in rows().filter(|row| row[1].starts_with('`')) {
         let needs: &[_] = match key {
             "cluster.max_cut_off" => &[("cluster.when_cut_off", "serve")],
+            _ if key.starts_with("purge.on_write.") => &[("purge.on_write.paths", "/edit")],
             _ => &[],
         };
         let written = load(&[needs, &[(key, default.trim_matches('`'))]].concat());

@@ -1,6 +1,7 @@
 //! Which requests a route takes.
 
 use super::value_error::ValueError;
+use crate::semantics::fields::is;
 use crate::semantics::key::{canonical_host, split_port};
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -9,6 +10,8 @@ pub struct Scope {
     pub host: Option<String>,
     /// Empty for every path.
     pub path: String,
+    /// Each with its dot, in lower case. Empty for any.
+    pub extensions: Vec<String>,
 }
 
 impl Scope {
@@ -18,7 +21,11 @@ impl Scope {
     }
 
     pub fn takes_path(&self, path: &[u8]) -> bool {
+        let has = |extension: &String| {
+            path.len().checked_sub(extension.len()).is_some_and(|at| is(&path[at..], extension))
+        };
         path.starts_with(self.path.as_bytes())
+            && (self.extensions.is_empty() || self.extensions.iter().any(has))
     }
 
     fn takes_host(&self, host: &[u8]) -> bool {
@@ -35,8 +42,20 @@ impl Scope {
             .host
             .as_ref()
             .map_or(self.host.is_none(), |host| self.takes_host(host.as_bytes()));
-        host && self.takes_path(other.path.as_bytes())
+        let extensions = self.extensions.is_empty()
+            || (!other.extensions.is_empty()
+                && other.extensions.iter().all(|it| self.extensions.contains(it)));
+        host && extensions && other.path.starts_with(&self.path)
     }
+}
+
+/// `css`, `.css` or `*.css`.
+pub fn extension(text: &str) -> Result<String, ValueError> {
+    let name = text.trim_start_matches('*').trim_start_matches('.');
+    if name.is_empty() || !name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'.') {
+        return Err(ValueError::unexpected(text, "one extension such as `css`"));
+    }
+    Ok(format!(".{}", name.to_ascii_lowercase()))
 }
 
 pub fn host_pattern(text: &str) -> Result<String, ValueError> {

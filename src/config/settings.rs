@@ -14,6 +14,7 @@ use super::origin_url::OriginUrl;
 use super::pem::Certificate;
 pub use super::routes::Scope;
 use super::secret::Secret;
+use super::write_rule::WriteRule;
 use crate::consistency::tuning::{AuditTuning, Tuning};
 use crate::semantics::rules::CacheRules;
 
@@ -171,6 +172,7 @@ pub struct PurgeSettings {
     pub allow: Networks,
     /// A GET below this path, which ends in `/`, purges the rest of its path.
     pub get_prefix: Option<String>,
+    pub on_write: Arc<[WriteRule]>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]

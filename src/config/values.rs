@@ -9,6 +9,7 @@ use ipnet::IpNet;
 
 pub use super::value_error::{ValueError, shown};
 use crate::content::Ignored;
+use crate::semantics::rules::HeaderPattern;
 
 const LONGEST: Duration = Duration::from_secs(366 * 24 * 3600);
 
@@ -157,6 +158,15 @@ pub fn header_value(text: &str) -> Result<String, ValueError> {
     } else {
         Err(ValueError::unexpected(text, "one line of printable ASCII"))
     }
+}
+
+/// `Name`, or `Name: value` with `*` for any text.
+pub fn header_pattern(text: &str) -> Result<HeaderPattern, ValueError> {
+    let (name, value) = text.split_once(':').unwrap_or((text, "*"));
+    let name = header_name(name.trim()).map_err(|_| {
+        ValueError::unexpected(text, "a header such as `X-Cache` or `\"X-Cache: stale\"`")
+    })?;
+    Ok(HeaderPattern { name, value: header_value(value.trim())?.to_ascii_lowercase() })
 }
 
 /// The name of a cookie or a query parameter, perhaps with `*`.

@@ -26,6 +26,7 @@ pub struct Metrics {
     pub acknowledgement_seconds: Histogram,
     pub refused_purges: IntCounterVec,
     pub unknown_host_purges: IntCounter,
+    pub writes: IntCounterVec,
     pub refused_requests: IntCounterVec,
     pub objects: IntGaugeVec,
     pub memory_bytes: IntGaugeVec,
@@ -120,7 +121,7 @@ impl Metrics {
             changes: define.counters(
                 "freshet_changes_total",
                 &["cause"],
-                "Changes logged by this node: purge, unsafe_request, or found by rebound, watch or audit.",
+                "Changes logged by this node: purge, write, unsafe_request, or found by rebound, watch, audit or check.",
             )?,
             acknowledgement_seconds: define.add(Histogram::with_opts(
                 HistogramOpts::new("freshet_acknowledgement_seconds", "Time from a purge to its acknowledgement.")
@@ -135,6 +136,11 @@ impl Metrics {
                 "freshet_unknown_host_purges_total",
                 "Purges that named a host which no reader has used on this node.",
             ))?,
+            writes: define.counters(
+                "freshet_writes_total",
+                &["result"],
+                "Requests that a purge.on_write rule took: purged, delayed (past the rule's burst, or unanswered), or failed at the origin.",
+            )?,
             refused_requests: define.counters(
                 "freshet_refused_requests_total",
                 &["status"],

@@ -11,6 +11,7 @@ use http::StatusCode;
 use tokio::sync::{Notify, mpsc};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
+use super::write::Write;
 use crate::metrics::Purpose;
 use crate::origin::{Call, FetchError, Origin, PinnedConnection, ResponseHead, Upload};
 use crate::semantics::fields::Lines;
@@ -45,15 +46,17 @@ impl Failure {
     }
 }
 
-/// Sends `request`, and waits for the head of the origin's final response.
+/// Sends `request`, and waits for the head of the origin's final response. A `write` is shown the body,
+/// and its answer is awaited even if the client leaves.
 pub(super) async fn forward(
     exchange: &mut Exchange<'_>,
     origin: &Arc<Origin>,
     request: &Request,
+    write: Option<&mut Write>,
 ) -> Result<(ResponseHead, Call), Failure> {
     let logs_in = logs_in_connection(&request.fields);
     let pinned = pinned_connection(exchange, request, logs_in);
-    let answer = send(exchange, origin, request, pinned.as_ref()).await;
+    let answer = send(exchange, origin, request, pinned.as_ref(), write).await;
 
     let is_mid_login = logs_in
         && answer.as_ref().is_ok_and(|(head, _)| continues_login(head.status, &head.fields));
@@ -96,6 +99,7 @@ async fn send(
     origin: &Arc<Origin>,
     request: &Request,
     pinned: Option<&PinnedConnection>,
+    write: Option<&mut Write>,
 ) -> Result<(ResponseHead, Call), Failure> {
     let first_part = first_part(exchange, request).await.map_err(Failure::Client)?;
     let emptied;
@@ -109,14 +113,16 @@ async fn send(
         request
     };
     if request.body.has_body() {
-        return upload(exchange, origin, request, pinned, &first_part).await;
+        return upload(exchange, origin, request, pinned, &first_part, write).await;
     }
     let (interim, interims) = interim_channel();
     let on_interim = move |head| _ = interim.try_send(head);
     let client_left = Notify::new();
     let fetch =
         origin.fetch_for_client(request, Purpose::Pass, pinned, client_left.notified(), on_interim);
-    await_answer(exchange, interims, fetch, Some(&client_left)).await.map_err(Failure::Origin)
+    await_answer(exchange, interims, fetch, write.is_none().then_some(&client_left))
+        .await
+        .map_err(Failure::Origin)
 }
 
 /// Watches for the client to leave.
@@ -203,7 +209,7 @@ async fn await_answer<T>(
 
 /// What the client of an upload did.
 enum Client {
-    SentPart,
+    SentPart(Bytes),
     Left,
 }
 
@@ -214,12 +220,14 @@ async fn upload(
     request: &Request,
     pinned: Option<&PinnedConnection>,
     first_part: &[u8],
+    mut write: Option<&mut Write>,
 ) -> Result<(ResponseHead, Call), Failure> {
     let failed = |error| Failure::Origin(origin.failed(error));
     let mut call =
         origin.call_for_client(request, Purpose::Pass, pinned).await.map_err(Failure::Origin)?;
     let upload = call.upload();
     upload.push(first_part, false);
+    write.iter_mut().for_each(|write| write.see_body(first_part));
     let continue_at = Instant::now() + CONTINUE_TIMEOUT;
     let mut owes_continue = request.expects_continue();
     let mut departure = Departure::default();
@@ -227,7 +235,7 @@ async fn upload(
         let is_uploading = upload.is_in_progress();
         let client = async {
             if is_uploading {
-                send_next_part(exchange, &upload).await.map(|()| Client::SentPart)
+                send_next_part(exchange, &upload).await.map(Client::SentPart)
             } else {
                 departure.wait(exchange).await;
                 Ok(Client::Left)
@@ -251,7 +259,8 @@ async fn upload(
                 _ = exchange.send_interim(StatusCode::CONTINUE, &Lines::default()).await;
             }
             client = client => match client.map_err(|failure| failure.reported(origin))? {
-                Client::SentPart => {}
+                Client::SentPart(part) => write.iter_mut().for_each(|write| write.see_body(&part)),
+                Client::Left if write.is_some() => {}
                 Client::Left => call.abandon(),
             },
             () = sleep(origin.settings.timeouts.response), if !is_uploading => {
@@ -261,9 +270,9 @@ async fn upload(
     }
 }
 
-/// Waits until the origin has taken the last part, and queues the next. It may be cancelled without
+/// Waits until the origin has taken the last part, and queues and returns the next. It may be cancelled without
 /// loss.
-async fn send_next_part(exchange: &mut Exchange<'_>, upload: &Upload) -> Result<(), Failure> {
+async fn send_next_part(exchange: &mut Exchange<'_>, upload: &Upload) -> Result<Bytes, Failure> {
     tokio::select! {
         biased;
         flushed = upload.flush() => flushed.map_err(Failure::Origin)?,
@@ -272,11 +281,12 @@ async fn send_next_part(exchange: &mut Exchange<'_>, upload: &Upload) -> Result<
             return Err(Failure::Client(Refusal::bad_request("the request's body is cut short")));
         }
     }
-    if upload.wants_more() {
-        let part = exchange.read_body().await.map_err(Failure::Client)?;
-        upload.push(&part.unwrap_or_default(), !exchange.has_more_body());
+    if !upload.wants_more() {
+        return Ok(Bytes::new());
     }
-    Ok(())
+    let part = exchange.read_body().await.map_err(Failure::Client)?.unwrap_or_default();
+    upload.push(&part, !exchange.has_more_body());
+    Ok(part)
 }
 
 /// The next part of a response that began before the request's body ended.
@@ -291,7 +301,7 @@ pub(super) async fn next_part_while_uploading(
             biased;
             part = call.next_part() => return Ok(part),
             sent = send_next_part(exchange, &upload), if upload.is_in_progress() => match sent {
-                Ok(()) => {}
+                Ok(_) => {}
                 Err(Failure::Origin(error)) => return Err(io::Error::other(error)),
                 Err(Failure::Client(Refusal(_, cause))) => return Err(io::Error::other(cause)),
             },

@@ -14,6 +14,7 @@ pub(crate) mod plain;
 mod purge;
 mod record;
 mod send;
+mod write;
 
 use std::io;
 use std::sync::Arc;

@@ -1,6 +1,7 @@
 //! Requests that go past the cache: unsafe methods, uploads, WebSockets and bypass rules.
 
 use super::forward::{Failure, forward};
+use super::write::Write;
 use crate::cache::{Body, Cache, Content, Passed, Response, Tunnel};
 use crate::changes::{Cause, Change};
 use crate::clock;
@@ -30,9 +31,14 @@ pub async fn pass(
     }
     let cache_status = CacheStatus::needing(Need::Bypass(reason));
     let began = clock::now();
-    let (head, call) = match forward(exchange, &route.origin, &onward).await {
+    let mut write =
+        Write::of(&exchange.request, exchange.ends().remote.ip(), &node.config.load().settings);
+    let (head, call) = match forward(exchange, &route.origin, &onward, write.as_mut()).await {
         Ok(answered) => answered,
         Err(Failure::Origin(error)) => {
+            if let Some(write) = write.filter(|_| error.origin_may_have_acted()) {
+                Box::pin(write.finish(None, node, cache)).await;
+            }
             if error.origin_may_have_acted() && !onward.method.is_safe() {
                 // It may still be at work, so the change is announced now and once more.
                 let url = Url { host: Some(onward.host.clone()), target: onward.target.clone() };
@@ -57,6 +63,9 @@ pub async fn pass(
     let change = Change { write_took, ..change_made_by(&exchange.request, route, &head) };
     if !change.is_empty() || write_took.is_some() {
         _ = cache.invalidator.announce(change).await;
+    }
+    if let Some(write) = write {
+        Box::pin(write.finish(Some(&head), node, cache)).await;
     }
     let cache_status = CacheStatus { origin_status: Some(head.status), ..cache_status };
     let content = if head.status.is_informational() {

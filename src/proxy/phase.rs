@@ -72,7 +72,12 @@ pub fn request_phase<'a>(
         return Action::Respond(Box::new(redirect_to_https(request, port)));
     }
     let route = config.route(request.host, request.target);
-    match pass_reason(request, route).or(is_retired.then_some(PassReason::Retired)) {
+    let RequestHead { method, host, target, fields, .. } = *request;
+    let is_write = || {
+        config.settings.purge.on_write.iter().any(|rule| rule.takes(method, host, target, fields))
+    };
+    let reason = pass_reason(request, route).or(is_retired.then_some(PassReason::Retired));
+    match reason.or_else(|| is_write().then_some(PassReason::Write)) {
         Some(reason) => Action::Pass(route, sender, reason),
         None => Action::LookUp(route, sender),
     }

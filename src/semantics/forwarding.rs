@@ -103,12 +103,20 @@ pub fn named_clients(request: &impl Fields) -> impl Iterator<Item = Option<IpAdd
     let garbled = request.all("forwarded").filter(|line| {
         line.iter().filter(|&&byte| byte == b'"').count() % 2 == 1 || line.contains(&b'\\')
     });
-    lines.chain(forwarded(request, "for")).chain(garbled).map(|node| {
-        let text = str::from_utf8(node).ok()?.trim();
-        let bare = text.trim_matches(['[', ']']).parse().ok();
-        bare.or_else(|| text.parse::<SocketAddr>().ok().map(|socket| socket.ip()))
-            .map(|address: IpAddr| address.to_canonical())
-    })
+    lines.chain(forwarded(request, "for")).chain(garbled).map(address_of)
+}
+
+/// The addresses in `X-Forwarded-For`, the client's first.
+pub fn forwarded_for(request: &impl Fields) -> Vec<IpAddr> {
+    let hops = request.all("x-forwarded-for").flat_map(|line| line.split(|&byte| byte == b','));
+    hops.filter_map(address_of).collect()
+}
+
+fn address_of(node: &[u8]) -> Option<IpAddr> {
+    let text = str::from_utf8(node).ok()?.trim();
+    let bare = text.trim_matches(['[', ']']).parse().ok();
+    bare.or_else(|| text.parse::<SocketAddr>().ok().map(|socket| socket.ip()))
+        .map(|address: IpAddr| address.to_canonical())
 }
 
 /// Whether the request has been through the process that calls itself `pseudonym` in `Via`.

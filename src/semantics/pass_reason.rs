@@ -12,6 +12,8 @@ pub enum PassReason {
     ConnectionLogin,
     Signed,
     BypassRule,
+    Write,
+    NeverStore,
     RequestNoStore,
     Status,
     NoStore,
@@ -46,6 +48,8 @@ impl PassReason {
             }
             Self::Signed => ("signed", "the request is signed, and is not spelled as its key is"),
             Self::BypassRule => ("bypass-rule", "a `cache.bypass` rule matches"),
+            Self::Write => ("write", "a `purge.on_write` rule matches"),
+            Self::NeverStore => ("never-store", "it has a header in `cache.never_store`"),
             Self::RequestNoStore => ("request-no-store", "the request says `no-store`"),
             Self::Status => ("status", "its status cannot be stored"),
             Self::Retired => ("retired", "a new process has taken over from this one"),

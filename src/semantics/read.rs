@@ -73,7 +73,7 @@ impl<F: Fields> Read<F> {
         let mut credentials = Credentials::default();
         for (name, _) in fields.pairs() {
             if is(name, "cookie") {
-                let identifies = |name| rules.cookies.forwards(name) && !keyed.matches(name);
+                let identifies = |name| rules.cookies.selects(name) && !keyed.matches(name);
                 credentials.cookie =
                     credentials.cookie || cookies(&fields).any(|(name, _)| identifies(name));
             } else if is(name, "authorization") {
@@ -92,7 +92,7 @@ impl<F: Fields> Read<F> {
         let mut variant = Variant::from_slice(&self.context);
         for name in vary.names() {
             if name == "cookie" {
-                write_cookies(&self.fields, |name| rules.cookies.forwards(name), &mut variant);
+                write_cookies(&self.fields, |name| rules.cookies.selects(name), &mut variant);
             } else {
                 write_selecting_field(&self.fields, name, &mut variant);
             }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::fields::before;
+use super::fields::{Fields, before};
 use super::key::{KeyBuf, decoded, split_target};
 
 #[derive(Clone, Debug, PartialEq)]
@@ -21,6 +21,10 @@ pub struct CacheRules {
     pub downstream_cache_control: Option<String>,
     /// Headers whose names look like credentials, but which identify no visitor.
     pub not_credentials: Vec<String>,
+    /// A response with one of these is not stored.
+    pub never_store: Vec<HeaderPattern>,
+    /// `purge.covers_query`.
+    pub purges_cover_query: bool,
     pub bypass: Bypass,
     pub cookies: CookieRules,
     pub query: QueryRules,
@@ -37,6 +41,8 @@ impl Default for CacheRules {
             obey_reloads: false,
             downstream_cache_control: None,
             not_credentials: Vec::new(),
+            never_store: Vec::new(),
+            purges_cover_query: false,
             bypass: Bypass::default(),
             cookies: CookieRules::default(),
             query: QueryRules::default(),
@@ -61,12 +67,20 @@ pub struct CookieRules {
     pub drop: Names,
     /// Always kept; each value has its own copy.
     pub key: Names,
+    /// Always kept, but they make no request personal and select no copy.
+    pub ignore: Names,
 }
 
 impl CookieRules {
+    /// Whether it counts where the origin says `Vary: Cookie`.
+    pub fn selects(&self, name: &[u8]) -> bool {
+        self.forwards(name) && (self.key.matches(name) || !self.ignore.matches(name))
+    }
+
     /// Whether the origin sees this cookie.
     pub fn forwards(&self, name: &[u8]) -> bool {
         self.key.matches(name)
+            || self.ignore.matches(name)
             || (!self.drop.matches(name)
                 && self.keep.as_ref().is_none_or(|keep| keep.matches(name)))
     }
@@ -109,6 +123,21 @@ impl QueryRules {
             out.push(if index == 0 { b'?' } else { b'&' });
             out.extend_from_slice(pair);
         }
+    }
+}
+
+/// A header's name, and a pattern for its value. Both are in lower case.
+#[derive(Clone, Debug, PartialEq)]
+pub struct HeaderPattern {
+    pub name: String,
+    pub value: String,
+}
+
+impl HeaderPattern {
+    pub fn matches(&self, fields: &impl Fields) -> bool {
+        fields
+            .all(&self.name)
+            .any(|value| wildcard_match(self.value.as_bytes(), &value.to_ascii_lowercase()))
     }
 }
 

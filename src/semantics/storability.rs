@@ -79,6 +79,9 @@ fn terms(
 ) -> Result<Terms, PassReason> {
     let mut directives = Directives::of(response);
     refuse_outright(status, response, &directives)?;
+    if rules.never_store.iter().any(|pattern| pattern.matches(response)) {
+        return Err(PassReason::NeverStore);
+    }
     let vary = Vary::of(response).ok_or(PassReason::Vary)?;
 
     let stated = stated_lifetime(response, &directives, received);

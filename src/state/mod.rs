@@ -58,6 +58,9 @@ impl NodeState {
         for reason in ["forbidden", "malformed"] {
             metrics.refused_purges.with_label_values(&[reason]);
         }
+        for result in ["purged", "delayed", "failed"] {
+            metrics.writes.with_label_values(&[result]);
+        }
         metrics.refused_requests.with_label_values(&["400"]);
         let join = |settings: &ClusterSettings| -> Result<_, StateError> {
             let metrics = ClusterMetrics::new(&metrics)?;

@@ -101,7 +101,10 @@ impl Sent<'_> {
         let FetchContext { route, object, read, old, purpose, .. } = self.context;
         let (rules, time) = (&route.config.cache, clock::time());
         let (head, withheld) = filter_head(response, &terms, rules);
-        let tags = BTreeSet::from_iter(Subject::of_response(&object.key, &head));
+        let mut tags = BTreeSet::from_iter(Subject::of_response(&object.key, &head));
+        if rules.purges_cover_query {
+            tags.extend(Subject::of_shorter_urls(&object.key));
+        }
         let mut age = initial_age(&response.fields, time.wall, time.now.since(self.at));
         let (mut peer, mut origin_status, mut unseen) = (None, response.status, None);
         // A 304 brings no body, so the copy is still that of the earlier request.

@@ -2,6 +2,7 @@
 
 mod handover;
 mod swap;
+mod write_budget;
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -15,23 +16,28 @@ pub use handover::HandedOn;
 pub use swap::Replacement;
 
 use self::handover::Handover;
+use self::write_budget::{Grant, Writes};
 use super::fetcher::Fetcher;
 use super::inbox::Inbox;
 use super::shared::Shared;
 use crate::changes::{Cause, Change, Position};
 use crate::clock::{self, Moment, SharedMoment};
 use crate::cluster::Unlogged;
+use crate::config::WriteRule;
 use crate::metrics::access_log::{ChangeLine, Line};
 use crate::semantics::key::Url;
 
 /// A delayed change counts once, and once more for each KiB of its URL.
 const MAX_DELAYED: usize = 4096;
 
+const LOOK_FOR_STOP: Duration = Duration::from_millis(20);
+
 pub struct Invalidator {
     shared: Arc<Shared>,
     inbox: Arc<Inbox>,
     fetcher: Arc<Fetcher>,
     pub handover: Handover,
+    writes: Writes,
     delayed: Arc<Semaphore>,
     /// When a purge last took force here.
     last_purge: SharedMoment,
@@ -50,6 +56,7 @@ impl Invalidator {
             inbox,
             fetcher,
             handover: Handover::default(),
+            writes: Writes::default(),
             last_purge: SharedMoment::default(),
             delayed: Arc::new(Semaphore::new(MAX_DELAYED)),
         })
@@ -72,6 +79,47 @@ impl Invalidator {
         (self.last_purge.get() >= began).then(|| clock::now().since(began))
     }
 
+    /// Purges for a write that has succeeded, or with no `writer`, that may have. `index` is the rule's
+    /// place among the rules. Past its budget this returns at once, and the purge comes later.
+    pub async fn announce_write(
+        self: &Arc<Self>,
+        index: usize,
+        rule: &WriteRule,
+        writer: Option<IpAddr>,
+    ) {
+        let tags = rule.tags.iter().map(|tag| tag.clone().into_bytes()).collect();
+        let mut change = Change {
+            prefixes: rule.prefixes.clone(),
+            tags,
+            cause: Cause::Write,
+            ..Change::default()
+        };
+        change.all = change.is_empty();
+        let grant = self.writes.ask(index, rule, writer, clock::now());
+        let result = if grant == Grant::Now { "purged" } else { "delayed" };
+        self.shared.node.metrics.writes.with_label_values(&[result]).inc();
+        match grant {
+            Grant::Now => _ = self.announce(change).await,
+            Grant::At(due) => {
+                tracing::warn!(
+                    "a write's purge is delayed: rule {} of `purge.on_write` has used up its `burst`, or the origin gave no answer",
+                    index + 1
+                );
+                tokio::spawn(self.clone().purge_later(index, due, change));
+            }
+            Grant::Merged => {}
+        }
+    }
+
+    /// The other nodes still need it if this one stops, so a stop ends the wait.
+    async fn purge_later(self: Arc<Self>, index: usize, due: Moment, change: Change) {
+        while clock::now() < due && !self.shared.node.visitors.is_draining() {
+            tokio::time::sleep(due.since(clock::now()).min(LOOK_FOR_STOP)).await;
+        }
+        self.writes.end_delay(index, clock::now());
+        _ = self.take_through(change).await;
+    }
+
     /// For a write that the origin may yet commit. If too many are waiting, it is dropped.
     pub fn announce_after(self: &Arc<Self>, delay: Duration, change: Change) {
         let size = change.urls.iter().map(|url| 1 + url.target.len() as u32 / 1024).sum();
@@ -88,7 +136,7 @@ impl Invalidator {
 
     /// A change's life.
     async fn take_through(self: Arc<Self>, change: Change) -> Result<Acknowledgement, Unlogged> {
-        let (started, is_purge) = (clock::now(), change.cause == Cause::Purge);
+        let (started, is_purge) = (clock::now(), change.cause.is_purge());
 
         // 1. Add this node's spellings to the caller's. Each node adds its own as it applies the
         // change, but one of the first release does not.

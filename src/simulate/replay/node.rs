@@ -19,7 +19,7 @@ use crate::cache::policy::{Policies, Policy, ReadMeter, Traffic};
 use crate::cache::scheduler::{
     Commit, Event, Events, Job, Scheduler, Served, is_audited, subjects_of,
 };
-use crate::changes::{Cause, Change, ChangeLog, Position, Subject, Widening};
+use crate::changes::{Change, ChangeLog, Position, Subject, Widening};
 use crate::clock::{Moment, Time};
 use crate::config::{BackgroundLimits, Route};
 use crate::consistency::pace::AuditDraw;
@@ -392,7 +392,7 @@ impl<'a> Node<'a> {
     /// With `swap_within`, a purge takes force when its swaps are in or have timed out.
     fn announce(&mut self, change: Change) {
         let change = self.widening.widen(change);
-        let may_swap = change.cause == Cause::Purge
+        let may_swap = change.cause.is_purge()
             && self.world.routes.iter().any(|route| !route.tuning.swap_within.is_zero());
         let jobs = if may_swap {
             self.scheduler.swaps(&change, &self.world, self.now)

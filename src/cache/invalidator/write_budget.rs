@@ -1,0 +1,140 @@
+//! How often writes may purge. A stranger can often make a request pass for an edit, and must not be
+//! able to keep the cache empty with it.
+//!
+//! Each address has a rule's `burst`, and earns one more `every` so often. All addresses together have
+//! a few times that. The writes beyond that share one purge `every` so often, so none is lost.
+
+use std::collections::HashMap;
+use std::net::{IpAddr, Ipv6Addr};
+
+use parking_lot::Mutex;
+
+use crate::clock::Moment;
+use crate::config::WriteRule;
+use crate::consistency::pace::Allowance;
+
+/// So one address cannot use up what an editor at another needs.
+const ADDRESSES_AT_FULL_RATE: u32 = 3;
+const MAX_ADDRESSES: usize = 1024;
+
+#[derive(Debug, PartialEq)]
+pub enum Grant {
+    Now,
+    /// The caller purges then, after [`Writes::end_delay`].
+    At(Moment),
+    /// A delayed purge will cover it.
+    Merged,
+}
+
+#[derive(Default)]
+struct Budget {
+    of_all: Allowance,
+    by_address: HashMap<IpAddr, Allowance>,
+    last_purge: Option<Moment>,
+    is_delaying: bool,
+}
+
+/// Each rule's budget, by its place among the rules.
+#[derive(Default)]
+pub struct Writes(Mutex<HashMap<usize, Budget>>);
+
+impl Writes {
+    /// A write with no `writer` is always delayed.
+    pub fn ask(
+        &self,
+        index: usize,
+        rule: &WriteRule,
+        writer: Option<IpAddr>,
+        now: Moment,
+    ) -> Grant {
+        let mut budgets = self.0.lock();
+        let budget = budgets.entry(index).or_default();
+        if writer.is_some_and(|writer| budget.take(rule, network_of(writer), now)) {
+            budget.last_purge = Some(now);
+            Grant::Now
+        } else if std::mem::replace(&mut budget.is_delaying, true) {
+            Grant::Merged
+        } else if writer.is_none() {
+            Grant::At(now + rule.every)
+        } else {
+            Grant::At(budget.last_purge.map_or(now, |last| last + rule.every))
+        }
+    }
+
+    pub fn end_delay(&self, index: usize, now: Moment) {
+        let mut budgets = self.0.lock();
+        let budget = budgets.entry(index).or_default();
+        (budget.is_delaying, budget.last_purge) = (false, Some(now));
+    }
+}
+
+impl Budget {
+    fn take(&mut self, rule: &WriteRule, address: IpAddr, now: Moment) -> bool {
+        let (burst, share) = (rule.burst as f64, ADDRESSES_AT_FULL_RATE);
+        let mut own = self.by_address.get(&address).copied().unwrap_or_default();
+        if !own.take(burst, rule.every, now)
+            || !self.of_all.take(burst * f64::from(share), rule.every / share, now)
+        {
+            return false;
+        }
+        if self.by_address.len() >= MAX_ADDRESSES {
+            self.by_address.retain(|_, allowance| !allowance.is_full(rule.every, now));
+        }
+        // With no room, the budget of all addresses still binds.
+        if self.by_address.len() < MAX_ADDRESSES || self.by_address.contains_key(&address) {
+            self.by_address.insert(address, own);
+        }
+        true
+    }
+}
+
+/// One customer has a whole /64 of IPv6.
+fn network_of(address: IpAddr) -> IpAddr {
+    match address.to_canonical() {
+        IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
+        address => address,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::Ipv4Addr;
+
+    use super::*;
+    use crate::cache::rig::{Rig, at};
+
+    /// The purges in ten minutes of a hundred writes a second, and whether an editor's then purges at once.
+    fn flood(address: impl Fn(u32) -> IpAddr) -> (usize, bool) {
+        let rig = Rig::new("purge: { on_write: [{ burst: 5, every: 30s }] }");
+        let (rule, writes) = (&rig.settings.purge.on_write[0], Writes::default());
+        let (mut purges, mut due) = (0, None);
+        for write in 0..60_000 {
+            let now = at(f64::from(write) / 100.0);
+            if due.take_if(|due| *due <= now).is_some() {
+                writes.end_delay(0, now);
+                purges += 1;
+            }
+            match writes.ask(0, rule, Some(address(write)), now) {
+                Grant::Now => purges += 1,
+                Grant::At(moment) => {
+                    assert!(due.replace(moment).is_none() && moment <= now + rule.every)
+                }
+                Grant::Merged => assert!(due.is_some()),
+            }
+        }
+        (purges, writes.ask(0, rule, Some(Ipv4Addr::LOCALHOST.into()), at(599.995)) == Grant::Now)
+    }
+
+    #[test]
+    fn a_flood_from_one_network_is_bounded_and_leaves_the_editor_alone() {
+        let (purges, editor_purges) =
+            flood(|write| Ipv6Addr::from_bits(1 << 120 | u128::from(write)).into());
+        assert!((25..=45).contains(&purges) && editor_purges, "{purges}");
+    }
+
+    #[test]
+    fn a_flood_from_everywhere_is_bounded() {
+        let (purges, _) = flood(|write| Ipv4Addr::from_bits(write).into());
+        assert!((75..=95).contains(&purges), "{purges}");
+    }
+}

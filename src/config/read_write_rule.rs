@@ -1,0 +1,129 @@
+//! The keys of `purge.on_write`.
+
+use std::time::Duration;
+
+use http::{Method, StatusCode};
+
+use super::routes::{Scope, host_pattern};
+use super::section::{Problem, Section};
+use super::value_error::ValueError;
+use super::values::{count, header_pattern, name_pattern, positive_duration};
+use super::write_rule::{Parameters, WriteRule};
+use crate::semantics::key::{Url, resolved_path};
+use crate::semantics::rules::Names;
+
+const MAX_RULES: usize = 64;
+const MAX_ITEMS: usize = 256;
+const LOGIN_PAGES: [&str; 5] = ["/login", "login.php", "/signin", "/sign-in", "/sign_in"];
+const DEFAULT_BURST: usize = 60;
+const DEFAULT_EVERY: Duration = Duration::from_secs(30);
+
+pub fn write_rules(purge: &Section) -> Result<Vec<WriteRule>, Problem> {
+    let sections = purge.sections("on_write")?;
+    if sections.len() > MAX_RULES {
+        return Err(purge.problem("on_write", format!("there are more than {MAX_RULES} rules")));
+    }
+    sections.iter().map(write_rule).collect()
+}
+
+fn write_rule(section: &Section) -> Result<WriteRule, Problem> {
+    let usual_login_pages =
+        || LOGIN_PAGES.iter().flat_map(|end| [format!("*{end}"), format!("*{end}/")]).collect();
+    let rule = WriteRule {
+        scope: Scope { host: section.get("host", host_pattern)?, ..Scope::default() },
+        methods: list(section, "methods", method)?,
+        paths: Names(list(section, "paths", path_pattern)?),
+        except_paths: Names(list(section, "except_paths", path_pattern)?),
+        query: Parameters(list(section, "query", parameter)?),
+        form: Parameters(list(section, "form", parameter)?),
+        cookies: Names(list(section, "cookies", name_pattern)?),
+        headers: list(section, "headers", header_pattern)?,
+        status: list(section, "status", status)?,
+        response_headers: list(section, "response_headers", header_pattern)?,
+        login_pages: Names(
+            section.list("login_pages", login_page)?.unwrap_or_else(usual_login_pages),
+        ),
+        prefixes: list(section, "prefixes", prefix)?,
+        tags: list(section, "tags", tag)?,
+        burst: section.get("burst", count(0..=100_000))?.unwrap_or(DEFAULT_BURST),
+        every: section.get("every", positive_duration)?.unwrap_or(DEFAULT_EVERY),
+    };
+    if rule.methods.iter().any(Method::is_safe) && rule.paths.is_empty() && rule.query.0.is_empty()
+    {
+        return Err(section.problem("methods", "every read would purge; add `paths` or `query`"));
+    }
+    Ok(rule)
+}
+
+fn list<T>(
+    section: &Section,
+    key: &str,
+    parse: impl Fn(&str) -> Result<T, ValueError>,
+) -> Result<Vec<T>, Problem> {
+    let items = section.list(key, parse)?.unwrap_or_default();
+    if items.len() > MAX_ITEMS {
+        return Err(section.problem(key, format!("the list has more than {MAX_ITEMS} items")));
+    }
+    Ok(items)
+}
+
+fn method(text: &str) -> Result<Method, ValueError> {
+    let method = text
+        .to_ascii_uppercase()
+        .parse()
+        .ok()
+        .filter(|_| text.bytes().all(|byte| byte.is_ascii_alphabetic()));
+    method.ok_or_else(|| ValueError::unexpected(text, "one method such as `POST`"))
+}
+
+fn status(text: &str) -> Result<StatusCode, ValueError> {
+    let status =
+        text.parse().ok().filter(|status: &StatusCode| (200..600).contains(&status.as_u16()));
+    status.ok_or_else(|| ValueError::unexpected(text, "one status such as `302`"))
+}
+
+/// A prefix, in which `*` is any text.
+fn path_pattern(text: &str) -> Result<String, ValueError> {
+    let is_regex = text.contains(['|', '(', '^', '$', '\\']) || text.contains(".*");
+    if !text.starts_with(['/', '*']) || text.contains(['?', '#', ',', ' ']) || is_regex {
+        return Err(ValueError::unexpected(
+            text,
+            "one path such as `/admin/` or `/posts/*/edit`, with no query and no regular expression",
+        ));
+    }
+    let path = if text.starts_with('/') {
+        String::from_utf8_lossy(&resolved_path(text.as_bytes())).into()
+    } else {
+        text.to_owned()
+    };
+    Ok(path + "*")
+}
+
+/// For a `Location`, which may have a host.
+fn login_page(text: &str) -> Result<String, ValueError> {
+    path_pattern(text).map(|path| format!("*{}", path.to_ascii_lowercase()))
+}
+
+/// `name`, or `name=value` with `*` for any text.
+fn parameter(text: &str) -> Result<(String, String), ValueError> {
+    let (name, value) = text.split_once('=').unwrap_or((text, "*"));
+    if name.is_empty() || name.contains(['*', '?', ' ']) || text.contains(['&', '|']) {
+        return Err(ValueError::unexpected(text, "one parameter such as `action=trash`"));
+    }
+    Ok((name.into(), value.into()))
+}
+
+fn prefix(text: &str) -> Result<Url, ValueError> {
+    let prefix = text.strip_suffix('*').unwrap_or(text);
+    let url = Url::parse(prefix.as_bytes()).ok().filter(|_| !prefix.contains(['*', ' ']));
+    url.ok_or_else(|| {
+        ValueError::unexpected(text, "one prefix such as `/news/` or `https://example.com/`")
+    })
+}
+
+fn tag(text: &str) -> Result<String, ValueError> {
+    if text.is_empty() || text.contains([',', ' ', '*', '|']) {
+        return Err(ValueError::unexpected(text, "one whole tag such as `news`"));
+    }
+    Ok(text.into())
+}

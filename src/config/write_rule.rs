@@ -1,0 +1,106 @@
+//! `purge.on_write`: which requests edit the site, and which answers say that they did.
+
+use std::time::Duration;
+
+use http::{Method, StatusCode};
+
+use super::routes::Scope;
+use crate::semantics::cookies::cookies;
+use crate::semantics::fields::{Fields, before};
+use crate::semantics::key::{Url, resolved_path, split_target};
+use crate::semantics::rules::{HeaderPattern, Names, wildcard_match};
+
+/// Every list that is not empty must have a match.
+#[derive(Clone, Debug, PartialEq)]
+pub struct WriteRule {
+    pub scope: Scope,
+    /// Empty for every unsafe method.
+    pub methods: Vec<Method>,
+    /// Patterns for the whole path.
+    pub paths: Names,
+    pub except_paths: Names,
+    pub query: Parameters,
+    pub form: Parameters,
+    /// One match in these two lists together is enough.
+    pub cookies: Names,
+    pub headers: Vec<HeaderPattern>,
+    /// Empty for any 2xx or 3xx.
+    pub status: Vec<StatusCode>,
+    pub response_headers: Vec<HeaderPattern>,
+    /// A redirect to one of these is a refusal.
+    pub login_pages: Names,
+    /// With neither, it purges everything.
+    pub prefixes: Vec<Url>,
+    pub tags: Vec<String>,
+    pub burst: usize,
+    pub every: Duration,
+}
+
+impl WriteRule {
+    /// As far as a request's head shows.
+    pub fn takes(&self, method: &Method, host: &[u8], target: &[u8], fields: &impl Fields) -> bool {
+        let has_method =
+            if self.methods.is_empty() { !method.is_safe() } else { self.methods.contains(method) };
+        if !has_method {
+            return false;
+        }
+        let path = resolved_path(target);
+        let has_credentials = || {
+            (self.cookies.is_empty() && self.headers.is_empty())
+                || cookies(fields).any(|(name, _)| self.cookies.matches(name))
+                || self.headers.iter().any(|header| header.matches(fields))
+        };
+        (self.paths.is_empty() || self.paths.matches(&path))
+            && !self.except_paths.matches(&path)
+            && self.scope.takes(host, &path)
+            && self.query.match_encoded(split_target(target).1.unwrap_or_default())
+            && has_credentials()
+    }
+
+    pub fn is_success(&self, status: StatusCode, fields: &impl Fields) -> bool {
+        let has_status = match self.status[..] {
+            [] => {
+                status.is_success()
+                    || (status.is_redirection() && status != StatusCode::NOT_MODIFIED)
+            }
+            _ => self.status.contains(&status),
+        };
+        let is_login = |location| {
+            let path = before(before(location, b'#'), b'?').to_ascii_lowercase();
+            self.login_pages.matches(&path) || self.login_pages.matches(&[b"/", &path[..]].concat())
+        };
+        has_status
+            && !fields.first("location").is_some_and(is_login)
+            && (self.response_headers.is_empty()
+                || self.response_headers.iter().any(|header| header.matches(fields)))
+    }
+}
+
+/// Names of parameters, each with a pattern for its value.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Parameters(pub Vec<(String, String)>);
+
+impl Parameters {
+    pub fn names(&self, name: &str) -> bool {
+        self.0.iter().any(|(known, _)| known == name)
+    }
+
+    /// Whether a query or a form has one of these. Applications differ on which of a name's values
+    /// counts, so all of them must match.
+    pub fn match_encoded(&self, encoded: &[u8]) -> bool {
+        let allows = |name: &str, value: &str| {
+            self.0.iter().any(|(known, pattern)| {
+                known == name && wildcard_match(pattern.as_bytes(), value.as_bytes())
+            })
+        };
+        let values_match = |wanted: &String| {
+            let mut values = form_urlencoded::parse(encoded)
+                .filter(|(name, _)| name.trim() == wanted)
+                .peekable();
+            values.peek().is_some() && values.all(|(_, value)| allows(wanted, &value))
+        };
+        let mut names: Vec<_> = self.0.iter().map(|(name, _)| name).collect();
+        names.dedup();
+        names.is_empty() || names.into_iter().any(values_match)
+    }
+}
