@@ -36,3 +36,38 @@ impl Weighted {
             .min(self.cumulative.len().saturating_sub(1))
     }
 }
+
+/// A site whose changes nobody announces: 200 pages with 300 reads a second by Zipf's law, of which
+/// every fifth changes with a mean life of 4 to 20 s.
+pub struct Unannounced {
+    pub length: Duration,
+    /// From then on another fifth of the pages changes, and the first no longer does.
+    pub swap_at: Option<Duration>,
+}
+
+impl Unannounced {
+    pub const PAGES: usize = 200;
+    pub const RENDER: Duration = Duration::from_millis(60);
+    pub const WARM_UP: Duration = Duration::from_secs(70);
+
+    /// In order: the time, the page, and whether it is a change or a read.
+    pub fn events(&self, seed: u64) -> Vec<(Duration, usize, bool)> {
+        let (mut random, popularity) = (Rng::with_seed(seed), Weighted::zipf(Self::PAGES, 0.9));
+        let times = |random: &mut Rng, mean: f64| {
+            let times = std::iter::successors(Some(Duration::ZERO), |at| {
+                Some(*at + exponential(random, mean))
+            });
+            times.skip(1).take_while(|&at| at < self.length).collect::<Vec<_>>()
+        };
+        let reads = times(&mut random, 1.0 / 300.0);
+        let mut events: Vec<_> =
+            reads.into_iter().map(|at| (at, popularity.draw(&mut random), false)).collect();
+        for first in (0..Self::PAGES).step_by(5) {
+            let life = 4.0 + 16.0 * random.f64();
+            let page_at = |at| first + usize::from(self.swap_at.is_some_and(|swap| at >= swap));
+            events.extend(times(&mut random, life).into_iter().map(|at| (at, page_at(at), true)));
+        }
+        events.sort();
+        events
+    }
+}

@@ -35,6 +35,7 @@ enum Endpoint {
     /// A file of the status page: its content type and its text.
     Page(&'static str, &'static str),
     Status,
+    Stale,
     Health,
     Ready,
     Metrics,
@@ -50,6 +51,7 @@ impl Endpoint {
                 Self::Page(content_type, text)
             }
             b"/v1/status" => Self::Status,
+            b"/v1/stale" => Self::Stale,
             b"/healthz" => Self::Health,
             b"/readyz" => Self::Ready,
             b"/metrics" => Self::Metrics,
@@ -82,6 +84,7 @@ impl Admin {
         match endpoint {
             Endpoint::Page(content_type, text) => Ok((content_type, text.into())),
             Endpoint::Status => self.status().await.map(|text| (JSON, text)),
+            Endpoint::Stale => Ok((JSON, format!("{:#}\n", json!(self.cache.stale_report())))),
             Endpoint::Health => Ok((TEXT, "ok\n".into())),
             Endpoint::Ready
                 if self.node.visitors.is_draining()

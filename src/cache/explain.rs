@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::checker::comparer::Comparer;
 use super::fetcher::peers::Peers;
+use super::freshness_plan;
 use super::shared::Shared;
 use crate::clock::{self, Moment};
 use crate::cluster::{Candidate, Role};
@@ -17,7 +18,7 @@ use crate::semantics::key::{Key, KeyBuf};
 use crate::semantics::tags::tags;
 use crate::semantics::variant::is_impersonal;
 use crate::state::RouteState;
-use crate::store::{Object, StoredCopy};
+use crate::store::{Object, State, StoredCopy};
 
 /// Rates are for each second, and times are in seconds.
 #[derive(Debug, Serialize, Deserialize)]
@@ -45,6 +46,8 @@ pub struct Explanation {
     /// Why the last response was not stored.
     pub not_stored: Option<String>,
     pub copies: Vec<CopyExplanation>,
+    /// Only under `stale_target`.
+    pub check: Option<CheckExplanation>,
     /// What a comparison with the origin leaves out, in words.
     #[serde(default)]
     pub ignored: Vec<String>,
@@ -55,6 +58,15 @@ pub struct Explanation {
     pub validator_lies: bool,
     /// Only in a cluster.
     pub source: Option<SourceExplanation>,
+}
+
+/// How `stale_target` keeps it fresh.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct CheckExplanation {
+    pub interval: f64,
+    pub in_background: bool,
+    pub unannounced_change_rate: f64,
+    pub reason: String,
 }
 
 /// Where the next version would come from.
@@ -188,9 +200,53 @@ impl Explainer<'_> {
             unverifiable: learned.and_then(|learned| {
                 Some(learned.unverifiable.lock().as_ref()?.describe().1.into())
             }),
+            check: self.explain_check(route, object, &state, now),
             validator_lies: object.has_lying_validator(),
             source,
         }
+    }
+
+    fn explain_check(
+        &self,
+        route: &RouteState,
+        object: &Object,
+        state: &State,
+        now: Moment,
+    ) -> Option<CheckExplanation> {
+        let (target, copy) = (route.config.tuning.stale_target?, object.copies().first()?.clone());
+        let outlook = freshness_plan::outlook(state, &copy, now);
+        let plan = route.steering.plan(target, outlook, 0);
+        let (interval, in_background) = (
+            plan.interval.min(copy.meta.lifetime.fresh).as_secs_f64(),
+            plan.is_hot && copy.meta.is_renewable(),
+        );
+        let how = match in_background {
+            _ if plan.interval >= copy.meta.lifetime.fresh => {
+                format!("Its HTTP lifetime of {interval:.1} s is short enough")
+            }
+            true => format!("It is checked in the background every {interval:.1} s"),
+            false => format!("A copy lasts for {interval:.1} s"),
+        };
+        let (reads, life) = (outlook.reads.per_second(), outlook.changes.per_second().recip());
+        let changes = match state.extras().drift.has_been_found() {
+            true => format!("changes unannounced about every {life:.0} s"),
+            false => format!("has not been found to change, which counts as once in {life:.0} s"),
+        };
+        let limited = if route.steering.standing(target).is_limited {
+            " The background's limits make that longer than it should be."
+        } else {
+            ""
+        };
+        let reason = format!(
+            "{how}, for a stale_target of {:.2}%: it has {reads:.2} reads a second, and {changes}.{limited}",
+            100.0 * target
+        );
+        Some(CheckExplanation {
+            interval,
+            in_background,
+            unannounced_change_rate: outlook.changes.per_second(),
+            reason,
+        })
     }
 
     fn explain_source(&self, route: &RouteState, object: &Object) -> Option<SourceExplanation> {

@@ -13,6 +13,7 @@ use crate::changes::Position;
 use crate::clock::{self, Moment};
 use crate::consistency::Rate;
 use crate::consistency::rules::Surroundings;
+use crate::consistency::target::steer;
 use crate::consistency::tuning::Mode;
 use crate::semantics::cache_status::Outcome;
 use crate::store::Memory;
@@ -31,6 +32,7 @@ pub(super) async fn run(shared: Arc<Shared>, fetcher: Arc<Fetcher>) {
         counted = total;
         shared.traffic.set(surroundings(&shared, reads));
 
+        steer_routes(&shared, now);
         shared.store.settle(now);
         if sweeping.as_ref().is_none_or(JoinHandle::is_finished)
             && let Some(through) = sweep_due(&shared, &fetcher).filter(|&through| through > swept)
@@ -48,6 +50,19 @@ fn count_reads(shared: &Shared) -> u64 {
         counts.iter().sum::<u64>() - counts[Outcome::Pass as usize]
     };
     shared.node.config.load().routes().map(|route| of_route(route.metrics.flush())).sum()
+}
+
+fn steer_routes(shared: &Shared, now: Moment) {
+    let config = shared.node.config.load();
+    let with_target: Vec<_> = config
+        .routes()
+        .filter_map(|route| Some((route, route.config.tuning.stale_target?)))
+        .collect();
+    let Some(slowest) = with_target.iter().map(|(route, _)| route.origin_cost()).max() else {
+        return;
+    };
+    let routes = with_target.iter().map(|(route, target)| (&*route.steering, *target));
+    steer(routes, config.settings.background.rate_at(slowest), now);
 }
 
 fn surroundings(shared: &Shared, reads: Rate) -> Surroundings {
@@ -116,6 +131,15 @@ pub(super) fn update_gauges(shared: &Shared) {
         metrics.memory_bytes.with_label_values(&[kind]).set(bytes as i64);
     }
     metrics.memory_limit_bytes.set(policies.config.settings.memory as i64);
+    metrics.stale_target.reset();
+    metrics.stale_target_reachable.reset();
+    for route in policies.config.routes() {
+        let (name, target) = (&[&route.config.name], route.config.tuning.stale_target);
+        let is_reachable =
+            target.is_none_or(|target| !route.steering.standing(target).is_out_of_reach);
+        metrics.stale_target.with_label_values(name).set(target.unwrap_or(0.0));
+        metrics.stale_target_reachable.with_label_values(name).set(is_reachable.into());
+    }
     let (stamped, broad) = log.size();
     metrics.change_log_entries.set((stamped + broad) as i64);
 }

@@ -10,9 +10,9 @@ use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::{Notify, mpsc};
 use tokio::time::timeout;
 
-use super::scheduler::{Event, Events, Job, Scheduler, subjects_of};
+use super::scheduler::{Event, Events, Job, Scheduler, purged, subjects_of};
 use super::shared::Shared;
-use crate::changes::Change;
+use crate::changes::{Change, Position};
 use crate::clock;
 
 const MAX_EVENTS: usize = 8192;
@@ -28,6 +28,7 @@ pub struct Inbox {
     events: mpsc::Sender<Event>,
     /// Word of a change was dropped, so every hot object must be looked at.
     missed_change: AtomicBool,
+    has_suspects: AtomicBool,
     /// The limits may let another fetch start.
     freed: Notify,
     /// While a purge or a trial waits for a fetch to start, no job does.
@@ -53,6 +54,7 @@ impl Inbox {
             scheduler: Mutex::new(Scheduler::new(fastrand::u64(..))),
             events,
             missed_change: AtomicBool::default(),
+            has_suspects: AtomicBool::default(),
             freed: Notify::new(),
             waiting: AtomicUsize::default(),
         };
@@ -64,9 +66,14 @@ impl Inbox {
     }
 
     /// Wakes the scheduler only if the change may cover a hot object. It must be in force.
-    pub fn on_change(&self, change: &Change) {
+    pub fn on_change(&self, change: &Change, position: Position, at: clock::Moment) {
+        if self.has_suspects.load(SeqCst)
+            && let Some(purged) = purged(change, position, at)
+        {
+            self.post(purged);
+        }
         if let Some(took) = change.write_took {
-            self.post(Event::WriteEnded(clock::now() - took - WORD_OF_A_WRITE));
+            self.post(Event::WriteEnded(at - took - WORD_OF_A_WRITE));
         }
         let subjects = subjects_of(change);
         let is_cold = subjects.as_ref().is_some_and(|subjects| {
@@ -113,6 +120,7 @@ impl Inbox {
             scheduler.handle(event, &policies, now);
         }
         scheduler.tick(&policies, now);
+        self.has_suspects.store(scheduler.has_suspects(), SeqCst);
         self.shared.node.metrics.background_dropped.inc_by(scheduler.take_dropped());
         if self.waiting.load(SeqCst) > 0 {
             return (Vec::new(), scheduler.next_tick());

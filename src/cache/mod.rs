@@ -12,6 +12,8 @@
 mod checker;
 mod explain;
 mod fetcher;
+mod findings;
+pub mod freshness_plan;
 mod housekeeping;
 mod inbox;
 mod invalidator;
@@ -24,17 +26,20 @@ mod response;
 mod rig;
 pub mod scheduler;
 mod shared;
+mod stale_report;
 mod status;
 mod visit;
 
 use std::sync::{Arc, Weak};
 
+use http::StatusCode;
 use tokio::sync::mpsc;
 
 pub use explain::Explanation;
 pub use fetcher::coalescer::MAX_FILLS_PER_VARIANT;
 pub use invalidator::{HandedOn, Invalidator};
 pub use response::{Body, Content, Passed, Response, Tunnel, UsedCopy};
+pub use stale_report::StaleReport;
 pub use visit::Visit;
 
 use self::checker::Checker;
@@ -47,7 +52,9 @@ use self::reader::Reader;
 use self::replica::LocalReplica;
 use self::scheduler::{Event, Events, Job};
 use self::shared::Shared;
+use crate::clock;
 use crate::cluster::Replica;
+use crate::semantics::request::Request;
 
 use crate::state::{ActiveConfig, NodeState};
 use crate::store::{BodyFiles, Store};
@@ -134,6 +141,19 @@ impl Cache {
     pub fn status(&self) -> status::Status {
         let hot = self.inbox.scheduler().hot_objects();
         status::status(&self.explainer(), hot)
+    }
+
+    pub fn stale_report(&self) -> StaleReport {
+        stale_report::report(
+            &self.shared.findings.pages(),
+            &self.shared.node.config.load(),
+            clock::now(),
+        )
+    }
+
+    /// Notes a visitor's write, as what may have changed a page that is later found outdated.
+    pub fn note_write(&self, request: &Request, status: StatusCode) {
+        self.shared.findings.note_write(request, status, clock::now());
     }
 
     fn explainer(&self) -> explain::Explainer<'_> {

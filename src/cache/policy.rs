@@ -9,6 +9,7 @@ use crate::config::Route;
 use crate::consistency::Rate;
 use crate::consistency::mode::{Decision, Situation};
 use crate::consistency::rules::Surroundings;
+use crate::consistency::target::Steering;
 use crate::semantics::key::Key;
 use crate::store::{ConfigGeneration, Object, State};
 
@@ -21,6 +22,7 @@ pub struct Policy<'a> {
     pub generation: ConfigGeneration,
     pub log: &'a ChangeLog,
     pub traffic: &'a Traffic,
+    pub steering: &'a Steering,
 }
 
 /// Finds the policy of any object.

@@ -59,7 +59,7 @@ impl Reader {
             let hit = self.look_up(route, object, &lookup, arrival.at).ok()?;
             if reads > 0 {
                 let served = || Some(Served::new(object, &hit.1.copy));
-                self.inbox.on_reads(object, reads, arrival.at, served);
+                self.inbox.on_reads(lookup.policy, object, reads, arrival.at, served);
             }
             Some(hit)
         })
@@ -73,7 +73,7 @@ impl Reader {
         drop(object.caught_up(&self.shared.log));
         let lookup = visit.lookup(&self.shared, &object);
         let served = || Some(Served::new(&object, &*lookup.select()?));
-        self.inbox.on_reads(&object, 1, arrival.at, served);
+        self.inbox.on_reads(lookup.policy, &object, 1, arrival.at, served);
 
         let (mut joins, mut first_need) = (0, None);
         loop {

@@ -8,6 +8,7 @@ use super::policy::{Policies, Policy, Traffic};
 use crate::changes::{Change, ChangeLog};
 use crate::clock::{Moment, Time, seconds};
 use crate::config::{Settings, Source};
+use crate::consistency::target::Steering;
 use crate::semantics::directives::Directives;
 use crate::semantics::fields::lines;
 use crate::semantics::forwarding::Sender;
@@ -30,6 +31,7 @@ pub struct Rig {
     pub settings: Settings,
     pub log: ChangeLog,
     traffic: Traffic,
+    steering: Steering,
 }
 
 impl Policies for Rig {
@@ -39,6 +41,7 @@ impl Policies for Rig {
             generation: ConfigGeneration::default(),
             log: &self.log,
             traffic: &self.traffic,
+            steering: &self.steering,
         }
     }
 }
@@ -46,7 +49,12 @@ impl Policies for Rig {
 impl Rig {
     pub fn new(config: &str) -> Self {
         let settings = Source::default().parse(&format!("origin: localhost:1\n{config}")).unwrap();
-        Self { settings, log: ChangeLog::default(), traffic: Traffic::default() }
+        Self {
+            settings,
+            log: ChangeLog::default(),
+            traffic: Traffic::default(),
+            steering: Steering::default(),
+        }
     }
 
     pub fn read(&self, fields: &str) -> Read {

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::findings::Findings;
 use super::lookup::{Arrival, Lapse};
 use super::policy::{Policies, Policy, Traffic};
 use crate::changes::{ChangeLog, LocalChanges};
@@ -16,6 +17,7 @@ pub struct Shared {
     pub local_changes: LocalChanges,
     pub store: Store,
     pub traffic: Traffic,
+    pub findings: Findings,
 }
 
 impl Shared {
@@ -29,6 +31,7 @@ impl Shared {
             local_changes: LocalChanges::default(),
             store,
             traffic: Traffic::default(),
+            findings: Findings::default(),
         }
     }
 
@@ -51,7 +54,13 @@ impl Shared {
 
     pub fn policy<'a>(&'a self, route: &'a RouteState) -> Policy<'a> {
         let (log, traffic) = (&self.log, &self.traffic);
-        Policy { route: &route.config, generation: route.generation, log, traffic }
+        Policy {
+            route: &route.config,
+            generation: route.generation,
+            log,
+            traffic,
+            steering: &route.steering,
+        }
     }
 
     /// The policies under the settings that are in force now.

@@ -122,11 +122,30 @@ pub(super) fn status(explainer: &Explainer, hot: Vec<Arc<Object>>) -> Status {
         objects: store.object_count(),
         memory: copies + statistics,
         memory_limit: config.settings.memory,
-        warnings: node.hosts.warnings(),
+        warnings: node
+            .hosts
+            .warnings()
+            .into_iter()
+            .chain(config.routes().filter_map(missed_target))
+            .collect(),
         routes: config.routes().map(Counts::of).collect(),
         hottest: hottest(explainer, hot, now),
         cluster: node.cluster.as_deref().map(ClusterStatus::of),
     }
+}
+
+fn missed_target(route: &Arc<RouteState>) -> Option<String> {
+    let target = route.config.tuning.stale_target?;
+    let standing =
+        Some(route.steering.standing(target)).filter(|standing| standing.is_out_of_reach)?;
+    let advice = match standing.is_limited {
+        true => "raise `background.max_per_second` or `max_concurrent`",
+        false => "its pages change too often for checks to follow; purge them",
+    };
+    let (name, ratio, target) = (&route.config.name, 100.0 * standing.ratio, 100.0 * target);
+    Some(format!(
+        "The route {name} has about {ratio:.1}% stale hits, above its target of {target:.2}%; {advice}."
+    ))
 }
 
 /// A large store is never walked: the candidates are the hot objects and a sample of the rest.

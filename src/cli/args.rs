@@ -35,6 +35,8 @@ pub enum Command {
     Purge(remote::PurgeArgs),
     /// Ask a running Freshet how it treats a URL, and why
     Explain(remote::ExplainArgs),
+    /// List the pages that were found outdated, and the settings that would have covered them
+    Stale(remote::StaleArgs),
     /// Try thresholds on an access log, or run the papers' experiments
     Simulate(simulate::SimulateArgs),
     /// Print a shell's completion script

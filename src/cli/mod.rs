@@ -8,6 +8,7 @@ mod error;
 mod logging;
 mod output;
 mod remote;
+mod report;
 mod run;
 mod simulate;
 mod systemd;
@@ -31,6 +32,7 @@ pub fn main() -> ExitCode {
         Command::Check { file } => check::check(file),
         Command::Purge(args) => on_runtime(remote::purge(args)),
         Command::Explain(args) => on_runtime(remote::explain(args)),
+        Command::Stale(args) => on_runtime(remote::stale(args)),
         Command::Simulate(args) => simulate::simulate(args),
         Command::Completions { shell } => describe::completions(shell),
         Command::Manual => describe::manual(),

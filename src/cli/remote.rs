@@ -1,4 +1,4 @@
-//! `freshet purge` and `freshet explain`, which talk to a running Freshet's admin API.
+//! `freshet purge`, `explain` and `stale`, which talk to a running Freshet's admin API.
 
 use std::io::Write;
 use std::net::{Ipv4Addr, Ipv6Addr};
@@ -8,9 +8,10 @@ use clap::{ArgGroup, Args};
 
 use super::error::CliError;
 use super::output::say;
+use super::report;
 use super::url_list::UrlList;
 use crate::admin::{BadPurge, PurgeRequest};
-use crate::cache::Explanation;
+
 use crate::config::{DEFAULT_ADMIN, OriginTimeouts, OriginUrl, Source, read_secret};
 use crate::origin::{Client, FetchError, ResponseHead, credentials};
 use crate::semantics::fields::Lines;
@@ -58,6 +59,15 @@ pub struct PurgeArgs {
 pub struct ExplainArgs {
     /// The URL as visitors request it, with its host
     url: String,
+    /// Print the API's JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    target: Target,
+}
+
+#[derive(Args)]
+pub struct StaleArgs {
     /// Print the API's JSON
     #[arg(long)]
     json: bool,
@@ -182,61 +192,18 @@ pub async fn explain(args: ExplainArgs) -> Result<(), CliError> {
     if args.json {
         say(format_args!("{json:#}"));
     } else {
-        describe(&serde_json::from_value(json).map_err(|_| api.not_freshet())?);
+        report::explanation(&serde_json::from_value(json).map_err(|_| api.not_freshet())?);
     }
     Ok(())
 }
 
-fn describe(it: &Explanation) {
-    let row = |label: &str, text: String| {
-        say(format_args!("{label:<8} {}", text.replace(char::is_control, "?")))
-    };
-    row("url", format!("{} (route {})", it.url, it.route));
-    row("mode", it.mode.clone());
-    row("reason", it.reason.clone());
-    row("reads", format!("{:.3}/s ({} seen)", it.read_rate, it.reads));
-    row(
-        "changes",
-        format!(
-            "{:.3}/s ({} seen); a version lives about {:.1} s",
-            it.change_rate, it.changes, it.version_life
-        ),
-    );
-    row("Su", format!("R_ij {:.2}, threshold {}", it.r_ij, it.threshold));
-    row("Fei", format!("U·N^(1+ε) {:.3}/s, R {:.3}/s", it.fei.left, it.fei.right));
-    for copy in &it.copies {
-        let mut text = format!(
-            "{}, status {}, {} bytes, {:.0} s of {:.0} s",
-            copy.state, copy.status, copy.bytes, copy.age, copy.lifetime
-        );
-        text.extend(copy.pushed.then_some(", pushed"));
-        text.extend((!copy.tags.is_empty()).then(|| format!(", tags {}", copy.tags.join(" "))));
-        text.extend(
-            (!copy.variant.is_empty()).then(|| format!(", for {}", copy.variant.join("; "))),
-        );
-        row("copy", text + &format!(", from {}", copy.from));
+pub async fn stale(args: StaleArgs) -> Result<(), CliError> {
+    let api = args.target.connect()?;
+    let json = api.json(api.client.get("/v1/stale", api.credentials.clone()).await)?;
+    if args.json {
+        say(format_args!("{json:#}"));
+    } else {
+        report::stale(&serde_json::from_value(json).map_err(|_| api.not_freshet())?);
     }
-    it.ignored.iter().for_each(|ignored| row("ignored", ignored.clone()));
-    if let Some(reason) = &it.unverifiable {
-        row("audit", format!("It cannot be verified: {reason}."));
-    }
-    if it.validator_lies {
-        row("ETag", "It has changed under one validator, so it is always fetched whole.".into());
-    }
-    if let Some(source) = &it.source {
-        row("source", source.reason.clone());
-        for peer in &source.candidates {
-            row(
-                "peer",
-                format!(
-                    "{} in zone {}, {}, {:.1} ms, score {:.4}",
-                    peer.node,
-                    peer.zone,
-                    peer.role,
-                    peer.cost * 1000.0,
-                    peer.score
-                ),
-            );
-        }
-    }
+    Ok(())
 }

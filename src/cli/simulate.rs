@@ -114,7 +114,7 @@ fn name_of(experiment: Experiment) -> String {
 fn what_else() -> String {
     let experiments = Experiment::value_variants().iter().filter_map(ValueEnum::to_possible_value);
     let lines: String = experiments
-        .filter_map(|value| Some(format!("  {:<10}{}\n", value.get_name(), value.get_help()?)))
+        .filter_map(|value| Some(format!("  {:<13}{}\n", value.get_name(), value.get_help()?)))
         .collect();
     format!(
         "\nFor your own site, and a threshold to paste: freshet simulate --log access.log\n\n\

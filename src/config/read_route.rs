@@ -12,8 +12,8 @@ use super::source::Source;
 use super::value_error::ValueError;
 use super::values::{
     choice, duration_from, duration_or_zero, header_name, header_pattern, header_value,
-    ignored_text, label, name_pattern, number, or_off, path_prefix, positive_duration, size,
-    switch,
+    ignored_text, label, name_pattern, number, or_off, path_prefix, percentage, positive_duration,
+    size, switch,
 };
 use crate::consistency::tuning::{AuditTuning, Mode, Rule, Tuning};
 use crate::semantics::key::canonical_host;
@@ -185,6 +185,7 @@ fn consistency(section: &Section, tuning: &mut Tuning) -> Result<(), Problem> {
     if tuning.ignore_in_body.len() > MAX_IGNORED {
         return Err(section.problem("ignore_in_body", format!("there are more than {MAX_IGNORED}")));
     }
+    section.set("stale_target", &mut tuning.stale_target, or_off(percentage))?;
     section.set("refresh_ahead", &mut tuning.refresh_ahead, switch)
 }
 

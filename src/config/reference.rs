@@ -79,7 +79,10 @@ fn beyond(kind: &str, end: &str, side: f64) -> String {
     match kind {
         "size" => format!("{}B", values::size(0..=u64::MAX)(end).unwrap() as f64 + side),
         "duration" => format!("{}us", values::duration(end).unwrap().as_micros() as f64 + side),
-        "whole" => (end.parse::<f64>().unwrap() + side).to_string(),
+        "percentage" => {
+            format!("{}%", end.trim_end_matches('%').parse::<f64>().unwrap() + side / 4096.0)
+        }
+        "whole" | "list:" => (end.parse::<f64>().unwrap() + side).to_string(),
         _ => (end.parse::<f64>().unwrap() + side / 4096.0).to_string(),
     }
 }

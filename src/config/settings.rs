@@ -155,6 +155,13 @@ pub struct BackgroundLimits {
     pub max_concurrent: usize,
 }
 
+impl BackgroundLimits {
+    /// The fetches a second that they allow, if each takes `time`.
+    pub fn rate_at(self, time: Duration) -> f64 {
+        self.max_per_second.min(self.max_concurrent as f64 / time.as_secs_f64())
+    }
+}
+
 impl Default for BackgroundLimits {
     fn default() -> Self {
         Self { max_per_second: 200.0, max_concurrent: 16 }

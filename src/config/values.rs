@@ -85,6 +85,20 @@ pub fn number(range: RangeInclusive<f64>) -> impl Fn(&str) -> Result<f64, ValueE
     }
 }
 
+/// `2%`, `0,5 %` or `0.02`, as a share.
+pub fn percentage(text: &str) -> Result<f64, ValueError> {
+    let (number, scale) = text.strip_suffix('%').map_or((text, 1.0), |number| (number, 100.0));
+    match number.trim().replace(',', ".").parse::<f64>().map(|number| number / scale) {
+        // A bare `0.5` could mean 0.5% or 50%.
+        Ok(share) if scale == 1.0 && share > 0.1 => {
+            Err(ValueError::unexpected(text, "clear without a `%`; write it as in `2%` or `0.5%`"))
+        }
+        Ok(share) if (0.0001..=0.5).contains(&share) => Ok(share),
+        Ok(_) => Err(ValueError::out_of_range(text, "0.01%", "50%")),
+        Err(_) => Err(ValueError::unexpected(text, "a percentage such as `2%`")),
+    }
+}
+
 pub fn count(range: RangeInclusive<usize>) -> impl Fn(&str) -> Result<usize, ValueError> {
     move |text| {
         let count = text.parse().ok().filter(|count| range.contains(count));

@@ -135,6 +135,11 @@ impl Activity {
         now.since(self.opened)
     }
 
+    /// The last change, or the first read if none was seen.
+    pub fn opened(&self) -> Moment {
+        self.opened
+    }
+
     /// The bytes that it has allocated.
     pub fn size(&self) -> usize {
         self.past.as_deref().map_or(0, size_of_val)

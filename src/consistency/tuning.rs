@@ -72,6 +72,8 @@ pub struct Tuning {
     /// The share of the time since its last change for which a copy is used unchecked.
     pub adaptive_lifetime: Option<f64>,
     pub refresh_ahead: bool,
+    /// The stale-hit ratio to hold, as a share.
+    pub stale_target: Option<f64>,
     /// What a comparison of two bodies leaves out.
     pub ignore_in_body: Vec<Ignored>,
 }
@@ -92,6 +94,7 @@ impl Default for Tuning {
             watch: None,
             adaptive_lifetime: None,
             refresh_ahead: true,
+            stale_target: None,
             ignore_in_body: Vec::new(),
         }
     }

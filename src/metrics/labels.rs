@@ -20,10 +20,12 @@ pub enum Purpose {
     Warm,
     /// It is repeated, to tell noise from a change.
     Trial,
+    /// For `stale_target`.
+    Check,
 }
 
 impl Purpose {
-    pub const ALL: [Self; 11] = [
+    pub const ALL: [Self; 12] = [
         Self::Reader,
         Self::Pass,
         Self::Push,
@@ -35,11 +37,12 @@ impl Purpose {
         Self::Peer,
         Self::Warm,
         Self::Trial,
+        Self::Check,
     ];
 
     /// Whether it compares a copy with the origin, while readers go on using that copy.
     pub fn is_check(self) -> bool {
-        matches!(self, Self::Rebound | Self::Watch | Self::Audit | Self::Trial)
+        matches!(self, Self::Rebound | Self::Watch | Self::Audit | Self::Trial | Self::Check)
     }
 
     pub fn label(self) -> &'static str {
@@ -55,6 +58,7 @@ impl Purpose {
             Self::Peer => "peer",
             Self::Warm => "warm",
             Self::Trial => "trial",
+            Self::Check => "check",
         }
     }
 }

@@ -1,8 +1,8 @@
 //! The metrics of every node, and the registry that exports them.
 
 use prometheus::{
-    CounterVec, Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge,
-    IntGaugeVec, Opts, Registry, TextEncoder,
+    CounterVec, GaugeVec, Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec,
+    IntGauge, IntGaugeVec, Opts, Registry, TextEncoder,
 };
 
 use super::definitions::Definitions;
@@ -28,6 +28,8 @@ pub struct Metrics {
     pub unknown_host_purges: IntCounter,
     pub writes: IntCounterVec,
     pub refused_requests: IntCounterVec,
+    pub stale_target: GaugeVec,
+    pub stale_target_reachable: IntGaugeVec,
     pub objects: IntGaugeVec,
     pub memory_bytes: IntGaugeVec,
     pub memory_limit_bytes: IntGauge,
@@ -145,6 +147,15 @@ impl Metrics {
                 "freshet_refused_requests_total",
                 &["status"],
                 "Requests refused before they reached a route, by the status that they got.",
+            )?,
+            stale_target: define.add(GaugeVec::new(
+                Opts::new("freshet_stale_target_ratio", "The route's stale_target as a share, or 0 if it has none."),
+                &["route"],
+            ))?,
+            stale_target_reachable: define.gauges(
+                "freshet_stale_target_reachable",
+                &["route"],
+                "0 while the route is above its stale_target and cannot check more often, as the background's limits bind.",
             )?,
             objects: define.gauges("freshet_objects", &["mode"], "Objects with a copy, by mode; from a sample when there are many.")?,
             memory_bytes: define.gauges(

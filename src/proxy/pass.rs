@@ -57,6 +57,9 @@ pub async fn pass(
             return Response::failed(cache_status, status, "refused", cause);
         }
     };
+    if !onward.method.is_safe() {
+        cache.note_write(&exchange.request, head.status);
+    }
     // Before the response goes out, so that its reader's next request sees the change. The origin
     // has done its part, so its answer stands even if etcd is away.
     let write_took = cache.invalidator.overlap(began).filter(|_| !onward.method.is_safe());

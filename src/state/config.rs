@@ -64,6 +64,8 @@ impl ActiveConfig {
                     generation,
                     reloads: before.map_or(0, |before| before.default.reloads + 1),
                     audit: AuditDraw::default(),
+                    steering: before_reload
+                        .map_or_else(Arc::default, |route| route.steering.clone()),
                     origin_cost: AtomicU64::new(origin_cost.unwrap_or(0)),
                 }))
             };

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use crate::config::Route;
 use crate::consistency::pace::AuditDraw;
+use crate::consistency::target::Steering;
 use crate::metrics::RouteMetrics;
 use crate::origin::Origin;
 use crate::store::ConfigGeneration;
@@ -18,6 +19,7 @@ pub struct RouteState {
     /// How many reloads came before it.
     pub reloads: u64,
     pub audit: AuditDraw,
+    pub steering: Arc<Steering>,
     /// Microseconds; zero until the first fetch.
     pub(super) origin_cost: AtomicU64,
 }

@@ -104,8 +104,10 @@ pub struct Metadata {
 struct Extras {
     /// When the first change that it missed came.
     outdated: SharedMoment,
-    /// The end of its adaptive lifetime.
+    /// The end of its adaptive lifetime, or of the one that `stale_target` gives it.
     recheck_at: SharedMoment,
+    /// From when a hit starts a check for `stale_target`.
+    check_from: SharedMoment,
     /// From when a stale answer may ask for a refresh again.
     retry_from: SharedMoment,
     peer: Option<Arc<str>>,
@@ -120,6 +122,7 @@ impl Extras {
         Box::new(Self {
             outdated: SharedMoment::new(Moment::NEVER),
             recheck_at: SharedMoment::new(Moment::NEVER),
+            check_from: SharedMoment::new(Moment::NEVER),
             retry_from: SharedMoment::default(),
             peer,
             push,
@@ -176,13 +179,28 @@ impl Metadata {
         self.extras.get()?.peer.as_deref()
     }
 
-    /// The end of its adaptive lifetime.
+    /// The end of its adaptive lifetime, or of the one that `stale_target` gives it.
     pub fn recheck_at(&self) -> Moment {
         self.extras.get().map_or(Moment::NEVER, |extras| extras.recheck_at.get())
     }
 
     pub fn set_recheck_at(&self, moment: Moment) {
         self.extras().recheck_at.set(moment);
+    }
+
+    /// From when a hit starts a check for `stale_target`; `None` if never.
+    pub fn check_from(&self) -> Option<&SharedMoment> {
+        Some(&self.extras.get()?.check_from)
+    }
+
+    /// When the origin last had this version. A peer's copy had an age already.
+    pub fn known_current(&self) -> Moment {
+        let confirmed = self.confirmed.get();
+        if self.peer().is_some() && confirmed <= self.received {
+            confirmed - self.initial_age()
+        } else {
+            confirmed
+        }
     }
 
     /// From when a stale answer may ask for a refresh again.

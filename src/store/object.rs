@@ -16,6 +16,7 @@ use crate::changes::{About, ChangeLog, Missed, Position, Reach, Subject};
 use crate::clock::{Moment, Time};
 use crate::consistency::Rate;
 use crate::consistency::activity::Activity;
+use crate::consistency::drift::Drift;
 use crate::consistency::mode::READS_TO_JUDGE;
 use crate::semantics::conditional::{Doubts, same_entity_tag};
 use crate::semantics::key::Key;
@@ -69,6 +70,7 @@ pub struct Extras {
     /// When the last change that it knows of came.
     changed_at: Option<Moment>,
     pub hit_for_miss: HitForMiss,
+    pub drift: Drift,
 }
 
 impl State {
@@ -141,7 +143,13 @@ impl Object {
         events.retain(|event| matches!(event.reach, Reach::Named | Reach::Broad));
         events.sort_unstable_by_key(|event| event.position);
         events.dedup_by_key(|event| event.position);
-        events.iter().for_each(|event| state.activity.record_change(event.at));
+        for event in events {
+            let first_read = state.activity.opened();
+            state.edit_extras(|extras| {
+                extras.drift.record_change(event.at, event.announced, first_read)
+            });
+            state.activity.record_change(event.at);
+        }
         state
     }
 

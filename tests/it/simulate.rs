@@ -73,7 +73,9 @@ fn with_no_experiment_it_sweeps_a_live_site_and_says_what_else_there_is() {
 
 #[test]
 fn the_seed_alone_decides_the_output() {
-    for experiment in ["live", "su", "su-short", "mobile", "fei", "liu", "rules", "scale"] {
+    for experiment in
+        ["live", "unannounced", "su", "su-short", "mobile", "fei", "liu", "rules", "scale"]
+    {
         let run = |seed| simulate(&[experiment, "--quick", "--seed", seed], b"").unwrap();
         let first = run("7");
         assert_eq!(first, run("7"));

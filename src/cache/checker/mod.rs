@@ -11,6 +11,7 @@ use tokio::sync::Semaphore;
 use self::comparer::{Comparer, Learned};
 use super::fetcher::context::FetchContext;
 use super::fetcher::{Fetcher, Probed, Replaced};
+use super::freshness_plan;
 use super::inbox::Inbox;
 use super::invalidator::{Invalidator, Replacement};
 use super::scheduler::{Event, Events, Served};
@@ -64,6 +65,18 @@ impl Checker {
         let verdict = self.judge(&context, served, &probed).await;
         if let (Verdict::Same, Probed::Copy(current)) = (verdict, &probed) {
             served.meta.confirmed.set(current.meta.confirmed.get());
+            freshness_plan::schedule(
+                self.shared.policy(&context.route),
+                &context.object.state(),
+                served,
+                0,
+                clock::now(),
+            );
+        }
+        if context.route.config.tuning.stale_target.is_some()
+            && matches!(verdict, Verdict::Same | Verdict::Changed)
+        {
+            context.route.steering.note_audit(verdict == Verdict::Changed, weight);
         }
         context.route.metrics.audit(verdict, weight);
         if verdict == Verdict::Changed {
@@ -233,11 +246,19 @@ impl Checker {
         {
             object.distrust_validators();
         }
-        if !old.meta.note_found_outdated() {
-            return;
-        }
-        // It was current when last confirmed, and outdated by the end of the new one's second.
         let found_at = new.as_ref().map_or(clock::now(), |new| new.meta.received);
+        let policy = self.shared.policy(&context.route);
+        let Some(stale_hits) = freshness_plan::note_outdated(policy, object, old, found_at) else {
+            return;
+        };
+        self.shared.findings.note_outdated(
+            &object.key,
+            stale_hits,
+            old.meta.confirmed.get(),
+            found_at,
+        );
+
+        // It was current when last confirmed, and outdated by the end of the new one's second.
         let at_most = found_at.since(old.meta.confirmed.get());
         let edited = new.as_ref().and_then(|new| edit_time(old, new));
         let at_least = edited.map_or(Duration::ZERO, |edited| {

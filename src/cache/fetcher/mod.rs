@@ -362,7 +362,8 @@ impl Fetcher {
         {
             return false;
         }
-        let needs_look = same_validator(&old.meta.head.fields(), &copy.meta.head.fields());
+        let needs_look = context.route.config.tuning.stale_target.is_some()
+            || same_validator(&old.meta.head.fields(), &copy.meta.head.fields());
         if needs_look && old.meta.impersonal {
             _ = self.replaced.try_send(Replaced {
                 object: object.clone(),
@@ -391,7 +392,9 @@ impl Fetcher {
         time: Time,
     ) {
         let (policy, object) = (self.shared.policy(&context.route), &context.object);
-        if policy.route.tuning.adaptive_lifetime.is_none() {
+        if policy.route.tuning.adaptive_lifetime.is_none()
+            || policy.route.tuning.stale_target.is_some()
+        {
             return;
         }
         let position = copy.meta.checked();

@@ -210,7 +210,8 @@ impl Invalidator {
         if change.cause == Cause::Purge {
             self.last_purge.set(now);
         }
-        self.inbox.on_change(&change);
+        self.inbox.on_change(&change, position, now);
+        self.shared.findings.note_change(&change, now);
         if let Some(access_log) = self.shared.node.access_log.if_on().filter(|_| !change.is_empty())
         {
             access_log.write(Line { change: Some(logged(&change)), ..Line::default() });

@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::second_looks::{LONGEST_WRITE, Look};
+use crate::cache::freshness_plan;
 use crate::cache::policy::Policy;
 use crate::changes::{self, Cause, Change, Position, Reach, Subject};
 use crate::clock::Moment;
@@ -12,6 +13,7 @@ use crate::consistency::mode::READS_TO_JUDGE;
 use crate::consistency::tuning::Mode;
 use crate::semantics::cache_status::Permission;
 
+use crate::semantics::key::host_name;
 use crate::store::{Object, StoredCopy};
 
 /// How soon a copy may ask again for a refresh that has not happened.
@@ -38,6 +40,10 @@ pub enum Event {
     Warm(Served),
     /// A hit came late in this copy's lifetime.
     Late(Served),
+    /// A hit came when this copy was due for a check.
+    Due(Served),
+    /// A purge has come for these hosts, or with `None`, for any. It may have missed some pages.
+    Purged(Option<Vec<Vec<u8>>>, changes::Event),
     /// This copy was served stale, on the understanding that it is fetched again.
     Stale(Served),
     /// A fetch that was sent at this moment came soon after a purge.
@@ -69,6 +75,7 @@ pub trait Events {
     /// gives the copy that the last of them selects.
     fn on_reads(
         &self,
+        policy: Policy,
         object: &Object,
         reads: u32,
         now: Moment,
@@ -76,6 +83,17 @@ pub trait Events {
     ) {
         let mut state = object.state();
         state.activity.record_reads(reads, now);
+        if policy.route.tuning.stale_target.is_some() {
+            for (index, copy) in object.copies().iter().enumerate() {
+                freshness_plan::schedule(
+                    policy,
+                    &state,
+                    copy,
+                    if index == 0 { reads } else { 0 },
+                    now,
+                );
+            }
+        }
         if state.activity.total_reads() >= state.applies_at
             && served().is_some_and(|served| self.post(Event::Warm(served)))
         {
@@ -93,6 +111,9 @@ pub trait Events {
     ) {
         let meta = &copy.meta;
         meta.note_hit();
+        if meta.check_from().is_some_and(|from| from.claim(now, now + ASK_AGAIN_AFTER)) {
+            self.post(Event::Due(served()));
+        }
         match stale {
             None if meta.late_from.claim(now, now + ASK_AGAIN_AFTER) && meta.is_renewable() => {
                 self.post(Event::Late(served()));
@@ -107,7 +128,24 @@ pub trait Events {
     }
 
     fn on_commit(&self, policy: Policy, commit: Commit) {
-        let Commit { object, copy, .. } = commit;
+        let Commit { object, copy, old, .. } = commit;
+        if policy.route.tuning.stale_target.is_some() {
+            // Another node has found it outdated, or a check of another variant.
+            if let Some(old) = old
+                && let Some(missed) = object
+                    .missed(old, policy.log, copy.meta.checked())
+                    .filter(|missed| !missed.announced)
+            {
+                freshness_plan::note_outdated(
+                    policy,
+                    object,
+                    old,
+                    missed.since.unwrap_or(missed.last.at),
+                );
+            }
+            let state = object.caught_up_to(policy.log, copy.meta.checked().max(policy.log.head()));
+            freshness_plan::schedule(policy, &state, copy, 0, copy.meta.received);
+        }
         if let Some(look) = second_look(policy, &commit) {
             let is_posted = self.post(Event::FollowedPurge(look, copy.meta.confirmed.get()));
             copy.meta.is_rechecked.store(is_posted, Relaxed);
@@ -147,6 +185,23 @@ fn second_look(
 pub fn subjects_of(change: &Change) -> Option<Vec<Subject>> {
     let subjects: Vec<_> = change.subjects().take(MAX_SUBJECTS + 1).collect();
     (change.broad_parts() == 0 && subjects.len() <= MAX_SUBJECTS).then_some(subjects)
+}
+
+/// The event for a purge at `position`, if `change` is one.
+pub fn purged(change: &Change, position: Position, at: Moment) -> Option<Event> {
+    let hosts = change
+        .urls
+        .iter()
+        .chain(&change.prefixes)
+        .take(MAX_SUBJECTS)
+        .map(|url| Some(host_name(url.host.as_ref()?).to_vec()));
+    let names_hosts = !change.all && change.tags.is_empty() && change.patterns.is_empty();
+    let purge =
+        changes::Event { position, at, reach: Reach::Broad, soft: change.soft, announced: true };
+    change
+        .cause
+        .is_purge()
+        .then(|| Event::Purged(hosts.collect::<Option<_>>().filter(|_| names_hosts), purge))
 }
 
 /// What a purge has made stale is known to be, so the audit is for the other hits.

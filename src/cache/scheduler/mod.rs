@@ -10,6 +10,7 @@ mod limiter;
 mod queue;
 
 mod second_looks;
+mod suspects;
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
@@ -17,12 +18,13 @@ use std::sync::Arc;
 
 use std::time::Duration;
 
-pub use event::{Commit, Event, Events, Served, is_audited, subjects_of};
+pub use event::{Commit, Event, Events, Served, is_audited, purged, subjects_of};
 
 use self::hot::HotIndex;
 use self::limiter::Limiter;
 use self::queue::{JobKey, Purposes, Queue};
 use self::second_looks::{Look, SecondLooks};
+use self::suspects::Suspects;
 use super::policy::{Policies, Policy};
 use crate::changes::{Cause, Change, Reach, Subject};
 use crate::clock::Moment;
@@ -48,6 +50,7 @@ const JITTER: f64 = 0.1;
 /// Of an object with several variants, one that this many pushes in a row found no reader for is
 /// left to its next reader.
 const MAX_UNREAD_PUSHES: u8 = 3;
+const JUST_CHECKED: Duration = Duration::from_millis(20);
 /// A purge fetches no more copies than this before it is acknowledged; the hottest go first.
 const MAX_SWAPPED: usize = 256;
 
@@ -75,6 +78,7 @@ pub struct Scheduler {
     hot: HotIndex,
     queue: Queue,
     second_looks: SecondLooks,
+    suspects: Suspects,
     /// By when they are due. The number tells apart polls that are due at one moment.
     polls: BTreeMap<(Moment, u64), Arc<Object>>,
     polls_set: u64,
@@ -90,6 +94,7 @@ impl Scheduler {
             hot: HotIndex::default(),
             queue: Queue::default(),
             second_looks: SecondLooks::default(),
+            suspects: Suspects::default(),
             polls: BTreeMap::new(),
             polls_set: 0,
             pruning: Pruning::default(),
@@ -114,11 +119,33 @@ impl Scheduler {
                 let rebound = policies.policy_for(&look.object.key).route.tuning.rebound;
                 self.second_looks.add(look, sent, rebound, now);
             }
+            Event::Due(Served { object, copy }) => {
+                self.enqueue(&object, copy.meta.variant_id(), Purpose::Check, now)
+            }
+            Event::Purged(hosts, purge) => {
+                for object in self.suspects.on_purge(hosts.as_deref(), now) {
+                    let rebound = policies.policy_for(&object.key).route.tuning.rebound;
+                    for copy in refetchable(&object) {
+                        let look = Look {
+                            object: object.clone(),
+                            variant: copy.meta.variant_id(),
+                            purge,
+                            is_urgent: false,
+                        };
+                        // At once, and again as if that fetch had followed a purge of its own.
+                        self.second_looks.plan(now, look.clone());
+                        self.second_looks.add(look, now, rebound, now);
+                    }
+                }
+            }
             Event::WriteEnded(began) => self.second_looks.on_write_ended(began, now),
             Event::Found(served, cause) => {
                 let route = policies.policy_for(&served.object.key).route;
                 if cause == Cause::Rebound {
                     self.second_looks.on_find(&route.name);
+                }
+                if route.tuning.stale_target.is_some() {
+                    self.suspects.add(&served.object);
                 }
             }
             Event::Reloaded => {
@@ -217,6 +244,11 @@ impl Scheduler {
     /// Whether any hot object has one of these subjects.
     pub fn follows_any(&self, subjects: &[Subject]) -> bool {
         self.hot.has_any(subjects)
+    }
+
+    /// Whether it needs to hear of purges that cover no hot object.
+    pub fn has_suspects(&self) -> bool {
+        !self.suspects.is_empty()
     }
 
     /// The jobs that wait or run.
@@ -409,11 +441,14 @@ fn plan(
     let in_order: &[_] = if object.is_outdated(&copy, policy.log) {
         &[Purpose::Push, Purpose::Refresh]
     } else if copy.meta.is_late(now) {
-        &[Purpose::Rebound, Purpose::Watch, Purpose::Refresh]
+        &[Purpose::Rebound, Purpose::Watch, Purpose::Check, Purpose::Refresh]
     } else {
-        &[Purpose::Rebound, Purpose::Watch]
+        &[Purpose::Rebound, Purpose::Watch, Purpose::Check]
     };
-    let purpose = *in_order.iter().find(|&&purpose| wanted.has(purpose))?;
+    // Hits ask for a check until its answer has come.
+    let is_checked = now.since(copy.meta.received.max(copy.meta.confirmed.get())) < JUST_CHECKED;
+    let applies = |purpose| wanted.has(purpose) && !(purpose == Purpose::Check && is_checked);
+    let purpose = in_order.iter().copied().find(|&purpose| applies(purpose))?;
     Some((copy, purpose))
 }
 

@@ -9,6 +9,7 @@ mod rules;
 mod scale;
 mod setup;
 mod su;
+mod unannounced;
 
 pub use setup::Setup;
 
@@ -18,6 +19,8 @@ use super::report::Report;
 pub enum Experiment {
     /// One node in front of a live site: waits and origin fetches at each threshold
     Live,
+    /// A site that announces no change: stale reads and origin fetches at each `stale_target`
+    Unannounced,
     /// Su's selective update: 21 surrogates, five policies, and a sweep of the cache size
     Su,
     /// Su's short paper: push by share of the reads, from the nearest copy
@@ -38,6 +41,7 @@ impl Experiment {
     pub fn run(self, setup: Setup) -> Report {
         match self {
             Self::Live => live::run(setup),
+            Self::Unannounced => unannounced::run(setup),
             Self::Su => su::selective_update(setup),
             Self::SuShort => su::short_paper(setup),
             Self::Mobile => mobile::run(setup),

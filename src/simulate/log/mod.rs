@@ -62,6 +62,7 @@ pub fn replay(
     let stats = notes::check(stats, &outcome)?;
     let mut report = notes::describe(name, &stats, &outcome);
     outcome.tabulate(&format!("Waits against origin fetches for {name}"), &mut report);
+    outcome.tabulate_targets(&mut report);
     advise(&outcome, budget, &mut report);
     Ok(report)
 }

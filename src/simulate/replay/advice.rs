@@ -20,7 +20,7 @@ pub fn advise(outcome: &Outcome, budget: f64, report: &mut Report) {
         .iter()
         .filter_map(|(setting, tally)| match setting {
             Setting::Threshold(threshold) => Some((*threshold, *tally)),
-            Setting::PurgesAlone => None,
+            Setting::PurgesAlone | Setting::Target(_) => None,
         })
         .collect();
     let (base, present) = (outcome.purges_alone(), outcome.options.threshold());

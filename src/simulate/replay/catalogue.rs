@@ -9,7 +9,7 @@ use super::outcome::Totals;
 use super::script::{PageId, Step};
 use crate::clock::{Moment, seconds};
 use crate::config::Route;
-use crate::semantics::key::{Key, KeyBuf, resolved_path};
+use crate::semantics::key::{Key, KeyBuf, Url, resolved_path};
 
 const MAX_OBJECTS: usize = 500_000;
 const MAX_KEY_BYTES: usize = 128 << 20;
@@ -64,6 +64,11 @@ impl Catalogue {
 
     pub fn id(&self, key: &Key) -> Option<PageId> {
         self.ids.get(key).copied()
+    }
+
+    /// `url` is spelled as its key.
+    pub fn find(&self, url: &Url) -> Option<PageId> {
+        self.ids.get(&*[url.host.as_deref().unwrap_or(NO_HOST), &url.target].concat()).copied()
     }
 
     /// In seconds, with the number of fetches that it comes from.

@@ -9,6 +9,7 @@ mod outcome;
 mod script;
 #[cfg(test)]
 mod tests;
+mod world;
 
 use std::io;
 
@@ -19,7 +20,7 @@ pub use outcome::{Outcome, Totals};
 
 use self::catalogue::{Catalogue, NO_HOST};
 use self::node::Node;
-use self::options::Setting;
+use self::options::{Setting, TARGETS};
 use self::script::{Script, Step};
 use crate::changes::Change;
 use crate::clock::{Moment, seconds};
@@ -58,6 +59,11 @@ impl Replay {
             Entry::Read(visit) => {
                 self.catalogue.read(visit, self.now, &self.options, &mut self.totals)
             }
+            // The log has it from when it was found, which is the nearest that is known.
+            Entry::Change(change) if !change.cause.is_announced() => {
+                self.totals.edits += 1;
+                change.urls.first().and_then(|url| self.catalogue.find(url)).map(Step::Edit)
+            }
             Entry::Change(change) => {
                 self.totals.changes += 1;
                 Some(Step::Change(covering_reads_without_host(*change).into()))
@@ -72,16 +78,25 @@ impl Replay {
 
     /// Runs a node for each setting. It fails only if a long script cannot be kept in a file.
     pub fn finish(self) -> io::Result<Outcome> {
-        let (mut script, mut rows) = (self.script?, Vec::new());
-        let swept = self.options.thresholds.iter().copied().map(Setting::Threshold);
-        for setting in [Setting::PurgesAlone].into_iter().chain(swept) {
+        let mut script = self.script?;
+        let mut run = |setting| {
             let mut node = Node::new(setting, &self.catalogue, &self.options);
-            script.play(|at, step| node.play(at, step))?;
-            rows.push((setting, node.finish()));
-        }
+            script.play(|at, step| node.play(at, step)).map(|()| node.finish())
+        };
+        let swept = self.options.thresholds.iter().copied().map(Setting::Threshold);
+        let rows = [Setting::PurgesAlone]
+            .into_iter()
+            .chain(swept)
+            .map(|setting| Ok((setting, run(setting)?)))
+            .collect::<io::Result<_>>()?;
+        let targets = [None].into_iter().chain(TARGETS.map(Some)).filter(|_| self.totals.edits > 0);
+        let targets = targets
+            .map(|target| Ok((target, run(Setting::Target(target))?)))
+            .collect::<io::Result<_>>()?;
         let (render, samples) = self.catalogue.mean_render();
         Ok(Outcome {
             rows,
+            targets,
             totals: self.totals,
             objects: self.catalogue.len(),
             span: self.now.since(self.started.unwrap_or(self.now)),

@@ -2,79 +2,42 @@
 //! What is simulated is the world around them: a fetch takes the page's render time, and brings a
 //! copy with the page's lifetime and tags.
 
-use std::cell::RefCell;
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
 use http::StatusCode;
 
-use super::catalogue::{Catalogue, route_index};
+use super::catalogue::Catalogue;
 use super::options::{Options, Setting};
 use super::outcome::Tally;
 use super::script::{PageId, Step};
-use crate::cache::MAX_FILLS_PER_VARIANT;
-use crate::cache::lookup::{Arrival, Lookup, Verdict};
-use crate::cache::policy::{Policies, Policy, ReadMeter, Traffic};
+use super::world::World;
+use crate::cache::lookup::Verdict;
+use crate::cache::policy::{Policies, ReadMeter};
 use crate::cache::scheduler::{
-    Commit, Event, Events, Job, Scheduler, Served, is_audited, subjects_of,
+    Commit, Event, Events, Job, Scheduler, Served, is_audited, purged, subjects_of,
 };
-use crate::changes::{Change, ChangeLog, Position, Subject, Widening};
+use crate::cache::{MAX_FILLS_PER_VARIANT, freshness_plan};
+use crate::changes::{Cause, Change, Position, Subject, Widening};
 use crate::clock::{Moment, Time};
-use crate::config::{BackgroundLimits, Route};
+use crate::config::BackgroundLimits;
 use crate::consistency::pace::AuditDraw;
 use crate::consistency::rules::Surroundings;
-
+use crate::consistency::target::steer;
+use crate::metrics::Purpose;
 use crate::semantics::cache_status::Need;
 use crate::semantics::directives::Directives;
 use crate::semantics::fields::Lines;
-use crate::semantics::forwarding::Sender;
 use crate::semantics::freshness::Lifetime;
 use crate::semantics::head::Head;
-use crate::semantics::key::Key;
-use crate::semantics::read::Read;
-
+use crate::semantics::key::Url;
 use crate::semantics::storability::Terms;
-use crate::store::{ConfigGeneration, Metadata, Object, Provenance, StoredCopy};
+use crate::store::{Metadata, Object, Provenance, StoredCopy};
 
+const STEER_EVERY: Duration = Duration::from_millis(100);
 /// Of a longer gap in the log, the scheduler's timers run for only this much.
 const LONGEST_GAP: Duration = Duration::from_secs(3600);
-
-/// All that the lookup and the scheduler are given.
-struct World {
-    routes: Vec<Route>,
-    log: ChangeLog,
-    traffic: Traffic,
-    posted: RefCell<Vec<Event>>,
-    /// Every reader is alike.
-    read: Read,
-}
-
-impl World {
-    fn route_index(&self, key: &Key) -> usize {
-        route_index(&self.routes, key.host(), key.target())
-    }
-
-    fn lookup<'a>(&'a self, object: &'a Object, now: Moment) -> Lookup<'a, Lines> {
-        let arrival = Arrival { position: self.log.head(), at: now, lapse: None };
-        Lookup { policy: self.policy_for(&object.key), object, read: &self.read, arrival }
-    }
-}
-
-impl Policies for World {
-    fn policy_for(&self, key: &Key) -> Policy<'_> {
-        let (route, generation) =
-            (&self.routes[self.route_index(key)], ConfigGeneration::default());
-        Policy { route, generation, log: &self.log, traffic: &self.traffic }
-    }
-}
-
-impl Events for World {
-    fn post(&self, event: Event) -> bool {
-        self.posted.borrow_mut().push(event);
-        true
-    }
-}
 
 /// A page as the origin has it now.
 struct Page {
@@ -82,6 +45,9 @@ struct Page {
     render: Duration,
     lifetime: Duration,
     tags: Arc<[Subject]>,
+    /// Its unannounced edits so far, and how many of them its copy has.
+    edits: u32,
+    edits_held: u32,
 }
 
 struct Fetch {
@@ -91,6 +57,10 @@ struct Fetch {
     position: Option<Position>,
     ready: Moment,
     job: Option<Job>,
+    /// The page's edits when it was sent.
+    edits: u32,
+    /// The copy that the page had then, and whether that lacked an edit.
+    old: Option<(Arc<StoredCopy>, bool)>,
 }
 
 /// Orders the things that are due, and names them.
@@ -99,6 +69,8 @@ type Due = (Moment, u64);
 enum Pending {
     Send(Due),
     Land(Fetch),
+    /// With its weight.
+    Audit(Fetch, f64),
     /// A purge that has waited for its swaps.
     Apply(Change, Vec<Fetch>),
 }
@@ -120,6 +92,7 @@ pub struct Node<'a> {
     /// The fetches that a reader could join, oldest first.
     fills: HashMap<PageId, Vec<Due>, ahash::RandomState>,
     steps_since_sweep: usize,
+    next_steering: Moment,
     now: Moment,
     counts_from: Option<Moment>,
     tally: Tally,
@@ -128,8 +101,6 @@ pub struct Node<'a> {
 impl<'a> Node<'a> {
     pub fn new(setting: Setting, catalogue: &'a Catalogue, options: &'a Options) -> Self {
         let routes = options.routes_under(setting);
-        let read = Read::new(b"", b"", Lines::default(), Sender::SELF, &Default::default());
-        let (log, traffic, posted) = Default::default();
         Self {
             catalogue,
             options,
@@ -137,7 +108,8 @@ impl<'a> Node<'a> {
             scheduler: Scheduler::new(options.seed),
             limits: options.limits(),
             audits: routes.iter().map(|_| AuditDraw::default()).collect(),
-            world: World { routes, log, traffic, posted, read },
+            world: World::new(routes),
+            next_steering: Moment::ZERO,
             random: fastrand::Rng::with_seed(!options.seed),
             meter: ReadMeter::default(),
             pages: Vec::new(),
@@ -160,9 +132,11 @@ impl<'a> Node<'a> {
                 self.read(page);
             }
             Step::Change(change) => self.announce(change.into()),
+            Step::Edit(page) => self.pages[page].edits += 1,
         }
         self.run_scheduler();
         self.sweep_if_due();
+        self.steer_if_due();
     }
 
     pub fn finish(mut self) -> Tally {
@@ -192,12 +166,21 @@ impl<'a> Node<'a> {
                 render,
                 lifetime,
                 tags: Arc::default(),
+                edits: 0,
+                edits_held: 0,
             });
         }
         let page = &mut self.pages[id];
         (page.render, page.lifetime) = (render, lifetime);
-        if let Some(tags) = tags {
-            page.tags = tags.iter().map(|tag| Subject::tag(tag.as_bytes())).collect();
+        let covers_query = self.world.policy_for(&page.object.key).route.cache.purges_cover_query;
+        if tags.is_some() || (covers_query && page.tags.is_empty()) {
+            let shorter = Subject::of_shorter_urls(&page.object.key).filter(|_| covers_query);
+            page.tags = tags
+                .iter()
+                .flatten()
+                .map(|tag| Subject::tag(tag.as_bytes()))
+                .chain(shorter)
+                .collect();
         }
     }
 
@@ -207,7 +190,8 @@ impl<'a> Node<'a> {
         world.traffic.set(Surroundings::alone(self.meter.add(1, now)));
         let (lookup, served) = (world.lookup(&object, now), |copy: &_| Served::new(&object, copy));
         drop(object.caught_up(&world.log));
-        world.on_reads(&object, 1, now, || lookup.select().map(|copy| served(&copy)));
+        world
+            .on_reads(lookup.policy, &object, 1, now, || lookup.select().map(|copy| served(&copy)));
         let (copy, stale) = match lookup.verdict(now) {
             Verdict::Serve(copy) => (copy, None),
             Verdict::ServeStale(copy, permission) => (copy, Some(permission)),
@@ -220,9 +204,15 @@ impl<'a> Node<'a> {
         copy.meta.mark_used(now);
         let route = world.route_index(&object.key);
         if is_audited(stale)
-            && self.audits[route].draw(world.routes[route].audit, self.random.f64(), now).is_some()
+            && let Some(weight) =
+                self.audits[route].draw(world.routes[route].audit, self.random.f64(), now)
         {
             self.count(|tally| &mut tally.audits);
+            let audit = self.fetch(id, now, None);
+            self.plan(audit.ready, Pending::Audit(audit, weight));
+        }
+        if self.pages[id].edits != self.pages[id].edits_held {
+            self.count(|tally| &mut tally.outdated);
         }
         if stale.is_some() {
             self.tally.met_change = true;
@@ -272,11 +262,14 @@ impl<'a> Node<'a> {
     }
 
     fn fetch(&self, page: PageId, sent: Moment, job: Option<Job>) -> Fetch {
+        let Page { ref object, render, edits, edits_held, .. } = self.pages[page];
         Fetch {
             page,
             sent,
             position: Some(self.world.log.head()),
-            ready: sent + self.pages[page].render,
+            ready: sent + render,
+            edits,
+            old: object.copies().first().map(|old| (old.clone(), edits != edits_held)),
             job,
         }
     }
@@ -320,13 +313,77 @@ impl<'a> Node<'a> {
                         self.fills.remove(&fetch.page);
                     }
                 }
-                self.commit(&fetch, &self.copy_from(&fetch));
+                self.land(&fetch, fetch.job.as_ref().map_or(Purpose::Reader, |job| job.purpose));
                 if let Some(job) = &fetch.job {
                     self.scheduler.finish(job);
                 }
             }
+            Pending::Audit(fetch, weight) => self.audit(&fetch, weight),
             Pending::Apply(change, swaps) => self.apply(&change, &swaps),
         }
+    }
+
+    /// The old copy, and whether it lacked an edit, unless a purge has overtaken the fetch.
+    fn compared<'f>(&self, fetch: &'f Fetch) -> Option<&'f (Arc<StoredCopy>, bool)> {
+        let (object, log) = (&self.pages[fetch.page].object, &self.world.log);
+        fetch.old.as_ref().filter(|(old, _)| {
+            !object.missed(old, log, log.head()).is_some_and(|missed| missed.announced)
+        })
+    }
+
+    fn audit(&mut self, fetch: &Fetch, weight: f64) {
+        let Some((served, is_stale)) = self.compared(fetch) else { return };
+        let object = &self.pages[fetch.page].object;
+        let policy = self.world.policy_for(&object.key);
+        policy.steering.note_audit(*is_stale, weight);
+        if *is_stale {
+            self.land(fetch, Purpose::Audit);
+        } else {
+            served.meta.confirmed.set(fetch.sent);
+            freshness_plan::schedule(policy, &object.state(), served, 0, self.now);
+        }
+    }
+
+    /// Commits a fetch. An edit that it shows is a change, if the proxy would have compared the two.
+    fn land(&mut self, fetch: &Fetch, purpose: Purpose) {
+        let (copy, page) = (self.copy_from(fetch), &mut self.pages[fetch.page]);
+        page.edits_held = page.edits_held.max(fetch.edits);
+        let (world, object, now) = (&self.world, &self.pages[fetch.page].object, self.now);
+        let policy = world.policy_for(&object.key);
+        fetch
+            .old
+            .iter()
+            .filter(|_| purpose.is_check())
+            .for_each(|(old, _)| copy.meta.succeed(&old.meta));
+        self.commit(fetch, &copy, purpose);
+        let is_compared = purpose.is_check() || policy.route.tuning.stale_target.is_some();
+        if let Some((old, true)) = self.compared(fetch).filter(|_| is_compared)
+            && freshness_plan::note_outdated(policy, object, old, now).is_some()
+        {
+            let cause = if purpose == Purpose::Rebound { Cause::Rebound } else { Cause::Check };
+            world.post(Event::Found(Served::new(object, old), cause));
+            world.log.append(
+                &Change { cause, ..Change::of_url(Url::from(&object.key)) },
+                now,
+                |position| {
+                    if object.exempt(&copy, position, &world.log, now) {
+                        self.commit(fetch, &copy, Purpose::Check);
+                    }
+                },
+            );
+        }
+    }
+
+    fn steer_if_due(&mut self) {
+        if self.now < self.next_steering {
+            return;
+        }
+        self.next_steering = self.now + STEER_EVERY;
+        let routes = self.world.steering.iter().zip(&self.world.routes);
+        let routes =
+            routes.filter_map(|(steering, route)| Some((steering, route.tuning.stale_target?)));
+        let render = self.pages.first().map_or(Duration::ZERO, |page| page.render);
+        steer(routes, self.limits.rate_at(render), self.now);
     }
 
     fn copy_from(&self, fetch: &Fetch) -> Arc<StoredCopy> {
@@ -351,16 +408,12 @@ impl<'a> Node<'a> {
         copy
     }
 
-    fn commit(&self, fetch: &Fetch, copy: &Arc<StoredCopy>) {
+    fn commit(&self, fetch: &Fetch, copy: &Arc<StoredCopy>, purpose: Purpose) {
         let (world, object) = (&self.world, &self.pages[fetch.page].object);
         let old = object.copies().first().cloned();
         object.add(copy.clone(), usize::MAX);
-        let commit = Commit {
-            object,
-            copy,
-            old: old.as_deref(),
-            is_from_check: fetch.job.as_ref().is_some_and(|job| job.purpose.is_check()),
-        };
+        let commit =
+            Commit { object, copy, old: old.as_deref(), is_from_check: purpose.is_check() };
         world.on_commit(world.policy_for(&object.key), commit);
     }
 
@@ -420,15 +473,20 @@ impl<'a> Node<'a> {
 
     fn apply(&mut self, change: &Change, swaps: &[Fetch]) {
         let (log, now) = (&self.world.log, self.now);
-        log.append(change, now, |position| {
+        let position = log.append(change, now, |position| {
             for swap in swaps.iter().filter(|swap| swap.ready <= now) {
                 let copy = self.copy_from(swap);
                 if self.pages[swap.page].object.exempt(&copy, position, log, now) {
-                    self.commit(swap, &copy);
+                    self.commit(swap, &copy, Purpose::Swap);
                 }
             }
         });
-        swaps.iter().for_each(|_| self.scheduler.limiter.finish());
+        for swap in swaps {
+            self.scheduler.limiter.finish();
+            let page = &mut self.pages[swap.page];
+            page.edits_held = page.edits_held.max(if swap.ready <= now { swap.edits } else { 0 });
+        }
+        self.world.posted.borrow_mut().extend(purged(change, position, now));
         self.world.post(Event::Changed(subjects_of(change)));
     }
 

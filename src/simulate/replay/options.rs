@@ -6,6 +6,8 @@ use crate::config::{BackgroundLimits, DEFAULT_LISTEN, OriginSettings, Route, Set
 use crate::consistency::tuning::Mode;
 
 pub const THRESHOLDS: [f64; 7] = [0.125, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0];
+/// They are tried if there are changes that nobody announced.
+pub const TARGETS: [f64; 3] = [0.05, 0.02, 0.005];
 pub const WAIT: Duration = Duration::from_millis(20);
 /// For a page of which the log, the flags and the config all say nothing.
 pub const ASSUMED_RENDER: Duration = Duration::from_millis(100);
@@ -16,6 +18,8 @@ pub enum Setting {
     /// Nothing is pushed, refreshed or polled, as in a cache that only takes purges.
     PurgesAlone,
     Threshold(f64),
+    /// The config's settings, with this `stale_target`.
+    Target(Option<f64>),
 }
 
 pub struct Options {
@@ -70,7 +74,9 @@ impl Options {
         let (mut routes, inherited) = (self.routes(), self.threshold());
         for Route { tuning, .. } in &mut routes {
             match setting {
+                Setting::Target(target) => tuning.stale_target = target,
                 Setting::PurgesAlone => {
+                    tuning.stale_target = None;
                     tuning.mode = Some(Mode::Invalidate);
                     tuning.refresh_ahead = false;
                     tuning.watch = None;

@@ -14,6 +14,8 @@ pub struct Tally {
     pub waits: u64,
     /// Served old by permission: `max_stale` or a soft purge.
     pub stale: u64,
+    /// Served a version that had changed unannounced.
+    pub outdated: u64,
     pub reader_fetches: u64,
     pub background_fetches: u64,
     pub audits: u64,
@@ -36,6 +38,8 @@ impl Tally {
 pub struct Totals {
     pub reads: u64,
     pub changes: u64,
+    /// Changes that nobody announced.
+    pub edits: u64,
     /// Entries that came after later ones had been played.
     pub late: u64,
     pub bypassed: u64,
@@ -47,6 +51,8 @@ pub struct Totals {
 pub struct Outcome {
     /// Purges alone, and then the thresholds from the highest down.
     pub rows: Vec<(Setting, Tally)>,
+    /// With no `stale_target`, and then with each. Empty unless there were edits.
+    pub targets: Vec<(Option<f64>, Tally)>,
     pub totals: Totals,
     pub objects: usize,
     pub span: Duration,
@@ -59,10 +65,47 @@ impl Outcome {
         self.rows.first().map(|(_, tally)| *tally).unwrap_or_default()
     }
 
+    pub fn tabulate_targets(&self, report: &mut Report) {
+        if self.targets.is_empty() {
+            return;
+        }
+        let seconds = self.span.saturating_sub(self.options.warm_up).as_secs_f64().max(1.0);
+        let rows = self.targets.iter().map(|(target, tally)| {
+            let name = if target.is_some() { "stale_target" } else { "the audit alone" };
+            let (target, fetches) = (target.map(|target| 100.0 * target), tally.fetches());
+            json!([
+                name,
+                target,
+                percent(tally.outdated, tally.reads),
+                tally.wait_percent(),
+                fetches,
+                fetches as f64 / seconds
+            ])
+        });
+        let (setup, target) =
+            (Column("setup", "set-up", 0), Column("target_percent", "target %", AS_GIVEN));
+        let (stale, rate) = (
+            Column("stale_percent", "stale reads %", 2),
+            Column("fetches_per_second", "a second", 1),
+        );
+        let columns = [
+            setup,
+            target,
+            stale,
+            Column("waits_percent", "waits %", 2),
+            Column("origin_fetches", "origin fetches", 0),
+            rate,
+        ];
+        let table =
+            Table::new("stale_targets", "Stale reads against origin fetches", &columns, rows);
+        report.plots.push(Plot::grouped(&table, setup, [rate, stale], Some(target)));
+        report.tables.push(table);
+    }
+
     pub fn tabulate(&self, title: &str, report: &mut Report) {
         let rows = self.rows.iter().map(|(setting, tally)| {
             let (name, threshold) = match setting {
-                Setting::PurgesAlone => ("purges alone", None),
+                Setting::PurgesAlone | Setting::Target(_) => ("purges alone", None),
                 Setting::Threshold(threshold) => ("Freshet", Some(threshold)),
             };
             let Tally { reads, waits, stale, background_fetches, .. } = tally;

@@ -27,6 +27,8 @@ pub enum Step {
         tags: Option<Vec<String>>,
     },
     Change(ScriptedChange),
+    /// The page changes, and nobody announces it.
+    Edit(PageId),
 }
 
 #[derive(Serialize, Deserialize)]

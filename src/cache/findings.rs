@@ -1,0 +1,155 @@
+//! The pages that were found outdated, each with the purge and the write that came just before.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use http::{Method, StatusCode};
+use parking_lot::Mutex;
+
+use crate::changes::{Cause, Change};
+use crate::clock::Moment;
+use crate::semantics::cookies::cookies;
+use crate::semantics::fields::{Fields, before, contains_any};
+use crate::semantics::key::{Key, Url};
+use crate::semantics::request::Request;
+
+const MAX_PAGES: usize = 1024;
+const MAX_KEY: usize = 2048;
+const MAX_WRITES: usize = 32;
+const MAX_TEXT: usize = 200;
+const BEFORE_A_FETCH: Duration = Duration::from_secs(1);
+
+#[derive(Clone)]
+pub struct Purge {
+    pub at: Moment,
+    /// Its first URL, if it has one.
+    pub url: Option<Url>,
+    pub text: String,
+}
+
+/// A kind of write, and when the last one came. It has no query and no cookie's value.
+#[derive(Clone)]
+pub struct Write {
+    pub at: Moment,
+    pub method: Method,
+    /// Up to its first number or token.
+    pub path: String,
+    pub status: StatusCode,
+    /// The name of a cookie that looks like a session's.
+    pub cookie: Option<String>,
+    pub is_authorized: bool,
+}
+
+impl Write {
+    /// Higher for one that is more like an editor's save, and less like a beacon or a heartbeat.
+    fn rank(&self) -> u8 {
+        let is_save = self.method != Method::POST
+            || !matches!(self.status.as_u16(), 200 | 202 | 204)
+            || !self.path.ends_with(".php");
+        2 * u8::from(self.cookie.is_some() || self.is_authorized) + u8::from(is_save)
+    }
+}
+
+#[derive(Clone)]
+pub struct Outdated {
+    pub key: Key,
+    pub times: u32,
+    pub stale_hits: f64,
+    pub last_found: Moment,
+    pub purge: Option<Purge>,
+    pub write: Option<Write>,
+}
+
+#[derive(Default)]
+pub struct Findings {
+    pages: Mutex<HashMap<Key, Outdated>>,
+    last_purge: Mutex<Option<Purge>>,
+    writes: Mutex<Vec<Write>>,
+}
+
+impl Findings {
+    pub fn note_change(&self, change: &Change, at: Moment) {
+        if change.cause != Cause::Purge {
+            return;
+        }
+        let url = change.urls.first().filter(|url| url.target.len() <= MAX_KEY).cloned();
+        let text = match (&url, change.prefixes.first(), change.tags.first()) {
+            _ if change.all => "everything".into(),
+            (Some(url), ..) => shortened(&url.target),
+            (_, Some(prefix), _) => shortened(&prefix.target) + "*",
+            (.., Some(tag)) => format!("the tag {}", shortened(tag)),
+            _ => "a pattern".into(),
+        };
+        *self.last_purge.lock() = Some(Purge { at, url, text });
+    }
+
+    pub fn note_write(&self, request: &Request, status: StatusCode, at: Moment) {
+        if !(status.is_success() || status.is_redirection()) {
+            return;
+        }
+        let is_session = |name: &&[u8]| {
+            contains_any(name, &["sess", "logged", "auth", "sid"]) && name.len() <= MAX_TEXT
+        };
+        let write = Write {
+            at,
+            method: request.method.clone(),
+            path: shortened(fixed_part(before(&request.target, b'?'))),
+            status,
+            cookie: cookies(&request.fields).map(|(name, _)| name).find(is_session).map(shortened),
+            is_authorized: request.fields.has("authorization"),
+        };
+        let mut writes = self.writes.lock();
+        writes.retain(|known| {
+            (&known.path, &known.method, known.rank()) != (&write.path, &write.method, write.rank())
+        });
+        if writes.len() >= MAX_WRITES
+            && let Some(least) =
+                (0..writes.len()).min_by_key(|&index| (writes[index].rank(), writes[index].at))
+        {
+            writes.swap_remove(least);
+        }
+        writes.push(write);
+    }
+
+    /// A page changed between `current_at` and `found_at`.
+    pub fn note_outdated(&self, key: &Key, stale_hits: f64, current_at: Moment, found_at: Moment) {
+        // A save's purges may come before the last of it is stored.
+        let purge =
+            self.last_purge.lock().clone().filter(|purge| purge.at + BEFORE_A_FETCH >= current_at);
+        let writes = self.writes.lock().clone().into_iter().filter(|write| write.at >= current_at);
+        let write = writes.max_by_key(|write| (write.rank(), write.at));
+        let mut pages = self.pages.lock();
+        if key.as_bytes().len() > MAX_KEY {
+            return;
+        }
+        if pages.len() >= MAX_PAGES && !pages.contains_key(key) {
+            let cheapest =
+                pages.values().min_by(|left, right| left.stale_hits.total_cmp(&right.stale_hits));
+            cheapest.map(|page| page.key.clone()).map(|key| pages.remove(&key));
+        }
+        let (times, before) = pages.get(key).map_or((0, 0.0), |page| (page.times, page.stale_hits));
+        let (times, stale_hits) = (times.saturating_add(1), before + stale_hits);
+        pages.insert(
+            key.clone(),
+            Outdated { key: key.clone(), times, stale_hits, last_found: found_at, purge, write },
+        );
+    }
+
+    pub fn pages(&self) -> Vec<Outdated> {
+        self.pages.lock().values().cloned().collect()
+    }
+}
+
+fn shortened(text: &[u8]) -> String {
+    String::from_utf8_lossy(&text[..text.len().min(MAX_TEXT)]).into()
+}
+
+/// `/posts/` of `/posts/12/edit`.
+fn fixed_part(path: &[u8]) -> &[u8] {
+    let is_fixed = |segment: &&[u8]| {
+        segment.iter().filter(|byte| byte.is_ascii_digit()).count() * 3
+            < segment.len() + usize::from(segment.starts_with(b"v"))
+    };
+    let segments = path.split_inclusive(|&byte| byte == b'/');
+    &path[..segments.take_while(is_fixed).map(<[u8]>::len).sum()]
+}

@@ -1,0 +1,153 @@
+//! The purges that are missing: the answer to `GET /v1/stale`.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt::Write as _;
+
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+
+use super::findings::{Outdated, Write};
+use crate::clock::Moment;
+use crate::semantics::fields::before;
+use crate::state::ActiveConfig;
+
+const MAX_GROUPS: usize = 50;
+const MAX_PAGES_SHOWN: usize = 10;
+
+/// Since the process started, and on this node alone.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct StaleReport {
+    /// The costliest first.
+    pub groups: Vec<Group>,
+    /// Settings that would have covered them; `None` if nothing is to be added.
+    pub yaml: Option<String>,
+}
+
+/// Pages that share a path, or a folder.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Group {
+    /// A host and a target, which ends in `*` if it stands for several.
+    pub path: String,
+    pub page_count: usize,
+    pub times_found: u32,
+    /// Estimated from the read rate and the time since the last check.
+    pub stale_hits: f64,
+    pub seconds_ago: f64,
+    /// What came just before the last of its pages that had any was found outdated.
+    pub write: Option<String>,
+    pub purge: Option<String>,
+    /// The costliest first.
+    pub pages: Vec<StalePage>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct StalePage {
+    pub url: String,
+    pub times_found: u32,
+    pub stale_hits: f64,
+}
+
+pub(super) fn report(pages: &[Outdated], config: &ActiveConfig, now: Moment) -> StaleReport {
+    let mut by_folder: BTreeMap<_, Vec<_>> = BTreeMap::new();
+    for page in pages {
+        by_folder.entry((page.key.host(), first_folder(page))).or_default().push(page);
+    }
+    let mut groups: Vec<_> = by_folder.into_values().map(|pages| group(pages, now)).collect();
+    groups.sort_by(|left, right| right.stale_hits.total_cmp(&left.stale_hits));
+    groups.truncate(MAX_GROUPS);
+    StaleReport { groups, yaml: advice(pages, config) }
+}
+
+fn path(page: &Outdated) -> &[u8] {
+    before(page.key.target(), b'?')
+}
+
+fn first_folder(page: &Outdated) -> &[u8] {
+    let path = path(page);
+    memchr::memchr_iter(b'/', path).nth(1).map_or(path, |end| &path[..end])
+}
+
+fn group(mut pages: Vec<&Outdated>, now: Moment) -> Group {
+    pages.sort_by_key(|page| std::cmp::Reverse(page.last_found));
+    let write = pages.iter().find_map(|page| page.write.as_ref());
+    let purge = pages.iter().find_map(|page| page.purge.as_ref());
+    let seconds_ago = pages.first().map_or(0.0, |page| now.since(page.last_found).as_secs_f64());
+    pages.sort_by(|left, right| right.stale_hits.total_cmp(&left.stale_hits));
+    let shown = |page: &&Outdated| StalePage {
+        url: page.key.to_string(),
+        times_found: page.times,
+        stale_hits: page.stale_hits,
+    };
+    Group {
+        path: shared_start(&pages),
+        page_count: pages.len(),
+        times_found: pages.iter().fold(0, |sum, page| sum.saturating_add(page.times)),
+        stale_hits: pages.iter().map(|page| page.stale_hits).sum(),
+        seconds_ago,
+        write: write.map(|write| format!("{} {}", write.method, write.path)),
+        purge: purge.map(|purge| purge.text.clone()),
+        pages: pages.iter().take(MAX_PAGES_SHOWN).map(shown).collect(),
+    }
+}
+
+fn shared_start(pages: &[&Outdated]) -> String {
+    let [first, others @ ..] = pages else { return String::new() };
+    let (key, host) = (first.key.as_bytes(), first.key.host().len());
+    let shared = |other: &&Outdated| {
+        key.iter().zip(other.key.as_bytes()).take_while(|(left, right)| left == right).count()
+    };
+    let Some(shared) = others.iter().map(shared).min() else { return first.key.to_string() };
+    if pages.iter().all(|page| path(page) == path(first)) {
+        return format!("{}?*", String::from_utf8_lossy(before(key, b'?')));
+    }
+    let folder = memchr::memrchr(b'/', &key[..shared]).map_or(0, |at| at + 1);
+    format!("{}*", String::from_utf8_lossy(&key[..folder.max(host + first_folder(first).len())]))
+}
+
+/// For each page the surest remedy: a purge that only lacks the query, then a write, and otherwise checks.
+fn advice(pages: &[Outdated], config: &ActiveConfig) -> Option<String> {
+    let (mut covers_query, mut needs_target, mut rules) = (false, false, BTreeSet::new());
+    for page in pages {
+        let route = &config.route_of(&page.key).config;
+        let purged = page.purge.as_ref().and_then(|purge| purge.url.as_ref());
+        let lacks_query =
+            purged.is_some_and(|url| url.target == path(page) && url.target != page.key.target());
+        match page.write.as_ref().and_then(rule_for) {
+            _ if lacks_query && !route.cache.purges_cover_query => covers_query = true,
+            Some(rule) => _ = rules.insert(rule),
+            None => needs_target |= route.tuning.stale_target.is_none(),
+        }
+    }
+    let mut yaml = String::new();
+    yaml.extend((covers_query || !rules.is_empty()).then_some("purge:\n"));
+    yaml.extend(covers_query.then_some("  covers_query: true\n"));
+    yaml.extend((!rules.is_empty()).then_some("  on_write:\n"));
+    rules.iter().for_each(|rule| _ = writeln!(yaml, "    - {rule}"));
+    yaml.extend(needs_target.then_some("consistency:\n  stale_target: 2%\n"));
+    (!yaml.is_empty()).then_some(yaml)
+}
+
+/// A rule is advised only for a write with credentials: any other may be a stranger's, and a chance
+/// neighbour of the change. Whoever sent it chose its text, so only plain names are repeated.
+fn rule_for(write: &Write) -> Option<String> {
+    let is_plain = |text: &str| {
+        text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"/_-.~".contains(&byte))
+    };
+    let who = match &write.cookie {
+        Some(cookie) if !cookie.is_empty() && is_plain(cookie) => {
+            format!("cookies: [{}]", json!(cookie))
+        }
+        _ if write.is_authorized => "headers: [authorization]".into(),
+        _ => return None,
+    };
+    let (method, status) = (write.method.as_str(), write.status.as_u16());
+    let is_usable = is_plain(&write.path)
+        && write.path.starts_with('/')
+        && method.bytes().all(|byte| byte.is_ascii_uppercase());
+    is_usable.then(|| {
+        format!(
+            "{{ methods: [{method}], paths: [{}], {who}, status: [{status}] }}",
+            json!(write.path)
+        )
+    })
+}
