@@ -143,6 +143,7 @@ fn rule_for(write: &Write) -> Option<String> {
     let (method, status) = (write.method.as_str(), write.status.as_u16());
     let is_usable = is_plain(&write.path)
         && write.path.starts_with('/')
+        && write.path != "/"
         && method.bytes().all(|byte| byte.is_ascii_uppercase());
     is_usable.then(|| {
         format!(

@@ -333,14 +333,15 @@ impl Fetcher {
         if !object.copies().iter().any(|held| Arc::ptr_eq(held, copy)) {
             store.keep(object, copy.clone());
         }
-        // The origin now gives this request a narrower `Vary`, and the old copy would hide the new.
-        if let Some(old) = old
-            .as_deref()
-            .filter(|old| old.meta.vary.names().count() > copy.meta.vary.names().count())
-        {
-            store.discard(object, |stored| std::ptr::eq(stored, old));
+        // The origin now gives this request a narrower `Vary`, and the old copies would hide the new.
+        let hides = |held: &StoredCopy| {
+            held.meta.vary.names().count() > copy.meta.vary.names().count()
+                && held.meta.sent.get() < copy.meta.sent.get()
+                && *held.meta.variant == *context.read.variant(&held.meta.vary, &route.config.cache)
+        };
+        if old.is_some() {
+            store.discard(object, hides);
         }
-
         let commit =
             Commit { object, copy, old: old.as_deref(), is_from_check: context.purpose.is_check() };
         self.inbox.on_commit(self.shared.policy(route), commit);
