@@ -57,6 +57,9 @@ async fn measure(
             ));
         }
     }
+    // An audit that found a difference may be waiting for a trial.
+    audits_finished(&site, site.freshet.metric("freshet_fetches_total", &["purpose=audit"]).await)
+        .await;
     let (found_stale, found_current) =
         (audited(&site, "stale").await, audited(&site, "current").await);
     println!(
@@ -133,7 +136,7 @@ async fn a_page_that_has_gone_is_stale_and_an_origin_in_trouble_proves_nothing()
 }
 
 #[tokio::test]
-async fn a_page_with_a_nonce_is_unverifiable_and_never_stale() {
+async fn a_page_that_is_only_a_nonce_is_unverifiable_and_never_stale() {
     for validators in [false, true] {
         let site = Site::with(EVERY_HIT).await;
         site.origin.serve("/page", move |request| {
@@ -190,7 +193,7 @@ async fn a_personal_variant_is_not_audited_with_its_cookie_and_sample_zero_audit
 }
 
 #[tokio::test]
-async fn a_page_that_shows_the_second_of_its_making_is_unverifiable() {
+async fn a_page_that_shows_the_second_of_its_making_is_current() {
     let site = Site::with(EVERY_HIT).await;
     let now = || httpdate::fmt_http_date(std::time::SystemTime::now());
     site.origin.serve("/page", move |_| Reply::page(now()));
@@ -198,5 +201,5 @@ async fn a_page_that_shows_the_second_of_its_making_is_unverifiable() {
     until("the next second", async || now() != made).await;
     site.get("/page").await;
     audits_finished(&site, 1.0).await;
-    assert_eq!(audited(&site, "unverifiable").await, 1.0);
+    assert_eq!(audited(&site, "current").await, 1.0);
 }

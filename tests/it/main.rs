@@ -16,6 +16,7 @@ mod dialects;
 mod examples;
 mod faults;
 mod fence;
+mod fresh;
 mod http2;
 mod imports;
 mod large_bodies;

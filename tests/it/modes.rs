@@ -63,7 +63,7 @@ async fn watch_polls_hot_pages_conditionally_and_treats_a_difference_as_a_change
 
     site.origin.serve("*", |request| Reply::page("new").validated(2, request));
     until("the change to be found", async || site.read("/hot", 5).await.body == "new").await;
-    assert_eq!(site.explain("/hot").await["changes"], 1);
+    until("it to be logged", async || site.explain("/hot").await["changes"] == 1).await;
     assert_eq!(site.freshet.metric("freshet_changes_total", &["cause=watch"]).await, 1.0);
     assert_eq!((site.requests("old_hit").await, site.origin.fetches("/cold")), (0.0, 1));
 }

@@ -213,22 +213,26 @@ async fn a_hot_page_heals_when_the_purge_came_before_the_commit() {
     site.refreshed("/page").await;
 
     until("the page to heal", async || site.get("/page").await.body == "new").await;
-    assert_eq!(site.freshet.metric("freshet_changes_total", &["cause=rebound"]).await, 1.0);
-    assert_eq!((site.origin.fetches("/page"), site.requests("old_hit").await), (3, 0.0));
+    until("the change", async || {
+        site.freshet.metric("freshet_changes_total", &["cause=rebound"]).await == 1.0
+    })
+    .await;
+    // The read, the push, the second look, and one more to see that the difference is no noise.
+    assert_eq!((site.origin.fetches("/page"), site.requests("old_hit").await), (4, 0.0));
 }
 
 #[tokio::test]
-async fn after_a_purge_of_all_the_hot_pages_come_back_and_only_a_few_are_checked_again() {
-    let site = Site::with("consistency: { rebound: 1s }").await;
+async fn after_a_purge_of_all_the_hot_pages_come_back_and_a_hundred_are_looked_at_again() {
+    let site = Site::with("consistency: { rebound: 3s, mode: push }").await;
     site.origin.set("*", "same");
-    for page in 0..20 {
+    for page in 0..110 {
         site.read(&format!("/{page}"), 10).await;
     }
     site.freshet.purge(json!({ "all": true })).await;
-    site.origin.fetched("*", 48).await;
+    site.origin.fetched("*", 320).await;
     until("the queue to empty", async || {
         site.freshet.metric("freshet_background_queue", &[]).await == 0.0
     })
     .await;
-    assert_eq!((pushes(&site).await, site.origin.fetches("*")), (20.0, 48));
+    assert_eq!((pushes(&site).await, site.origin.fetches("*")), (110.0, 320));
 }

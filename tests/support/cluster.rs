@@ -76,7 +76,7 @@ impl Cluster {
             if self.is_relayed { self.network.relay(None, number, peers).await } else { peers };
         let mut config = json!({
             "origin": self.origin.address, "listen": free_address(), "admin": { "listen": free_address() }, "threads": 1,
-            "audit": { "sample": 0 }, "purge": { "allow": "127.0.0.1" },
+            "audit": { "sample": 0 }, "consistency": { "rebound": "off" }, "purge": { "allow": "127.0.0.1" },
             "cluster": { "etcd": endpoints, "node": format!("n{number}"), "listen": peers, "advertise": advertise, "secret_file": self.secret.path() },
         });
         merge(&mut config, settings);

@@ -18,19 +18,28 @@ use super::{Connection, Message, within};
 pub struct Reply {
     status: u16,
     headers: Vec<(String, String)>,
-    body: String,
+    body: Vec<u8>,
     delay: Duration,
 }
 
 impl Reply {
     /// A 200 with no headers.
     pub fn bare(body: impl ToString) -> Self {
-        Self { status: 200, headers: Vec::new(), body: body.to_string(), delay: Duration::ZERO }
+        Self {
+            status: 200,
+            headers: Vec::new(),
+            body: body.to_string().into(),
+            delay: Duration::ZERO,
+        }
     }
 
     /// A 200 that may be cached for ten minutes.
     pub fn page(body: impl ToString) -> Self {
         Self::bare(body).cache_control("max-age=600")
+    }
+
+    pub fn bytes_as_body(self, body: Vec<u8>) -> Self {
+        Self { body, ..self }
     }
 
     pub fn status(self, status: u16) -> Self {
@@ -77,8 +86,8 @@ impl Reply {
         } else {
             "\r\n".into()
         };
-        let body = if has_body && request.method() != "HEAD" { self.body.as_str() } else { "" };
-        ([text.as_bytes(), body.as_bytes()].concat(), text.len() + body.len() / 2)
+        let body = if has_body && request.method() != "HEAD" { &self.body[..] } else { b"" };
+        ([text.as_bytes(), body].concat(), text.len() + body.len() / 2)
     }
 }
 

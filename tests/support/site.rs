@@ -18,8 +18,8 @@ impl Site {
         Self::with("").await
     }
 
-    /// `config` is YAML without `origin`. The audit is off unless it says otherwise, since tests
-    /// count the origin's fetches.
+    /// `config` is YAML without `origin`. The audit and second looks are off unless it
+    /// names them, since tests count the origin's fetches.
     pub async fn with(config: &str) -> Self {
         let origin = Origin::start().await;
         let freshet = Freshet::start(&Self::config(&origin, config)).await;
@@ -28,7 +28,13 @@ impl Site {
 
     pub fn config(origin: &Origin, config: &str) -> String {
         let audit = if config.contains("audit:") { "" } else { "audit: { sample: 0 }" };
-        format!("origin: {}\n{audit}\n{config}", origin.address)
+        let config = format!("origin: {}\n{audit}\n{config}", origin.address);
+        match config.split_once("\nconsistency: {") {
+            _ if config.contains("rebound") => config,
+            Some((before, after)) => format!("{before}\nconsistency: {{ rebound: off,{after}"),
+            None if config.contains("\nconsistency:") => config,
+            None => format!("{config}\nconsistency: {{ rebound: off }}"),
+        }
     }
 
     pub async fn connect(&self) -> Connection {

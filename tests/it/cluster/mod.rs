@@ -2,6 +2,7 @@
 
 mod differing;
 mod faults;
+mod fresh;
 mod leases;
 mod log;
 mod operating;

@@ -39,6 +39,9 @@ type Versions = Arc<[AtomicU64; PAGES]>;
 fn script_origin(origin: &Origin, versions: Versions, random: Rng, render: Duration) {
     let random = Mutex::new(random);
     origin.serve("*", move |request| {
+        if request.method() == "POST" {
+            return Reply::bare("saved");
+        }
         let index = (0..PAGES).find(|&index| page(index).is_named_by(request.target())).unwrap();
         let (version, mut random) = (versions[index].load(SeqCst), random.lock());
         let mut reply =
@@ -55,11 +58,11 @@ fn script_origin(origin: &Origin, versions: Versions, random: Rng, render: Durat
         if index % 2 == 0 {
             reply = reply.header("ETag", format!("\"{version}\""));
         }
-        let reply = match request.method() {
-            "POST" => Reply::bare("saved"),
+        let reply = if is_unchanged {
             // A framework answers 304 before the view has added its tags.
-            _ if is_unchanged => reply.status(304).tags("page"),
-            _ => reply.tags(&format!("page item-{index}")),
+            reply.status(304).tags("page")
+        } else {
+            reply.tags(&format!("page item-{index}"))
         };
         reply.after(render.mul_f64(0.5 + random.f64()))
     });
@@ -78,6 +81,7 @@ fn any_rules(random: &mut Rng) -> Value {
             "mode": pick(random, &["auto", "push", "push", "invalidate"]),
             "swap_within": pick(random, &["0s", "5ms", "1s"]),
             "rebound": "50ms",
+            "stale_target": pick(random, &["off", "off", "0.1%"]),
         },
     })
 }
@@ -140,7 +144,7 @@ impl<'a> History<'a> {
         let origin_host = pick(&mut random, &["off", "off", "app.internal", "app.internal:3000"]);
         for config in &mut configs {
             config["origin_host"] = origin_host.into();
-            config["purge"] = json!({ "allow": "127.0.0.1", "get_prefix": "/purge/" });
+            config["purge"] = json!({ "allow": "127.0.0.1", "get_prefix": "/purge/", "on_write": { "paths": "/save/" }, "covers_query": random.bool() });
             config["audit"] = json!({ "sample": 0 });
         }
         Self {

@@ -52,7 +52,7 @@ impl Purge {
             format!("POST /v1/purge\nContent-Type: application/json\n\n{}", json!({ key: [value] }))
         };
         let (by_url, by_prefix) = (Meaning::Url(named.clone()), Meaning::Prefix(start));
-        let (is_for_admin, request, meaning) = match random.u8(..22) {
+        let (is_for_admin, request, meaning) = match random.u8(..23) {
             0 | 1 => (true, api("urls", format!("{site}{url}")), by_url),
             2 => (true, api("urls", format!("{site}{prefix}*")), by_prefix),
             3 => (true, api("prefixes", format!("{site}{prefix}")), by_prefix),
@@ -90,6 +90,7 @@ impl Purge {
                 format!("PURGE /\nX-Magento-Tags-Pattern: ((^|,){tag}(,|$))"),
                 Meaning::Page,
             ),
+            21 => (false, format!("POST /save{url}"), Meaning::Page),
             20 => (false, format!("BAN /\nCache-Tags: {tag}"), Meaning::Page),
             _ => (
                 false,

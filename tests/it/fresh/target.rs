@@ -1,0 +1,87 @@
+//! `stale_target`. `make bench-fresh` and the simulator's tests measure how well it holds.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use super::{changes, fetches};
+use crate::support::{Reply, Site, request, until};
+
+#[tokio::test]
+async fn a_hot_page_is_checked_in_the_background_and_a_cold_one_gets_a_lifetime() {
+    let site = Site::with("consistency: { stale_target: 0.5% }\nroutes: [{ path: /off, consistency: { stale_target: off } }]").await;
+    site.origin.set("*", "old");
+    site.get("/cold").await;
+    site.get("/off").await;
+    site.read("/hot", 20).await;
+    site.origin.set("*", "new");
+    until("the change", async || {
+        site.read("/hot", 5).await.body == "new" && changes(&site, "check").await == 1.0
+    })
+    .await;
+    assert!(fetches(&site, "check").await > 0.0);
+    let (hot, cold) =
+        (site.explain("/hot").await["check"].clone(), site.explain("/cold").await["check"].clone());
+    assert!(
+        hot["in_background"] == true
+            && hot["reason"].as_str().unwrap().contains("changes unannounced"),
+        "{hot}"
+    );
+    assert!(
+        cold["in_background"] == false && cold["interval"].as_f64() > hot["interval"].as_f64(),
+        "{cold}"
+    );
+
+    until("the cold copy to end", async || {
+        site.explain("/cold").await["copies"][0]["state"] == "expired"
+    })
+    .await;
+    assert_eq!(site.get("/cold").await.body, "new");
+    until("its change to be noticed", async || changes(&site, "check").await == 2.0).await;
+    assert!(site.get("/off").await.body == "old" && site.explain("/off").await["check"].is_null());
+}
+
+#[tokio::test]
+async fn a_page_that_was_found_outdated_is_checked_after_the_next_purge_on_its_host() {
+    let site = Site::with("consistency: { stale_target: 50%, rebound: off }\naudit: { sample: 1, max_per_second: 1000 }").await;
+    site.origin.set("*", "one");
+    site.get("/archive").await;
+    site.get("/about").await;
+    site.origin.set("*", "two");
+    site.get("/archive").await;
+    until("the finding", async || changes(&site, "audit").await == 1.0).await;
+
+    site.origin.set("*", "three");
+    until("the check", async || {
+        site.purge("/post").await;
+        changes(&site, "rebound").await == 1.0
+    })
+    .await;
+    assert_eq!(
+        (site.get("/archive").await.body.as_str(), site.origin.fetches("/about")),
+        ("three", 1)
+    );
+}
+
+#[tokio::test]
+async fn a_target_that_the_background_limits_forbid_is_reported() {
+    let site =
+        Site::with("consistency: { stale_target: 0.1% }\nbackground: { max_per_second: 3 }").await;
+    let reachable = async || site.freshet.metric("freshet_stale_target_reachable", &[]).await;
+    assert_eq!(reachable().await, 1.0);
+    let version = AtomicU64::new(0);
+    until("the target to be out of reach", async || {
+        // In words, which no trial takes for a clock.
+        let number = version.fetch_add(1, Relaxed) / 40;
+        site.origin.reply(
+            "*",
+            Reply::page(format!("The score is {}", char::from(b'a' + (number % 26) as u8))),
+        );
+        for page in 0..4 {
+            site.get(&format!("/{page}")).await;
+        }
+        reachable().await == 0.0
+    })
+    .await;
+    let warnings =
+        request(site.freshet.admin, "GET /v1/status").await.json()["warnings"].to_string();
+    assert!(warnings.contains("above its target of 0.10%"), "{warnings}");
+}

@@ -1,0 +1,157 @@
+//! `purge.on_write`: an editor's save is the purge, and a stranger's is not.
+
+use tokio::net::TcpSocket;
+
+use super::changes;
+use crate::support::client::wire;
+use crate::support::{Connection, HOST, Reply, Site, Stall, until};
+
+const RULES: &str = "purge:
+  on_write:
+    - { paths: /admin/, except_paths: [/admin/ajax, '/admin/*/autosave'], cookies: 'session_*', headers: authorization }
+    - { paths: /admin/ajax, form: [action=save, 'action=delete-*'] }
+    - { methods: get, paths: /edit, query: action=trash, status: 302 }
+    - { paths: /api/, response_headers: 'X-User: *', prefixes: /news/, tags: lists }
+";
+
+/// Whether `request`, answered with `reply`, purged `/news/1`.
+async fn purges(site: &Site, request: &str, reply: Reply) -> bool {
+    site.origin.set("/news/1", "old");
+    site.purge("/news/1").await;
+    assert!(site.read("/news/1", 2).await.is_hit());
+    site.origin.set("/news/1", "new");
+    site.origin.reply("*", reply);
+    site.send(request).await;
+    site.get("/news/1").await.body == "new"
+}
+
+#[tokio::test]
+async fn only_a_write_that_a_rule_takes_and_that_succeeds_purges() {
+    let site =
+        Site::with(&format!("{RULES}consistency: {{ mode: invalidate, rebound: off }}")).await;
+    let (ok, redirect) =
+        (|| Reply::page("saved"), |to| Reply::page("").status(302).header("Location", to));
+    let form = |body: &str| {
+        format!("POST /admin/ajax\nContent-Type: application/x-www-form-urlencoded\n\n{body}")
+    };
+    let editor = "POST /admin/post\nCookie: a=1; session_1=x";
+    for (request, reply, is_purge) in [
+        (editor, ok(), true),
+        (editor, redirect("/admin/"), true),
+        (editor, redirect("/how-to-login-safely/"), true),
+        ("DELETE //%61dmin/post/7\nAuthorization: Bearer x", ok().status(204), true),
+        (&form(&format!("text={}&action=save", "x".repeat(300_000))), ok(), true),
+        (&form("action=delete%2Dtag"), ok(), true),
+        ("GET /edit?post=1&action=trash", redirect("/list"), true),
+        ("GET /edit?post=1&action=trash", redirect("/list"), true),
+        ("PUT /api/1", ok().header("X-User", "ann"), true),
+        ("POST /admin/post", ok(), false),
+        ("GET /admin/post\nCookie: session_1=x", ok(), false),
+        ("POST /admin/7/autosave\nCookie: session_1=x", ok(), false),
+        (editor, ok().status(403), false),
+        (editor, ok().status(500), false),
+        (editor, redirect("https://site.test/wp-login.php?redirect_to=x"), false),
+        (editor, redirect("/admin/Login/?next=/admin/post"), false),
+        (&form("action=heartbeat"), ok(), false),
+        (&form("action=save&action=heartbeat"), ok(), false),
+        (&form("note=action%3Dsave"), ok(), false),
+        ("GET /edit?action=edit", redirect("/list"), false),
+        ("GET /edit?action=trash", ok(), false),
+        ("PUT /api/1", ok(), false),
+    ] {
+        assert_eq!(
+            purges(&site, request, reply.clone()).await,
+            is_purge,
+            "{request:.90} {reply:?}"
+        );
+    }
+    let writes = site.freshet.metrics().await;
+    assert_eq!(
+        ["result=purged", "result=failed"]
+            .map(|result| writes.sum("freshet_writes_total", &[result])),
+        [9.0, 6.0]
+    );
+}
+
+#[tokio::test]
+async fn a_rule_with_prefixes_and_tags_purges_only_those() {
+    let site = Site::with(&format!("{RULES}consistency: {{ mode: invalidate }}")).await;
+    site.origin.reply("*", Reply::page("").header("X-User", "ann"));
+    site.origin.reply("/list", Reply::page("").tags("lists"));
+    let hits = async || {
+        let mut hits = Vec::new();
+        for path in ["/news/1", "/list", "/about"] {
+            hits.push(site.get(path).await.is_hit());
+        }
+        hits
+    };
+    hits().await;
+    site.send("PUT /api/1").await;
+    assert_eq!(hits().await, [false, false, true]);
+}
+
+async fn send_from(address: &str, site: &Site, request: &str) {
+    let socket = TcpSocket::new_v4().unwrap();
+    socket.bind(format!("{address}:0").parse().unwrap()).unwrap();
+    let stream = socket.connect(site.freshet.address).await.unwrap();
+    Connection(tokio::io::BufReader::new(stream)).ask(&wire(request, HOST)).await;
+}
+
+#[tokio::test]
+async fn a_flood_leaves_the_cache_full_and_the_editor_at_another_address_unhindered() {
+    let site = Site::with("purge: { on_write: [{ burst: 3, every: 1h }] }\nconsistency: { mode: invalidate, rebound: off }\ntrusted_proxies: 127.0.0.3").await;
+    site.origin.set("*", "old");
+    for forged in 0..200 {
+        send_from("127.0.0.2", &site, &format!("POST /comment\nX-Forwarded-For: 192.0.2.{forged}"))
+            .await;
+        send_from(
+            "127.0.0.3",
+            &site,
+            &format!("POST /comment\nX-Forwarded-For: 192.0.2.{forged}, 127.0.0.2"),
+        )
+        .await;
+        site.get("/page").await;
+    }
+    assert_eq!((changes(&site, "write").await, site.origin.fetches("/page")), (3.0, 2));
+    site.origin.set("*", "new");
+    site.send("POST /save").await;
+    assert_eq!(site.get("/page").await.body, "new");
+}
+
+#[tokio::test]
+async fn a_write_past_the_burst_is_purged_later() {
+    let site =
+        Site::with("purge: { on_write: [{ burst: 1, every: 1s }] }\nconsistency: { rebound: off }")
+            .await;
+    for version in ["one", "two", "three"] {
+        site.origin.set("*", version);
+        site.send("POST /save").await;
+        site.get("/page").await;
+    }
+    until("the delayed purge", async || site.get("/page").await.body == "three").await;
+}
+
+#[tokio::test]
+async fn a_write_still_purges_if_its_editor_leaves_or_the_origin_never_answers() {
+    let config = "purge: { on_write: [{ every: 100ms }] }\nconsistency: { rebound: off }\nroutes: [{ path: /hangs, timeouts: { response: 100ms } }]";
+    let site = Site::with(config).await;
+    for (path, body) in [("/save", ""), ("/save", "\n\ntext"), ("/hangs", "")] {
+        site.origin.set("*", "old");
+        site.purge("/page").await;
+        site.get("/page").await;
+        let (saving, editor) = (
+            site.origin.hold(path, Stall::BeforeHead),
+            site.begin(&format!("POST {path}{body}")).await,
+        );
+        saving.started().await;
+        site.origin.set("*", "new");
+        if path == "/save" {
+            drop(editor);
+            // Longer than an ordinary request is awaited after its client has left.
+            tokio::time::sleep(std::time::Duration::from_millis(1300)).await;
+            saving.release();
+        }
+        until("the purge", async || site.get("/page").await.body == "new").await;
+    }
+    assert_eq!(site.freshet.metric("freshet_writes_total", &["result=purged"]).await, 2.0);
+}
