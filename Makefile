@@ -10,7 +10,7 @@ TARGET := $(or $(CARGO_TARGET_DIR),target)
 
 .PHONY: generated deb check-install
 .PHONY: build demo test lint conformance faults fuzz soak
-.PHONY: bench bench-cluster bench-cost bench-live bench-threads
+.PHONY: bench bench-cluster bench-cost bench-fresh bench-live bench-threads
 
 build:
 	@scripts/need build
@@ -85,7 +85,7 @@ fuzz:
 
 # Each runs even if one before it has missed a target.
 bench:
-	$(MAKE) -k -j1 bench-cost bench-threads bench-live bench-cluster
+	$(MAKE) -k -j1 bench-cost bench-threads bench-live bench-fresh bench-cluster
 
 bench-threads:
 	@scripts/need build
@@ -98,6 +98,10 @@ bench-cluster:
 bench-live:
 	@scripts/need build varnish
 	cargo bench --locked --bench live_site
+
+bench-fresh:
+	@scripts/need build varnish
+	cargo bench --locked --bench unannounced
 
 bench-cost:
 	@scripts/need build varnish nginx haproxy wrk h2load etcd

@@ -5,6 +5,7 @@
 mod peers;
 #[path = "../tests/support/mod.rs"]
 mod support;
+#[allow(dead_code, reason = "each benchmark uses a part of this")]
 #[path = "../src/workload.rs"]
 mod workload;
 
@@ -16,15 +17,16 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use fastrand::Rng;
 use futures_util::future::join_all;
-use parking_lot::Mutex;
+
 use serde_json::{Value, json};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until};
 
+use peers::clients::Clients;
 use peers::{Setup, Verdicts};
-use support::client::wire;
+
 use support::freshet::BINARY;
-use support::{Connection, HOST, Message, Origin, Reply};
+use support::{HOST, Origin, Reply};
 use workload::{Weighted, exponential};
 
 const PAGES: usize = 200;
@@ -98,28 +100,14 @@ impl std::ops::AddAssign for Tally {
     }
 }
 
-/// The site's database, and its clients' idle connections.
+/// The site's database, and its clients.
 struct World {
     written: Vec<AtomicU64>,
     acknowledged: Vec<AtomicU64>,
-    idle: Mutex<Vec<(Instant, Connection)>>,
+    clients: Clients,
 }
 
 impl World {
-    async fn send(&self, address: std::net::SocketAddr, request: String) -> Message {
-        // Varnish closes a connection that is idle for 5 s.
-        let idle =
-            self.idle.lock().pop().filter(|(since, _)| since.elapsed() < Duration::from_secs(2));
-        let mut connection = match idle {
-            Some((_, connection)) => connection,
-            None => Connection::open(address).await,
-        };
-        let answer = connection.ask(&wire(&request, HOST)).await;
-        assert_eq!(answer.status, 200, "{request}: {answer:?}");
-        self.idle.lock().push((Instant::now(), connection));
-        answer
-    }
-
     async fn play(
         self: Arc<Self>,
         address: std::net::SocketAddr,
@@ -127,12 +115,13 @@ impl World {
     ) -> Tally {
         if is_change {
             let version = self.written[page].fetch_add(1, SeqCst) + 1;
-            self.send(address, format!("PURGE /{page}")).await;
+            self.clients.send(address, format!("PURGE /{page}")).await;
             self.acknowledged[page].fetch_max(version, SeqCst);
             return Tally::default();
         }
         let (acknowledged, started) = (self.acknowledged[page].load(SeqCst), Instant::now());
-        let version: u64 = self.send(address, format!("GET /{page}")).await.body.parse().unwrap();
+        let version: u64 =
+            self.clients.send(address, format!("GET /{page}")).await.body.parse().unwrap();
         let count = |happened: bool| f64::from(u8::from(happened && at >= WARM_UP));
         Tally {
             reads: count(true),
@@ -147,7 +136,11 @@ async fn run(settings: Option<&str>, events: &[Event], ready: &tokio::sync::Barr
     let versions = || (0..PAGES).map(|_| AtomicU64::new(0)).collect();
     let (origin, world) = (
         Origin::start().await,
-        Arc::new(World { written: versions(), acknowledged: versions(), idle: Mutex::default() }),
+        Arc::new(World {
+            written: versions(),
+            acknowledged: versions(),
+            clients: Clients::default(),
+        }),
     );
     let database = world.clone();
     origin.serve("*", move |request| {

@@ -1,6 +1,8 @@
 //! Freshet and the caches that it is compared with, each in its best configuration.
 #![allow(dead_code, reason = "each benchmark uses a part of this")]
 
+pub mod clients;
+
 use std::net::SocketAddr;
 use std::os::unix::fs::PermissionsExt;
 use std::process::{Command, Stdio};

@@ -1,0 +1,131 @@
+//! A seeded site that announces no change, behind Freshet with a `stale_target` and behind Varnish with a
+//! short lifetime, side by side in one run: how many reads are stale, and what the origin pays.
+
+mod peers;
+#[path = "../tests/support/mod.rs"]
+mod support;
+#[path = "../src/workload.rs"]
+mod workload;
+
+use std::process::ExitCode;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use tokio::sync::Barrier;
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep_until};
+
+use peers::clients::Clients;
+use peers::{Setup, Verdicts};
+use support::{Origin, Reply};
+use workload::Unannounced;
+
+const COUNTED: Duration = Duration::from_secs(80);
+const SEED: u64 = 1;
+/// A target in percent, with `None` for Varnish; and whether other pages change once counting starts.
+const CONTENDERS: [(Option<f64>, bool); 8] = [
+    (None, false),
+    (Some(2.0), false),
+    (Some(0.5), false),
+    (Some(5.0), false),
+    (None, true),
+    (Some(2.0), true),
+    (Some(0.5), true),
+    (Some(5.0), true),
+];
+
+#[derive(Clone, Copy)]
+struct Figures {
+    stale_percent: f64,
+    fetches_per_second: f64,
+}
+
+async fn run(target: Option<f64>, swaps: bool, ready: &Barrier) -> Figures {
+    let (origin, clients) = (Origin::start().await, Arc::new(Clients::default()));
+    let versions: Arc<[AtomicU64]> = (0..Unannounced::PAGES).map(|_| AtomicU64::new(0)).collect();
+    let (database, lifetime) =
+        (versions.clone(), if target.is_some() { "max-age=3600" } else { "max-age=2" });
+    origin.serve("*", move |request| {
+        let version = database[request.target()[1..].parse::<usize>().unwrap()].load(SeqCst);
+        Reply::page(version).cache_control(lifetime).after(Unannounced::RENDER)
+    });
+    let setup = Setup { origin: origin.address, core: None, memory_mib: 256 };
+    let server = match target {
+        Some(target) => {
+            peers::freshet(setup, &format!("consistency: {{ stale_target: {target}% }}")).await
+        }
+        None => peers::varnish(setup).await,
+    };
+    let workload = Unannounced {
+        length: Unannounced::WARM_UP + COUNTED,
+        swap_at: swaps.then_some(Unannounced::WARM_UP),
+    };
+    let events = workload.events(SEED);
+    ready.wait().await;
+
+    let (start, mut reading, mut warm_up_fetches) = (Instant::now(), JoinSet::new(), None);
+    for (at, page, is_change) in events {
+        sleep_until(start + at).await;
+        let is_counted = at >= Unannounced::WARM_UP;
+        if is_counted {
+            warm_up_fetches.get_or_insert_with(|| origin.forget());
+        }
+        let current = versions[page].fetch_add(is_change.into(), SeqCst);
+        if !is_change {
+            let (clients, address) = (clients.clone(), server.address());
+            reading.spawn(async move {
+                let version: u64 =
+                    clients.send(address, format!("GET /{page}")).await.body.parse().unwrap();
+                is_counted.then_some(version < current)
+            });
+        }
+    }
+    let fetches_per_second = origin.forget() as f64 / COUNTED.as_secs_f64();
+    let counted: Vec<_> = reading.join_all().await.into_iter().flatten().collect();
+    let stale = counted.iter().filter(|&&is_stale| is_stale).count();
+    Figures { stale_percent: 100.0 * stale as f64 / counted.len() as f64, fetches_per_second }
+}
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> ExitCode {
+    println!(
+        "{} pages and 300 reads/s; every fifth page changes every 4 to 20 s, unannounced.",
+        Unannounced::PAGES
+    );
+    println!("{:?} of warm-up, and {COUNTED:?} counted.\n", Unannounced::WARM_UP);
+    let ready = Barrier::new(CONTENDERS.len());
+    let all = join_all(CONTENDERS.map(|(target, swaps)| run(target, swaps, &ready))).await;
+    let name = |(target, swaps): (Option<f64>, bool)| {
+        let cache = target
+            .map_or("Varnish, 2 s lifetime".into(), |target| format!("stale_target {target}%"));
+        format!("{cache}{}", if swaps { ", pages swapped" } else { "" })
+    };
+    println!("{:<40}{:>13}{:>18}", "", "stale reads", "fetches a second");
+    for (contender, figures) in CONTENDERS.into_iter().zip(&all) {
+        println!(
+            "{:<40}{:>12.2}%{:>18.1}",
+            name(contender),
+            figures.stale_percent,
+            figures.fetches_per_second
+        );
+    }
+    println!();
+    let mut verdicts = Verdicts::default();
+    for (contender, figures) in CONTENDERS.into_iter().zip(&all) {
+        if let Some(target) = contender.0 {
+            verdicts.at_most(
+                &format!("stale reads in %, at {}", name(contender)),
+                figures.stale_percent,
+                1.25 * target,
+            );
+        }
+    }
+    verdicts.at_most(
+        "origin fetches at 2%, to Varnish's",
+        all[1].fetches_per_second / all[0].fetches_per_second,
+        0.5,
+    );
+    verdicts.exit_code()
+}
