@@ -33,6 +33,8 @@ cache:
 
 purge:
   allow: []                     # who may send PURGE and BAN to `listen`, e.g. [127.0.0.1, 10.0.0.0/8]
+  covers_query: false           # `true` lets a purge of /post cover /post?page=2
+  on_write: []                  # requests that edit the site, and so purge; see docs/freshness.md
 
 consistency:
   mode: auto                    # auto | ttl | invalidate | push
@@ -40,17 +42,18 @@ consistency:
   threshold: 1                  # the one dial: lower means fewer waits and more fetches
   epsilon: -0.3                 # Fei's exponent; it matters only in a cluster
   price: 1                      # what a wait costs on this route, against the others
-  rebound: 2s                   # look again if a purge came before its commit
+  rebound: 2s                   # look again this long after a purge, which may have come mid-save
   max_stale: 0s                 # above 0, a burst of changes costs one fetch in this time
   soft_stale: 30s               # how long a soft purge lets the old copy be served
   swap_within: 0s               # above 0, refresh hot copies first, then acknowledge
+  stale_target: off             # or a share such as 2%: check pages often enough to hold it
   watch: off                    # or an interval: poll hot pages for changes nobody announces
 
 audit:                          # measures the stale-hit ratio against the origin
   sample: 0.01
   max_per_second: 2
 
-background:                     # limits on pushes, refreshes and polls
+background:                     # limits on pushes, refreshes, polls and checks
   max_per_second: 200
   max_concurrent: 16
 
