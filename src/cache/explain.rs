@@ -295,7 +295,7 @@ impl Explainer<'_> {
             true => format!("{}: {}", text(name), text(value)),
             false => format!("{}: (hidden)", text(name)),
         };
-        let state = match object.missed(&copy, &self.shared.log, self.shared.log.head()) {
+        let state = match object.missed(copy, &self.shared.log, self.shared.log.head()) {
             Some(_) => "changed",
             None if now < copy.meta.expires().min(copy.meta.recheck_at()) => "fresh",
             None => "expired",

@@ -230,9 +230,7 @@ impl Replica for LocalReplica {
                     self.fetcher.copy_from(&peer, &context).await;
                 }
             };
-            futures_util::stream::iter(variants)
-                .for_each_concurrent(WARMED_AT_ONCE, |variant| warm(variant))
-                .await;
+            futures_util::stream::iter(variants).for_each_concurrent(WARMED_AT_ONCE, warm).await;
         }
         .boxed()
     }

@@ -128,7 +128,7 @@ impl Peers {
         let only_expired = context
             .old
             .as_ref()
-            .filter(|old| object.missed(&old, &self.shared.log, position).is_none());
+            .filter(|old| object.missed(old, &self.shared.log, position).is_none());
         let is_large = only_expired.is_some_and(|old| {
             old.size() > BETTER_REVALIDATED && old.meta.head.fields().has("etag")
         });
@@ -190,7 +190,7 @@ impl Peers {
         let unchanged = context
             .old
             .as_ref()
-            .filter(|old| object.missed(&old, &self.shared.log, position).is_none());
+            .filter(|old| object.missed(old, &self.shared.log, position).is_none());
         let ask = Ask {
             mark: cluster.mark()?,
             key: object.key.as_bytes().into(),
