@@ -36,6 +36,9 @@ const STEPS = {
   see: (selector, text) => page.locator(selector, { hasText: text }).first().innerText(),
   wait: (selector) => page.waitForSelector(selector).then(() => null),
   count: (selector) => page.locator(selector).count(),
+  resize: (width) => page.setViewportSize({ width: Number(width), height: 800 }),
+  overflows: (selector) =>
+    page.locator(selector).evaluate((box) => box.scrollWidth > box.clientWidth),
   faults: async () => faults,
 };
 

@@ -38,9 +38,19 @@ async fn another_site_can_neither_read_the_status_nor_frame_the_page() {
 
 #[cfg(feature = "servers")]
 mod in_chromium {
-    use crate::support::Site;
     use crate::support::browser::Browser;
     use crate::support::demo::Demo;
+    use crate::support::{Reply, Site, until};
+
+    const EVERY_HIT: &str = "audit: { sample: 1, max_per_second: 10000 }";
+
+    /// Reads a stored page, and waits for the audit of that hit.
+    async fn audit(site: &Site, path: &str) {
+        let audits = async || site.freshet.metric("freshet_audits_total", &[]).await;
+        let before = audits().await;
+        assert!(site.get(path).await.is_hit());
+        until("the audit", async || audits().await > before).await;
+    }
 
     #[tokio::test]
     async fn the_demo_shows_every_ratio_and_its_peers() {
@@ -53,6 +63,8 @@ mod in_chromium {
         page.see("#hottest tr:has(.push)", "/match/").await;
         page.see("#peers tr:nth-child(2)", "up").await;
         page.see("#cluster", "holds its lease").await;
+        page.see("#margin", "±").await;
+        page.see("#outdated tbody", "/match/").await;
 
         drop(demo);
         page.see("#trouble", "does not answer").await;
@@ -63,7 +75,7 @@ mod in_chromium {
     async fn a_url_with_markup_is_shown_explained_and_purged_as_text() {
         let site = Site::with("consistency: { mode: invalidate }").await;
         let path = "/<img/src=x/onerror=alert(1)>?a=\"'><script>alert(2)</script>&b=%26";
-        site.origin.reply("*", crate::support::Reply::page("page").tags("<b>tag</b>"));
+        site.origin.reply("*", Reply::page("page").tags("<b>tag</b>"));
         assert!(site.read(path, 5).await.is_hit());
 
         let mut page = Browser::open(site.freshet.admin).await;
@@ -84,6 +96,102 @@ mod in_chromium {
     }
 
     #[tokio::test]
+    async fn the_stale_hit_ratio_comes_with_its_margin_and_the_unverifiable_share() {
+        let site = Site::with(EVERY_HIT).await;
+        site.origin.set("*", "old");
+        let paths = ["/same", "/also-same", "/still-same", "/edited", "/failing"];
+        for path in paths {
+            site.get(path).await;
+        }
+        site.origin.set("/edited", "new");
+        site.origin.reply("/failing", Reply::bare("no").status(503));
+        let mut page = Browser::open(site.freshet.admin).await;
+        page.see("#unverifiable", "No hit was audited").await;
+        assert_eq!(page.step(&["count", "#margin:empty"]).await, 1);
+
+        for path in paths {
+            audit(&site, path).await;
+        }
+        page.see("#stale strong", "25%").await;
+        // One of four counts as three of eight: 1.96 × √(3/8 × 5/8 ÷ 8).
+        page.see("#margin", "± 33.5%").await;
+        page.see("#unverifiable", "20% of audited hits").await;
+        page.close().await;
+    }
+
+    #[tokio::test]
+    async fn outdated_pages_are_listed_as_text_with_their_remedy_and_fit_a_phone() {
+        let site = Site::with(EVERY_HIT).await;
+        let mut page = Browser::open(site.freshet.admin).await;
+        page.step(&["wait", "#outdated .none"]).await;
+        assert_eq!(page.step(&["count", "#outdated :is(table, pre):visible"]).await, 0);
+
+        let markup = format!("/<img/src=x/onerror=alert(1)>?<script>{}", "long".repeat(40));
+        let paths = ["/news/<b>1", "/news/2", &markup];
+        site.origin.set("*", "old");
+        for path in paths {
+            site.get(path).await;
+        }
+        site.origin.set("*", "new");
+        site.send("PUT /edit/12\nCookie: session=editor\nContent-Length: 0").await;
+        site.purge_tag("<i>news</i>").await;
+        for path in paths {
+            audit(&site, path).await;
+        }
+
+        for text in ["site.test/news/* 2 pages", "s ago", "PUT /edit/", "the tag <i>news</i>"] {
+            page.see("#outdated tr:has(details)", text).await;
+        }
+        page.see("#outdated pre:visible", r#"paths: ["/edit/"], cookies: ["session"]"#).await;
+        assert_eq!(page.step(&["count", "#outdated .none:visible"]).await, 0);
+        page.step(&["click", "#outdated td > button"]).await;
+        page.see("#explain output", site.explain(&markup).await["url"].as_str().unwrap()).await;
+        page.step(&["click", "#outdated summary"]).await;
+        page.step(&["click", "#outdated li button:has-text('%3Cb%3E1')"]).await;
+        page.see("#explain output", "site.test/news/%3Cb%3E1").await;
+        assert_eq!(page.step(&["count", "main :is(img, script, b, i)"]).await, 0);
+
+        // An open group stays open as the table is drawn again.
+        page.step(&["click", "h1"]).await;
+        site.get("/news/3").await;
+        site.origin.set("/news/3", "newer");
+        audit(&site, "/news/3").await;
+        page.see("#outdated [open]", "3 pages").await;
+
+        page.step(&["resize", "390"]).await;
+        for part in ["html", "#stale", "#explain", "#outdated", "#outdated pre"] {
+            assert_eq!(page.step(&["overflows", part]).await, false, "{part}");
+        }
+        page.close().await;
+    }
+
+    #[tokio::test]
+    async fn explain_shows_how_a_page_is_checked_and_what_a_comparison_found() {
+        let consistency = "consistency: { stale_target: 50%, ignore_in_body: ['<b>ad</b>'] }";
+        let site = Site::with(&format!("{EVERY_HIT}\n{consistency}")).await;
+        let mut page = Browser::open(site.freshet.admin).await;
+        let edit_unannounced = async |path, reply: fn(&str) -> Reply| {
+            site.origin.reply(path, reply("old"));
+            site.get(path).await;
+            site.origin.reply(path, reply("new"));
+            audit(&site, path).await;
+        };
+
+        edit_unannounced("/lying", |body| Reply::page(body).header("ETag", "\"same\"")).await;
+        page.see("#outdated", "/lying").await;
+        page.submit("#explain input", &Site::url("/lying")).await;
+        for text in ["for a stale_target of 50", "matches `<b>ad</b>`", "under one ETag"] {
+            page.see("#explain dd", text).await;
+        }
+
+        edit_unannounced("/damaged", |body| Reply::page(body).header("Content-Encoding", "gzip"))
+            .await;
+        page.submit("#explain input", &Site::url("/damaged")).await;
+        page.see("#explain dt:text-is('Unverifiable') + dd", "its body is damaged").await;
+        page.close().await;
+    }
+
+    #[tokio::test]
     async fn with_a_token_the_page_shows_nothing_until_it_is_given() {
         let token = tempfile::NamedTempFile::new().unwrap();
         std::fs::write(&token, "open sesame\n").unwrap();
@@ -96,10 +204,11 @@ mod in_chromium {
         page.see("#trouble", "Enter the token").await;
         page.submit("#token", "guess").await;
         page.see("#trouble", "not the token").await;
-        assert_eq!(page.step(&["count", "#hottest tr"]).await, 0);
+        assert_eq!(page.step(&["count", "#hottest tr, #outdated .none:visible"]).await, 0);
 
         page.submit("#token", "open sesame").await;
         page.see("#hottest", "/private").await;
+        page.step(&["wait", "#outdated .none"]).await;
         page.submit("#purge input", "/private").await;
         page.see("#purge output", "Purged").await;
         page.close().await;

@@ -4,7 +4,8 @@ import { find } from "./text.js";
 
 /**
  * @typedef {{ name: string, cacheable: number, hits: number, old_hits: number,
- *   audited_current: number, audited_stale: number, origin_fetches: number }} Counts
+ *   audited_current: number, audited_stale: number, audited_unverifiable: number,
+ *   audit_weight_squares: number, origin_fetches: number }} Counts
  * @typedef {{ url: string, mode: string, reason: string, read_rate: number,
  *   change_rate: number }} Hot
  * @typedef {{ name: string, zone: string, up: boolean, round_trip: number | null }} Peer
@@ -15,7 +16,13 @@ import { find } from "./text.js";
  * @typedef {{ state: string, status: number, bytes: number, age: number, lifetime: number,
  *   variant: string[], tags: string[], pushed: boolean }} Copy
  * @typedef {Hot & { route: string, rule: string, threshold: number, r_ij: number,
- *   copies: Copy[] }} Explanation
+ *   copies: Copy[], check: { reason: string } | null, ignored: string[],
+ *   unverifiable: string | null, validator_lies: boolean }} Explanation
+ * @typedef {{ url: string, times_found: number, stale_hits: number }} StalePage
+ * @typedef {{ path: string, page_count: number, times_found: number, stale_hits: number,
+ *   seconds_ago: number, write: string | null, purge: string | null,
+ *   pages: StalePage[] }} StaleGroup
+ * @typedef {{ groups: StaleGroup[], yaml: string | null }} StaleReport
  */
 
 const PATIENCE_MS = 30_000;
@@ -53,6 +60,9 @@ const call = async (path, body) => {
 
 /** @type {() => Promise<Status>} */
 export const status = () => call("v1/status");
+
+/** @type {() => Promise<StaleReport>} */
+export const stale = () => call("v1/stale");
 
 /** @type {(url: string) => Promise<Explanation>} */
 export const explain = (url) => call(`v1/explain?${new URLSearchParams({ url })}`);

@@ -41,7 +41,10 @@ function describe(copy) {
   ].join(" · ");
 }
 
-export const explain = box("#explain", async (url) => {
+const LYING_VALIDATOR =
+  "It has changed under one ETag or date, so the origin is asked with no condition.";
+
+const explain = box("#explain", async (url) => {
   const found = await api.explain(url);
   const copies = found.copies.length > 0 ? found.copies.map(describe) : ["none"];
   const rows = [
@@ -50,6 +53,10 @@ export const explain = box("#explain", async (url) => {
     ["Reason", found.reason],
     ["Rates", `${number(found.read_rate)} reads/s, ${number(60 * found.change_rate)} changes/min`],
     ["Rule", `${found.rule}, with R_ij ${number(found.r_ij)} and threshold ${found.threshold}`],
+    ...(found.check ? [["Check", found.check.reason]] : []),
+    ...found.ignored.map((noise) => ["Ignored", noise]),
+    ...(found.unverifiable ? [["Unverifiable", found.unverifiable]] : []),
+    ...(found.validator_lies ? [["Validator", LYING_VALIDATOR]] : []),
     ...copies.map((copy) => ["Copy", copy]),
   ];
   return element(
@@ -58,6 +65,14 @@ export const explain = box("#explain", async (url) => {
     ...rows.flatMap(([name, value]) => [element("dt", "", name), element("dd", "", value)]),
   );
 });
+
+/** @param {string} key A host and a target. */
+export function explainButton(key) {
+  const button = element("button", "", key);
+  button.title = key;
+  button.addEventListener("click", () => explain(`http://${key}`));
+  return button;
+}
 
 box("#purge", async (url) => {
   const { warnings = [] } = await api.purge(url);

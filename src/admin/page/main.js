@@ -1,7 +1,8 @@
-// Asks for the status each second, and shows it.
+// Asks for the status and the outdated pages each second, and shows them.
 
 import * as api from "./api.js";
-import { explain } from "./boxes.js";
+import { explainButton } from "./boxes.js";
+import { showOutdated } from "./outdated.js";
 import * as plots from "./plots.js";
 import { badge, cause, element, find, mebibytes, number } from "./text.js";
 
@@ -25,20 +26,17 @@ function showRoutes(routes) {
 function showHottest(objects) {
   // Rows hold still for someone who is about to pick one.
   if (hottest.matches(":has(button:hover, button:focus)")) return;
-  const rows = objects.map((object) => {
-    const link = element("button", "", object.url);
-    link.title = object.url;
-    link.addEventListener("click", () => explain(`http://${object.url}`));
-    return element(
+  const rows = objects.map((object) =>
+    element(
       "tr",
       "",
-      element("td", "", link),
+      element("td", "", explainButton(object.url)),
       element("td", "number", number(object.read_rate)),
       element("td", "number", number(60 * object.change_rate)),
       element("td", "", badge(object.mode)),
       element("td", "reason", object.reason),
-    );
-  });
+    ),
+  );
   const none = element("tr", "", element("td", "", "Nothing is stored yet."));
   hottest.replaceChildren(...(rows.length > 0 ? rows : [none]));
 }
@@ -89,6 +87,8 @@ async function refresh() {
   const problem = await api
     .status()
     .then(show)
+    .then(api.stale)
+    .then(showOutdated)
     .then(() => "", cause);
   // An alert is read aloud each time that it is written.
   if (trouble.textContent !== problem) trouble.textContent = problem;

@@ -1,4 +1,4 @@
-//! The status page's files. They hold no data, so anyone may load them; the page asks `/v1/status`.
+//! The status page's files. They hold no data, so anyone may load them; the page asks the API.
 
 /// The page runs its own scripts and nothing else, cannot turn text into markup, and cannot be
 /// framed by a page that would steer a click onto its purge button.
@@ -17,6 +17,7 @@ pub fn file(path: &[u8]) -> Option<(&'static str, &'static str)> {
         b"/page/main.js" => (SCRIPT, include_str!("main.js")),
         b"/page/api.js" => (SCRIPT, include_str!("api.js")),
         b"/page/boxes.js" => (SCRIPT, include_str!("boxes.js")),
+        b"/page/outdated.js" => (SCRIPT, include_str!("outdated.js")),
         b"/page/plots.js" => (SCRIPT, include_str!("plots.js")),
         b"/page/text.js" => (SCRIPT, include_str!("text.js")),
         _ => return None,

@@ -4,6 +4,7 @@ import { find, number, percent } from "./text.js";
 
 /**
  * @import { Counts, Status } from "./api.js"
+ * @typedef {Pick<Status, "seconds" | "routes">} Reading
  * @typedef {(count: Exclude<keyof Counts, "name">) => number} Rise
  * @typedef {{ id: string, window: number, least: number, most: number,
  *   show: (value: number) => string, value: (rise: Rise, seconds: number) => number }} Plot
@@ -14,6 +15,9 @@ const SPAN = { least: 30, most: 300 };
 
 const ratio = { window: 10, least: 0.01, most: 1, show: percent };
 
+/** In seconds. Audits are few, so they need longer to say anything. */
+const AUDIT_WINDOW = 60;
+
 /**
  * `window` is in seconds. The top of the scale lies between `least` and `most`.
  * @type {Plot[]}
@@ -22,8 +26,7 @@ const PLOTS = [
   {
     ...ratio,
     id: "#stale",
-    // Audits are few, so they need longer to say anything.
-    window: 60,
+    window: AUDIT_WINDOW,
     value: (rise) => rise("audited_stale") / (rise("audited_stale") + rise("audited_current")),
   },
   { ...ratio, id: "#old", value: (rise) => rise("old_hits") / rise("cacheable") },
@@ -39,7 +42,7 @@ const PLOTS = [
 ];
 const KEPT = SPAN.most + Math.max(...PLOTS.map((plot) => plot.window));
 
-/** @type {Pick<Status, "seconds" | "routes">[]} */
+/** @type {Reading[]} */
 let history = [];
 let counted = "";
 
@@ -74,21 +77,58 @@ export function draw(route) {
     part("strong").textContent = Number.isFinite(last) ? plot.show(last) : "–";
     part("small").textContent = `0 to ${plot.show(top)}, over ${Math.round(span)} s`;
   }
+  showEvidence(route);
 }
+
+/**
+ * How far the stale-hit ratio can be trusted.
+ * @param {string} route
+ */
+function showEvidence(route) {
+  const end = history.at(-1);
+  if (!end) return;
+  const { rise } = windowBefore(end, AUDIT_WINDOW, route);
+  const verified = rise("audited_stale") + rise("audited_current");
+  const margin = marginOfError(rise("audited_stale"), verified, rise("audit_weight_squares"));
+  const unverifiable = rise("audited_unverifiable") / (rise("audited_unverifiable") + verified);
+  find(Element, "#margin").textContent = Number.isFinite(margin) ? `± ${percent(margin)}` : "";
+  const share = find(Element, "#unverifiable");
+  share.textContent = Number.isFinite(unverifiable)
+    ? `Unverifiable: ${percent(unverifiable)} of audited hits.`
+    : "No hit was audited.";
+  share.classList.toggle("error", unverifiable > 0.5);
+}
+
+/**
+ * At 95%, by Agresti and Coull's interval, which stays wide when a few audits all agree. Audits
+ * differ in weight, so their number is Kish's effective sample size.
+ * @type {(stale: number, verified: number, weightSquares: number) => number}
+ */
+const marginOfError = (stale, verified, weightSquares) => {
+  const audits = verified ** 2 / weightSquares;
+  const adjusted = ((stale / verified) * audits + 2) / (audits + 4);
+  return 1.96 * Math.sqrt((adjusted * (1 - adjusted)) / (audits + 4));
+};
 
 /** @type {(plot: Plot, route: string) => { seconds: number, value: number }[]} */
 const points = (plot, route) =>
   history.map((end) => {
-    const start = history.find(({ seconds }) => end.seconds - seconds <= plot.window) ?? end;
-    /** @type {Rise} */
-    const rise = (count) =>
-      end.routes.reduce(
-        (sum, now, index) =>
-          route && now.name !== route ? sum : sum + now[count] - start.routes[index][count],
-        0,
-      );
-    return { seconds: end.seconds, value: plot.value(rise, end.seconds - start.seconds) };
+    const { rise, seconds } = windowBefore(end, plot.window, route);
+    return { seconds: end.seconds, value: plot.value(rise, seconds) };
   });
+
+/** @type {(end: Reading, window: number, route: string) => { rise: Rise, seconds: number }} */
+const windowBefore = (end, window, route) => {
+  const start = history.find(({ seconds }) => end.seconds - seconds <= window) ?? end;
+  /** @type {Rise} */
+  const rise = (count) =>
+    end.routes.reduce(
+      (sum, now, index) =>
+        route && now.name !== route ? sum : sum + (now[count] - start.routes[index][count]),
+      0,
+    );
+  return { rise, seconds: end.seconds - start.seconds };
+};
 
 /**
  * A ratio of no reads is a gap in the line, not a zero.

@@ -26,6 +26,14 @@ export const number = (value) => (value === null ? "∞" : digits.format(value))
 /** @param {number} share */
 export const percent = (share) => `${number(100 * share)}%`;
 
+/** @param {number} seconds */
+export function ago(seconds) {
+  if (seconds < 120) return `${Math.floor(seconds)} s ago`;
+  if (seconds < 2 * 3600) return `${Math.floor(seconds / 60)} min ago`;
+  if (seconds < 2 * 86_400) return `${Math.floor(seconds / 3600)} h ago`;
+  return `${Math.floor(seconds / 86_400)} days ago`;
+}
+
 /** @param {number} bytes */
 export const mebibytes = (bytes) => `${(bytes / 2 ** 20).toFixed(bytes < 2 ** 24 ? 1 : 0)} MiB`;
 

@@ -1,0 +1,86 @@
+// The pages that were found outdated, and the settings that would have covered them.
+
+import { explainButton } from "./boxes.js";
+import { ago, element, find, number } from "./text.js";
+
+/** @import { StaleGroup, StalePage, StaleReport } from "./api.js" */
+
+const part = (/** @type {string} */ selector) => find(HTMLElement, `#outdated ${selector}`);
+const body = part("tbody");
+let shownYaml = "";
+
+/** @param {StaleReport} report */
+export function showOutdated(report) {
+  const isEmpty = report.groups.length === 0;
+  part(".none").hidden = !isEmpty;
+  part("table").hidden = isEmpty;
+  part(".advice").hidden = report.yaml === null;
+  part(".no-advice").hidden = isEmpty || report.yaml !== null;
+  showYaml(report.yaml ?? "");
+
+  // Rows hold still for someone who is about to pick one.
+  if (body.matches(":has(button:hover, summary:hover, :focus-visible)")) return;
+  const opened = [...body.querySelectorAll("[open] .path")].map((path) => path.textContent);
+  body.replaceChildren(...report.groups.map((group) => row(group, opened.includes(group.path))));
+}
+
+/** @param {string} yaml */
+function showYaml(yaml) {
+  // Writing it again would drop the selection of someone who is copying it.
+  if (yaml === shownYaml) return;
+  shownYaml = yaml;
+  const lines = yaml.trimEnd().split("\n");
+  part("pre").replaceChildren(...lines.map((line) => element("span", "", line)));
+}
+
+/** @type {(group: StaleGroup, isOpen: boolean) => HTMLElement} */
+const row = (group, isOpen) =>
+  element(
+    "tr",
+    "",
+    element("td", "", group.page_count > 1 ? folder(group, isOpen) : explainButton(group.path)),
+    cell("Stale hits", "number", hits(group)),
+    cell("Times found", "number", number(group.times_found)),
+    cell("Last found", "number", ago(group.seconds_ago)),
+    cell("Just before", "before", ...before(group)),
+  );
+
+/**
+ * A narrow screen has no room for the table's head, and shows `label` in the cell.
+ * @type {(label: string, className: string, ...children: (Node | string)[]) => HTMLElement}
+ */
+const cell = (label, className, ...children) => {
+  const made = element("td", className, ...children);
+  made.dataset.label = label;
+  return made;
+};
+
+/** @param {StaleGroup | StalePage} found */
+const hits = ({ stale_hits }) =>
+  stale_hits > 0 && stale_hits < 1 ? "<1" : number(Math.round(stale_hits));
+
+/** @param {StaleGroup} group */
+function before({ write, purge }) {
+  const events = [write, purge && `purge of ${purge}`].filter((event) => event !== null);
+  return (events.length > 0 ? events : ["no write or purge"]).map((text) =>
+    element("div", "", text),
+  );
+}
+
+/** @type {(group: StaleGroup, isOpen: boolean) => HTMLElement} */
+const folder = ({ path, page_count, pages }, isOpen) => {
+  const items = pages.map((page) =>
+    element("li", "", explainButton(page.url), element("small", "", `stale hits: ${hits(page)}`)),
+  );
+  const unlisted = page_count - pages.length;
+  if (unlisted > 0) items.push(element("li", "", element("small", "", `and ${unlisted} more`)));
+  const count = element("small", "", `${page_count} pages`);
+  const made = element(
+    "details",
+    "",
+    element("summary", "", element("span", "path", path), " ", count),
+    element("ul", "", ...items),
+  );
+  made.toggleAttribute("open", isOpen);
+  return made;
+};
