@@ -31,8 +31,31 @@ const byRouteAndNode = (query) => ({
 });
 
 /**
+ * Over half an hour, as in the rules: a margin of error over less is too wide to be of use.
+ * @type {(metric: string, labels?: string) => string}
+ */
+const audited = (metric, labels = "") =>
+  `sum by (route) (increase(freshet_${metric}{${ROUTE}${labels && `, ${labels}`}}[30m]))`;
+
+/** The ratio and its 95% margin of error, as rules.yaml records them. */
+function staleHits() {
+  const verified = audited("audited_hits_total", 'result=~"stale|current"');
+  const share = `(${audited("audited_hits_total", 'result="stale"')} / ${verified})`;
+  const audits = `(${verified} ^ 2 / ${audited("audit_weight_squares_total")})`;
+  const adjusted = `((${share} * ${audits} + 2) / (${audits} + 4))`;
+  const margin = `1.96 * sqrt(${adjusted} * (1 - ${adjusted}) / (${audits} + 4))`;
+  return {
+    "{{route}}": share,
+    "{{route}} at most": `clamp_max(${share} + ${margin}, 1)`,
+    "{{route}} at least": `clamp_min(${share} - ${margin}, 0)`,
+    "{{route}} target": `max by (route) (freshet_stale_target_ratio{${ROUTE}}) > 0`,
+  };
+}
+
+/**
  * @typedef {{ title: string, about: string, unit: string, stacked?: boolean,
- *   queries: Record<string, string> }} Panel The queries are by their legends.
+ *   queries: Record<string, string>, dashed?: string }} Panel The queries are by their legends.
+ *   `dashed` is a pattern for the legends of lines that are not measurements.
  * @type {Record<string, Panel[]>}
  */
 const ROWS = {
@@ -64,6 +87,41 @@ const ROWS = {
       queries: byRouteAndNode((by) => rate("fetches_total", `${ROUTE}, source="origin"`, by)),
     },
   ],
+  Audit: [
+    {
+      title: "Stale-hit ratio, margin and target",
+      about:
+        "Over the last 30 minutes, with the bounds of its 95% margin of error, and the route's `stale_target` if it has one.",
+      unit: "percentunit",
+      queries: staleHits(),
+      dashed: "/ (at most|at least|target)$/",
+    },
+    {
+      title: "Audits",
+      about:
+        "The evidence for the stale-hit ratio. With few audits its margin is wide; raise `audit.sample`.",
+      unit: "ops",
+      stacked: true,
+      queries: { "{{result}}": rate("audits_total", ROUTE, "result") },
+    },
+    {
+      title: "Unverifiable share",
+      about:
+        "Audited hits of the last 30 minutes that could not be compared with the origin. The stale-hit ratio says nothing of them.",
+      unit: "percentunit",
+      queries: {
+        "{{route}}": `${audited("audited_hits_total", 'result="unverifiable"')} / ${audited("audited_hits_total")}`,
+      },
+    },
+    {
+      title: "Unverifiable audits by reason",
+      about:
+        "`personal` copies are never fetched again, by design. `unsteady` pages need `consistency.ignore_in_body`.",
+      unit: "ops",
+      stacked: true,
+      queries: { "{{reason}}": rate("unverifiable_audits_total", ROUTE, "reason") },
+    },
+  ],
   "Modes and pushes": [
     {
       title: "Objects by mode",
@@ -88,12 +146,10 @@ const ROWS = {
       queries: { "{{result}}": rate("requests_total", ROUTE, "result") },
     },
     {
-      title: "Audits",
-      about:
-        "The evidence for the stale-hit ratio. With few audits it is noisy; raise `audit.sample`.",
-      unit: "ops",
-      stacked: true,
-      queries: { "{{result}}": rate("audits_total", ROUTE, "result") },
+      title: "Request time",
+      about: "The 99th percentile of the time to a response's head.",
+      unit: "s",
+      queries: { "{{result}}": quantile(0.99, "request_duration_seconds", NODE, "result") },
     },
   ],
   Sources: [
@@ -140,7 +196,7 @@ const ROWS = {
     {
       title: "Changes by cause",
       about:
-        "Those that rebound, watch or audit found were not announced. A refused purge changed nothing.",
+        "Those that rebound, watch, check or audit found were not announced. A refused purge changed nothing.",
       unit: "ops",
       queries: {
         "{{cause}}": rate("changes_total", NODE, "cause"),
@@ -148,10 +204,19 @@ const ROWS = {
       },
     },
     {
-      title: "Request time",
-      about: "The 99th percentile of the time to a response's head.",
-      unit: "s",
-      queries: { "{{result}}": quantile(0.99, "request_duration_seconds", NODE, "result") },
+      title: "Writes by result",
+      about:
+        "Requests that `purge.on_write` took. A `delayed` one was past its rule's burst, or unanswered, and is purged later; a `failed` one was refused by the origin.",
+      unit: "ops",
+      stacked: true,
+      queries: { "{{result}}": rate("writes_total", NODE, "result") },
+    },
+    {
+      title: "Purges of unknown hosts",
+      about:
+        "They named a host that no reader has used on the node, so they probably missed. The status page names the host.",
+      unit: "ops",
+      queries: { "{{instance}}": rate("unknown_host_purges_total", NODE, "instance") },
     },
   ],
   "Cluster (empty for a single node)": [
@@ -211,7 +276,7 @@ const ROWS = {
 };
 
 /** @param {Panel} panel */
-function timeSeries({ title, about, unit, stacked, queries }) {
+function timeSeries({ title, about, unit, stacked, queries, dashed }) {
   const targets = Object.entries(queries).map(([legend, query], index) =>
     new DataqueryBuilder()
       .refId(String.fromCharCode(65 + index))
@@ -219,7 +284,7 @@ function timeSeries({ title, about, unit, stacked, queries }) {
       .legendFormat(legend)
       .range(),
   );
-  return new PanelBuilder()
+  const panel = new PanelBuilder()
     .title(title)
     .description(about)
     .datasource(SOURCE)
@@ -243,6 +308,8 @@ function timeSeries({ title, about, unit, stacked, queries }) {
         .mode(common.TooltipDisplayMode.Multi)
         .sort(common.SortOrder.Descending),
     );
+  const dashes = { id: "custom.lineStyle", value: { fill: "dash", dash: [6, 6] } };
+  return dashed ? panel.overrideByRegexp(dashed, [dashes]) : panel;
 }
 
 /** @type {(name: string, label: string) => grafana.QueryVariableBuilder} */

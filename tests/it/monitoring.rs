@@ -78,7 +78,11 @@ async fn promtool(arguments: &str) {
 #[tokio::test]
 async fn every_panel_and_rule_has_data_from_the_demo() {
     let demo = Demo::start(&["--nodes", "3"]).await;
-    let prometheus = Prometheus::scraping(&demo.addresses("status page")).await;
+    // The demo has no target to draw.
+    let site = Site::with("consistency: { stale_target: 2% }").await;
+    let mut nodes = demo.addresses("status page");
+    nodes.push(site.freshet.admin);
+    let prometheus = Prometheus::scraping(&nodes).await;
     let dashboard: Value = serde_json::from_str(DASHBOARD).unwrap();
     let panels: Vec<_> =
         items(&dashboard["panels"]).filter(|panel| panel["type"] != "row").collect();
