@@ -52,7 +52,134 @@ tests:
         exp_alerts:
           - exp_labels: { route: live, severity: warning }
             exp_annotations:
-              summary: "Over 1% of hits on live are stale. Purge what changes, or set consistency.watch."
+              summary: "10% of hits on live are stale. `freshet stale` names the pages."
+
+  - name: the margin follows the effective number of audits, over all nodes
+    interval: 1m
+    input_series:
+      # Each minute a has two audits of weight 10, and b one of weight 40: 60 effective ones in all.
+      - { series: 'freshet_audited_hits_total{instance="a", route="live", result="stale"}', values: 0+10x60 }
+      - { series: 'freshet_audited_hits_total{instance="a", route="live", result="current"}', values: 0+10x60 }
+      - { series: 'freshet_audit_weight_squares_total{instance="a", route="live"}', values: 0+200x60 }
+      - { series: 'freshet_audited_hits_total{instance="b", route="live", result="current"}', values: 0+40x60 }
+      - { series: 'freshet_audit_weight_squares_total{instance="b", route="live"}', values: 0+1600x60 }
+      - { series: 'freshet_audited_hits_total{instance="b", route="live", result="unverifiable"}', values: 0+20x60 }
+    promql_expr_test:
+      # 1.96 × √(12/64 × 52/64 ÷ 64)
+      - expr: round(10000 * route:freshet_stale_hits:margin_rate30m)
+        eval_time: 40m
+        exp_samples:
+          - { labels: '{route="live"}', value: 956 }
+      - expr: round(100 * route:freshet_unverifiable_hits:ratio_rate30m)
+        eval_time: 40m
+        exp_samples:
+          - { labels: '{route="live"}', value: 25 }
+
+  - name: a route with a target is held to that, give or take the margin
+    interval: 1m
+    input_series:
+      - { series: 'freshet_audited_hits_total{route="within", result="stale"}', values: 0+40x60 }
+      - { series: 'freshet_audited_hits_total{route="within", result="current"}', values: 0+960x60 }
+      - { series: 'freshet_audit_weight_squares_total{route="within"}', values: 0+10000x60 }
+      - { series: 'freshet_audits_total{route="within", result="stale"}', values: 0+4x60 }
+      - { series: 'freshet_stale_target_ratio{route="within"}', values: 0.05x60 }
+      - { series: 'freshet_audited_hits_total{route="near", result="stale"}', values: 0+110x60 }
+      - { series: 'freshet_audited_hits_total{route="near", result="current"}', values: 0+1890x60 }
+      - { series: 'freshet_audit_weight_squares_total{route="near"}', values: 0+20000x60 }
+      - { series: 'freshet_audits_total{route="near", result="stale"}', values: 0+11x60 }
+      - { series: 'freshet_stale_target_ratio{route="near"}', values: 0.05x60 }
+      - { series: 'freshet_audited_hits_total{route="over", result="stale"}', values: 0+70x60 }
+      - { series: 'freshet_audited_hits_total{route="over", result="current"}', values: 0+930x60 }
+      - { series: 'freshet_audit_weight_squares_total{route="over"}', values: 0+10000x60 }
+      - { series: 'freshet_audits_total{route="over", result="stale"}', values: 0+7x60 }
+      - { series: 'freshet_stale_target_ratio{route="over"}', values: 0.05x60 }
+      - { series: 'freshet_audited_hits_total{route="strict", result="stale"}', values: 0+80x60 }
+      - { series: 'freshet_audited_hits_total{route="strict", result="current"}', values: 0+9920x60 }
+      - { series: 'freshet_audit_weight_squares_total{route="strict"}', values: 0+100000x60 }
+      - { series: 'freshet_audits_total{route="strict", result="stale"}', values: 0+8x60 }
+      - { series: 'freshet_stale_target_ratio{route="strict"}', values: 0.005x60 }
+      - { series: 'freshet_audited_hits_total{route="none", result="stale"}', values: 0+40x60 }
+      - { series: 'freshet_audited_hits_total{route="none", result="current"}', values: 0+960x60 }
+      - { series: 'freshet_audit_weight_squares_total{route="none"}', values: 0+10000x60 }
+      - { series: 'freshet_audits_total{route="none", result="stale"}', values: 0+4x60 }
+      - { series: 'freshet_stale_target_ratio{route="none"}', values: 0x60 }
+    alert_rule_test:
+      - alertname: FreshetStaleHits
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: { route: over, severity: warning }
+            exp_annotations:
+              summary: "7% of hits on over are stale. `freshet stale` names the pages."
+          - exp_labels: { route: strict, severity: warning }
+            exp_annotations:
+              summary: "0.8% of hits on strict are stale. `freshet stale` names the pages."
+          - exp_labels: { route: none, severity: warning }
+            exp_annotations:
+              summary: "4% of hits on none are stale. `freshet stale` names the pages."
+
+  - name: the audit is blind when most of enough audits prove nothing, personal copies aside
+    interval: 1m
+    input_series:
+      - { series: 'freshet_audits_total{route="noisy", result="current"}', values: 0+4x60 }
+      - { series: 'freshet_unverifiable_audits_total{route="noisy", reason="unsteady"}', values: 0+3x60 }
+      - { series: 'freshet_unverifiable_audits_total{route="noisy", reason="encoding"}', values: 0+2x60 }
+      - { series: 'freshet_audits_total{route="dark", result="current"}', values: 0+0x60 }
+      - { series: 'freshet_unverifiable_audits_total{route="dark", reason="too_large"}', values: 0+1x60 }
+      - { series: 'freshet_audits_total{route="mixed", result="current"}', values: 0+1x60 }
+      - { series: 'freshet_unverifiable_audits_total{route="mixed", reason="unsteady"}', values: 0+2x60 }
+      - { series: 'freshet_unverifiable_audits_total{route="mixed", reason="personal"}', values: 0+50x60 }
+      - { series: 'freshet_audits_total{route="members", result="current"}', values: 0+1x60 }
+      - { series: 'freshet_unverifiable_audits_total{route="members", reason="unsteady"}', values: 0+0x60 }
+      - { series: 'freshet_unverifiable_audits_total{route="members", reason="personal"}', values: 0+50x60 }
+      - { series: 'freshet_audits_total{route="fine", result="current"}', values: 0+5x60 }
+      - { series: 'freshet_unverifiable_audits_total{route="fine", reason="unsteady"}', values: 0+4x60 }
+      - { series: 'freshet_audits_total{route="quiet", result="current"}', values: 0+0x60 }
+      - { series: 'freshet_unverifiable_audits_total{route="quiet", reason="unsteady"}', values: 0+0.5x60 }
+    alert_rule_test:
+      - { alertname: FreshetAuditBlind, eval_time: 15m, exp_alerts: [] }
+      - alertname: FreshetAuditBlind
+        eval_time: 50m
+        exp_alerts:
+          - exp_labels: { route: noisy, severity: warning }
+            exp_annotations:
+              summary: "Most audits on noisy prove nothing, so stale hits may go unseen. The dashboard has the reasons."
+          - exp_labels: { route: dark, severity: warning }
+            exp_annotations:
+              summary: "Most audits on dark prove nothing, so stale hits may go unseen. The dashboard has the reasons."
+          - exp_labels: { route: mixed, severity: warning }
+            exp_annotations:
+              summary: "Most audits on mixed prove nothing, so stale hits may go unseen. The dashboard has the reasons."
+
+  - name: a target stays out of reach on one node
+    interval: 1m
+    input_series:
+      - { series: 'freshet_stale_target_reachable{instance="a", route="live"}', values: 1x5 0x30 }
+      - { series: 'freshet_stale_target_reachable{instance="b", route="live"}', values: 1x35 }
+      - { series: 'freshet_stale_target_reachable{instance="a", route="burst"}', values: 1x15 0x8 1x10 }
+    alert_rule_test:
+      - { alertname: FreshetStaleTargetUnreachable, eval_time: 18m, exp_alerts: [] }
+      - alertname: FreshetStaleTargetUnreachable
+        eval_time: 24m
+        exp_alerts:
+          - exp_labels: { route: live, severity: warning }
+            exp_annotations:
+              summary: "live cannot meet its stale_target. Raise the background limits, or purge what changes."
+
+  - name: writes that keep being delayed are reported, and one bulk edit is not
+    interval: 1m
+    input_series:
+      - { series: 'freshet_writes_total{instance="a", result="delayed"}', values: 0x5 1+1x20 }
+      - { series: 'freshet_writes_total{instance="b", result="delayed"}', values: 0x5 500x20 }
+      - { series: 'freshet_writes_total{instance="b", result="purged"}', values: 0+10x25 }
+      - { series: 'freshet_writes_total{instance="b", result="failed"}', values: 0+10x25 }
+    alert_rule_test:
+      - { alertname: FreshetWritesDelayed, eval_time: 8m, exp_alerts: [] }
+      - alertname: FreshetWritesDelayed
+        eval_time: 17m
+        exp_alerts:
+          - exp_labels: { instance: a, severity: warning }
+            exp_annotations:
+              summary: "a keeps delaying the purges of writes, so edits show late. Its log names the rule."
 
   - name: old hits count only on a route with traffic
     interval: 1m

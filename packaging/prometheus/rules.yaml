@@ -7,6 +7,29 @@ groups:
         expr: >-
           sum by (job, route) (rate(freshet_audited_hits_total{result="stale"}[30m]))
           / sum by (job, route) (rate(freshet_audited_hits_total{result=~"stale|current"}[30m]))
+      - record: route:freshet_effective_audits:increase30m
+        # Kish's effective sample size: audits of unequal weight say as much as this many equal ones.
+        expr: >-
+          sum by (job, route) (increase(freshet_audited_hits_total{result=~"stale|current"}[30m])) ^ 2
+          / sum by (job, route) (increase(freshet_audit_weight_squares_total[30m]))
+      - record: route:freshet_stale_hits:adjusted_ratio_rate30m
+        # Agresti and Coull add two audits of each result, so that a few that agree leave a wide margin.
+        expr: >-
+          (route:freshet_stale_hits:ratio_rate30m * route:freshet_effective_audits:increase30m + 2)
+          / (route:freshet_effective_audits:increase30m + 4)
+      - record: route:freshet_stale_hits:margin_rate30m
+        # At 95%.
+        expr: >-
+          1.96 * sqrt(
+          route:freshet_stale_hits:adjusted_ratio_rate30m * (1 - route:freshet_stale_hits:adjusted_ratio_rate30m)
+          / (route:freshet_effective_audits:increase30m + 4))
+      - record: route:freshet_unverifiable_hits:ratio_rate30m
+        expr: >-
+          sum by (job, route) (rate(freshet_audited_hits_total{result="unverifiable"}[30m]))
+          / sum by (job, route) (rate(freshet_audited_hits_total[30m]))
+      - record: route:freshet_stale_target:max30m
+        # Over the ratio's window, which still holds hits from before a target was lowered.
+        expr: max by (job, route) (max_over_time(freshet_stale_target_ratio[30m])) > 0
       - record: route:freshet_cacheable_requests:rate5m
         expr: sum by (job, route) (rate(freshet_requests_total{result!="pass"}[5m]))
       - record: route:freshet_old_hits:ratio_rate5m
@@ -29,14 +52,42 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} does not answer scrapes."
       - alert: FreshetStaleHits
-        # One stale audit among a handful is no evidence.
+        # One stale audit among a handful is no evidence. A route with a target is steered close to
+        # it, so its estimate is often a little above: it must be over by more than the margin.
         expr: >-
-          route:freshet_stale_hits:ratio_rate30m > 0.01
+          (
+          (route:freshet_stale_hits:ratio_rate30m > 0.01 unless route:freshet_stale_target:max30m)
+          or route:freshet_stale_hits:ratio_rate30m
+          > route:freshet_stale_target:max30m + route:freshet_stale_hits:margin_rate30m
+          )
           and sum by (job, route) (increase(freshet_audits_total{result="stale"}[30m])) >= 5
         for: 15m
         labels: { severity: warning }
         annotations:
-          summary: "Over 1% of hits on {{ $labels.route }} are stale. Purge what changes, or set consistency.watch."
+          summary: "{{ $value | humanizePercentage }} of hits on {{ $labels.route }} are stale. `freshet stale` names the pages."
+      - alert: FreshetAuditBlind
+        # Personal copies count on neither side. They are never fetched again, by design, so they
+        # would keep this firing, or hide that the route's other pages cannot be compared.
+        expr: >-
+          sum by (job, route) (increase(freshet_unverifiable_audits_total{reason!="personal"}[30m])) >= 20
+          > sum by (job, route) (increase(freshet_audits_total{result=~"stale|current"}[30m]))
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: "Most audits on {{ $labels.route }} prove nothing, so stale hits may go unseen. The dashboard has the reasons."
+      - alert: FreshetStaleTargetUnreachable
+        expr: min by (job, route) (freshet_stale_target_reachable) == 0
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.route }} cannot meet its stale_target. Raise the background limits, or purge what changes."
+      - alert: FreshetWritesDelayed
+        # One bulk edit is soon made good, and does not last this long.
+        expr: sum by (job, instance) (rate(freshet_writes_total{result="delayed"}[5m])) > 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} keeps delaying the purges of writes, so edits show late. Its log names the rule."
       - alert: FreshetOldHits
         expr: route:freshet_old_hits:ratio_rate5m > 0.1 and route:freshet_cacheable_requests:rate5m > 1
         for: 15m
