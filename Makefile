@@ -16,8 +16,11 @@ build:
 	@scripts/need build
 	cargo build --release --locked
 
-demo: build
-	target/release/freshet demo $(ARGS)
+# Unoptimised, which is ample for the demo and builds in a fraction of the time.
+demo:
+	@scripts/need build
+	cargo build --locked
+	$(TARGET)/debug/freshet demo $(ARGS)
 
 test: lint $(SUITE)
 	@scripts/need mediawiki etcd prometheus chromium
