@@ -1,7 +1,9 @@
 # yaml-language-server: $schema=freshet.schema.json
-# Every setting at its default. Only `origin` is required; docs/configuration.md is the reference.
+## Every setting, at its default. Only `origin` is required. A line with one `#` is an example.
+## docs/configuration.md is the reference.
 
 origin: http://127.0.0.1:3000   # the site; or a list, of which the first that is up is used
+origin_host: off                # or a name that replaces the visitor's Host
 listen: 127.0.0.1:8080          # one address or a list; `:8080` is every interface
 threads: auto                   # one for each core
 trusted_proxies: []             # load balancers whose X-Forwarded-* headers are believed
@@ -22,32 +24,69 @@ origin_health:
 
 admin:
   listen: 127.0.0.1:8081        # purges, explain, metrics and the status page
-  # token_file: admin.token     # needed to listen beyond loopback
+#   token_file: admin.token     # needed to listen beyond loopback
 
 cache:
   memory: 256MiB                # overhead included
   max_object: 16MiB             # larger responses stream through
   stale_if_down: 1h             # how long an expired copy may stand in for a dead origin
   default_lifetime: off         # for responses that state none
+  override_lifetime: off        # for every response, whatever it states
+  max_heuristic: 1h             # the longest lifetime that is guessed from Last-Modified
   client_reload: ignore         # `revalidate` lets a browser's reload reach the origin
+  downstream_cache_control: off # or the Cache-Control that visitors get for stored pages
+  not_credentials: []           # headers that look like credentials, and identify nobody
+  never_store: []               # response headers that forbid storing, as "X-Cache: stale"
+  bypass:                       # requests that go straight to the origin
+    cookies: []                 # as ["session_*"]
+    paths: []                   # as [/admin/, /cart]
+    headers: []
+  cookies:                      # what the origin sees on a request that may be cached
+#     keep: []                  # only these; without the key, all
+    drop: []                    # as ["_ga*"]
+    key: []                     # each value has its own copy
+    ignore: []                  # kept, but they select no copy
+  query:
+    ignore: []                  # as ["utm_*"]
+    sort: false
 
 purge:
-  allow: []                     # who may send PURGE and BAN to `listen`, e.g. [127.0.0.1, 10.0.0.0/8]
+  allow: []                     # who may send PURGE and BAN to `listen`, as [127.0.0.1, 10.0.0.0/8]
+  get_prefix: off               # or a path such as /purge/, below which a GET purges
   covers_query: false           # `true` lets a purge of /post cover /post?page=2
-  on_write: []                  # requests that edit the site, and so purge; see docs/freshness.md
+#   on_write:                   # requests that edit the site, and so purge; see docs/freshness.md
+#     - host: www.example.com
+#       methods: [POST]
+#       paths: [/admin/]
+#       except_paths: [/admin/*/autosave]
+#       query: [action=save]
+#       form: [action=save]
+#       cookies: [sessionid]
+#       headers: [authorization]
+#       status: [302]
+#       response_headers: [location]
+#       login_pages: [/admin/login/]
+#       prefixes: [/news/]      # with no prefixes or tags, it purges everything
+#       tags: [lists]
+#       burst: 60
+#       every: 30s
 
 consistency:
   mode: auto                    # auto | ttl | invalidate | push
-  rule: both                    # su | fei | both | either | share | residence
   threshold: 1                  # the one dial: lower means fewer waits and more fetches
+  rule: both                    # su | fei | both | either | share | residence
   epsilon: -0.3                 # Fei's exponent; it matters only in a cluster
   price: 1                      # what a wait costs on this route, against the others
+  min_share: 0.005              # the share of reads that earns a push under `share` and `residence`
   rebound: 2s                   # look again this long after a purge, which may have come mid-save
   max_stale: 0s                 # above 0, a burst of changes costs one fetch in this time
   soft_stale: 30s               # how long a soft purge lets the old copy be served
   swap_within: 0s               # above 0, refresh hot copies first, then acknowledge
+  refresh_ahead: true           # renew a hot copy shortly before it expires
   stale_target: off             # or a share such as 2%: check pages often enough to hold it
   watch: off                    # or an interval: poll hot pages for changes nobody announces
+  adaptive_lifetime: off        # or a share such as 0.1 of the time for which a page has stood
+  ignore_in_body: []            # regular expressions for text that is not content
 
 audit:                          # measures the stale-hit ratio against the origin
   sample: 0.01
@@ -60,6 +99,7 @@ background:                     # limits on pushes, refreshes, polls and checks
 timeouts:
   connect: 3s
   response: 30s
+  stream_idle: 1h               # for silence on an event stream or a WebSocket
 
 clients:
   max_connections: 50000        # past this, idle and then slow connections make way
@@ -70,18 +110,35 @@ clients:
 log:
   format: text                  # text | json
   level: info                   # error | warn | info | debug
-  access: off                   # or a file; `freshet simulate --log` replays it
+  access: off                   # or a file, or stdout; `freshet simulate --log` replays it
+  access_format: json           # json | combined
 
-# cluster:                      # see docs/cluster.md
+## See docs/cluster.md. Only the first four keys are required.
+# cluster:
 #   etcd: [http://10.0.0.5:2379]
 #   node: edge-1
 #   listen: 10.0.0.1:8082       # for peers
 #   secret_file: cluster.secret
+#   advertise: 10.0.0.1         # needed if `listen` is every interface
+#   zone: default
+#   lease: 3s
+#   when_cut_off: serve         # by default `fetch`: with no lease, ask the origin
+#   max_cut_off: 10m
+#   source: delay_saved         # delay_saved | nearest | capacity
+#   sessions: 256
+#   capacity: { eta: 0.5, radius: 100ms, good_probe: 20ms }
+#   tls: { ca_file: peers-ca.pem, cert_file: edge-1.crt, key_file: edge-1.key }
+#   etcd_prefix: /freshet/
+#   etcd_compact: off
+#   etcd_user: freshet
+#   etcd_password_file: etcd.password
+#   etcd_tls: { ca_file: etcd-ca.pem, cert_file: edge-1.crt, key_file: edge-1.key }
 
-# A route takes a host, a path prefix or both, and may override origin, origin_host, origin_tls,
-# origin_health, cache, consistency, audit and timeouts.
-routes: []
-#  - name: scores
-#    host: www.example.com
-#    path: /live/
-#    consistency: { threshold: 0.25, swap_within: 250ms }
+## A route may override origin, origin_host, origin_tls, origin_health, cache (but not its memory),
+## consistency, audit, timeouts and purge.covers_query.
+# routes:
+#   - name: scores
+#     host: [example.com, www.example.com]
+#     path: /live/
+#     extensions: [html, json]
+#     consistency: { threshold: 0.25, swap_within: 250ms }

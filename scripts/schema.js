@@ -93,6 +93,21 @@ for (const { key, usual, values, meaning } of rows) {
     usual === "required",
   );
 }
+// Any value may come from the environment.
+/** @type {(node: Schema) => void} */
+const allowVariables = (node) => {
+  for (const [name, inner] of Object.entries(node.properties)) {
+    const block = inner.items ?? inner;
+    if (block.properties) allowVariables(block);
+    else {
+      const { description, default: usual, ...value } = inner;
+      const variable = { ...TEXT, pattern: "\\$\\{env:" };
+      const anyOf = [...(value.anyOf ?? [value]), variable];
+      node.properties[name] = { description, default: usual, anyOf };
+    }
+  }
+};
+allowVariables(schema);
 const top = /** @type {Schema} */ (schema).properties;
 for (const name of new Set(
   rows.filter(({ route }) => route === "yes").map(({ key }) => key.split(".")[0]),
@@ -132,4 +147,5 @@ for (const wrong of [
 ]) {
   assert(!validate(parse(wrong)), `the schema takes ${wrong}`);
 }
+assert(validate(parse("threads: $" + "{env:THREADS}")), "the schema refuses a variable");
 console.log(JSON.stringify(schema, null, 2));

@@ -4,6 +4,7 @@ pub(crate) mod fastly;
 mod guard;
 mod page;
 pub(crate) mod purge;
+mod tail;
 
 use std::io;
 use std::sync::Arc;
@@ -16,6 +17,7 @@ pub use purge::{BadPurge, PurgeRequest};
 use crate::cache::Cache;
 use crate::config::ClientLimits;
 use crate::config::values::shown;
+use crate::metrics::access_log::Watch;
 use crate::semantics::key::{Url, split_target};
 use crate::state::NodeState;
 use crate::wire::{Exchange, Handler, Refusal};
@@ -36,6 +38,7 @@ enum Endpoint {
     Page(&'static str, &'static str),
     Status,
     Stale,
+    Tail,
     Health,
     Ready,
     Metrics,
@@ -52,6 +55,7 @@ impl Endpoint {
             }
             b"/v1/status" => Self::Status,
             b"/v1/stale" => Self::Stale,
+            b"/v1/tail" => Self::Tail,
             b"/healthz" => Self::Health,
             b"/readyz" => Self::Ready,
             b"/metrics" => Self::Metrics,
@@ -71,17 +75,25 @@ impl Endpoint {
     }
 }
 
-impl Admin {
+enum Answer<'a> {
     /// A content type and a body.
+    Whole(&'static str, String),
+    Tail(Watch<'a>),
+}
+
+impl Admin {
     async fn serve(
         &self,
         endpoint: Endpoint,
         exchange: &mut Exchange<'_>,
-    ) -> Result<(&'static str, String), Refusal> {
+    ) -> Result<Answer<'_>, Refusal> {
         if !endpoint.is_open() {
             guard::admit(&exchange.request, self.node.config.load().settings.admin.token.as_ref())?;
         }
-        match endpoint {
+        let whole = match endpoint {
+            Endpoint::Tail => {
+                return tail::begin(&self.node, &exchange.request.target).map(Answer::Tail);
+            }
             Endpoint::Page(content_type, text) => Ok((content_type, text.into())),
             Endpoint::Status => self.status().await.map(|text| (JSON, text)),
             Endpoint::Stale => Ok((JSON, format!("{:#}\n", json!(self.cache.stale_report())))),
@@ -124,7 +136,8 @@ impl Admin {
                     .map_err(Refusal::unavailable)?;
                 Ok((JSON, json!({ "status": "ok" }).to_string()))
             }
-        }
+        };
+        whole.map(|(content_type, body)| Answer::Whole(content_type, body))
     }
 
     /// A node without a lease still serves safely, and with etcd away all would be unready at once.
@@ -150,14 +163,17 @@ impl Admin {
         let (_, text) = query
             .find(|(name, _)| name == "url")
             .ok_or_else(|| Refusal::bad_request("the query needs `url=`"))?;
-        let problem = |cause: &dyn std::fmt::Display| {
-            Refusal::bad_request(format!("{} is not a full URL: {cause}", shown(&text)))
-        };
-        let url = Url::parse(text.as_bytes()).map_err(|error| problem(&error))?;
-        let host = url.host.ok_or_else(|| {
-            problem(&"it needs the host that visitors use, as in `http://example.com/page`")
+        // A host with no dot, as the status page may show one, cannot be told from a mistake.
+        let url = Url::parse_typed(&text).or_else(|error| {
+            Url::parse(format!("http://{text}").as_bytes())
+                .ok()
+                .filter(|_| !text.contains("://"))
+                .ok_or(error)
+        });
+        let url = url.map_err(|cause| {
+            Refusal::bad_request(format!("{} is not a URL or a path: {cause}", shown(&text)))
         })?;
-        Ok(format!("{:#}\n", json!(self.cache.explain(&host, &url.target))))
+        Ok(format!("{:#}\n", json!(self.cache.explain(url))))
     }
 }
 
@@ -190,7 +206,8 @@ impl Handler for Admin {
             )),
         };
         let Refusal(status, cause) = match served {
-            Ok((content_type, body)) => {
+            Ok(Answer::Tail(watch)) => return tail::stream(&self.node, watch, exchange).await,
+            Ok(Answer::Whole(content_type, body)) => {
                 let policy = page::POLICY.as_bytes();
                 return exchange
                     .respond(StatusCode::OK, content_type, policy, body.as_bytes())

@@ -127,7 +127,7 @@ impl PurgeRequest {
 /// Each thing that `text` may mean: itself, the members of a list, and `//host/path`.
 fn readings(kind: &'static str, text: &str) -> Result<Vec<Url>, BadPurge> {
     let text = without_wrapping(text);
-    let parse = |text: &str| Url::parse(text.as_bytes());
+    let parse = Url::parse_typed;
     let whole = parse(text);
     let members: Vec<_> = list_members(text).into_iter().map(parse).collect();
     let mut urls: Vec<_> = match whole {

@@ -11,13 +11,16 @@ use super::freshness_plan;
 use super::shared::Shared;
 use crate::clock::{self, Moment};
 use crate::cluster::{Candidate, Role};
+use crate::consistency::mode::Reason;
 use crate::consistency::source::SourceRule;
 use crate::content::Nature;
+use crate::semantics::cache_status::Need;
 use crate::semantics::fields::{Fields, Lines};
 use crate::semantics::key::{Key, KeyBuf};
+use crate::semantics::read::bypass;
 use crate::semantics::tags::tags;
 use crate::semantics::variant::is_impersonal;
-use crate::state::RouteState;
+use crate::state::{LastResult, RouteState};
 use crate::store::{Object, State, StoredCopy};
 
 /// Rates are for each second, and times are in seconds.
@@ -28,6 +31,10 @@ pub struct Explanation {
     pub route: String,
     pub mode: String,
     pub reason: String,
+    /// The same in the papers' terms; `None` where no rule has been applied.
+    pub details: Option<String>,
+    /// What became of its last read that was not a hit.
+    pub last_result: Option<String>,
     pub rule: String,
     pub threshold: f64,
     pub price: f64,
@@ -120,6 +127,7 @@ pub struct CopyExplanation {
     pub position: u64,
 }
 
+const MAX_HOSTS_TRIED: usize = 256;
 const MAX_TAGS_SHOWN: usize = 100;
 const NO_ROOM: &str = "the cache is full, and stores a page at its second read";
 /// What a browser escapes, beside non-ASCII bytes. People paste a URL as its address bar shows it.
@@ -147,7 +155,39 @@ impl Explainer<'_> {
             || Arc::new(Object::new(Key::new(&key), self.shared.log.head(), clock::now()));
         let as_sent =
             || self.shared.store.find(percent_encode(&key, SENT_ESCAPED).to_string().as_bytes());
-        self.explain_object(&self.shared.store.find(&key).or_else(as_sent).unwrap_or_else(unknown))
+        let object = self.shared.store.find(&key).or_else(as_sent).unwrap_or_else(unknown);
+        let mut explanation = self.explain_object(&object);
+        let last = self.shared.node.passes.last(host, target);
+        explanation.last_result = last.map(|last| describe_last(&last));
+        if explanation.copies.is_empty() && explanation.not_stored.is_none() {
+            let config = self.shared.node.config.load();
+            let bypassed =
+                bypass(&<Lines>::default(), target, &config.route(host, target).config.cache);
+            let by_rule =
+                bypassed.map(|reason| format!("It goes past the cache: {}.", reason.describe().1));
+            let trouble =
+                last.filter(|last| last.status.passed.is_some() || last.status.refusal.is_some());
+            if let Some(reason) = by_rule.or(trouble.map(|last| describe_last(&last))) {
+                explanation.reason = reason;
+            }
+        }
+        explanation
+    }
+
+    /// The host on which `target` is likeliest to be meant.
+    pub fn host_for(&self, target: &[u8]) -> Vec<u8> {
+        let hosts = self.shared.node.hosts.known();
+        let interest = |host: &&[u8]| {
+            let known = self.explain(host, target);
+            (known.reads, known.last_result.is_some())
+        };
+        hosts
+            .iter()
+            .map(|host| &**host)
+            .take(MAX_HOSTS_TRIED)
+            .max_by_key(interest)
+            .unwrap_or(b"localhost")
+            .into()
     }
 
     pub(super) fn explain_object(&self, object: &Object) -> Explanation {
@@ -175,12 +215,13 @@ impl Explainer<'_> {
             mode: decision.mode.label().into(),
             reason: match &not_stored {
                 _ if activity.total_reads() == 0 => {
-                    "This node has no record of a read of it.".into()
+                    "This node has seen no read of it. Check the host and the query, and try `freshet tail`.".into()
                 }
                 Some(cause) if object.copies().is_empty() => format!("It is not stored: {cause}."),
                 _ => decision.to_string(),
             },
-            rule: tuning.rule.label().into(),
+            details: matches!(decision.reason, Reason::RuleHolds | Reason::RuleNearlyHolds | Reason::RuleFails).then(|| format!("{evidence}.")), last_result: None,
+rule: tuning.rule.label().into(),
             threshold: tuning.threshold,
             price: tuning.price,
             epsilon: tuning.epsilon,
@@ -189,7 +230,7 @@ impl Explainer<'_> {
             cluster_read_rate: evidence.cluster_reads.per_second(),
             change_rate: activity.change_rate(now).unwrap_or_default().per_second(),
             version_life: evidence.version_life.as_secs_f64(),
-            fei: FeiSides { left: evidence.fei_cost, right: evidence.fei_gain },
+            fei: FeiSides { left: if evidence.version_life.is_zero() { 0.0 } else { evidence.fei_cost }, right: evidence.fei_gain },
             share: evidence.share,
             residence: evidence.residence,
             reads: activity.total_reads(),
@@ -328,4 +369,34 @@ fn describe_noise((nature, after): (Nature, &str)) -> String {
         Nature::Jitter | Nature::Content => "a value that varies from fetch to fetch",
     };
     format!("{what}, after `{after}`")
+}
+
+fn describe_last(LastResult { at, code, status, .. }: &LastResult) -> String {
+    let what = match (status.refusal, status.passed, status.need) {
+        (Some("unreachable"), ..) => "failed, because the origin could not be reached".into(),
+        (Some("timeout"), ..) => "failed, because the origin took too long".into(),
+        (Some("closed"), ..) => "failed, because the origin closed the connection".into(),
+        (Some("invalid"), ..) => "failed, because the origin's answer was not valid HTTP".into(),
+        (Some(detail), ..) => format!("was not answered ({detail})"),
+        _ if status.stale.is_some() => {
+            format!("was served an old copy ({})", status.detail().unwrap_or_default())
+        }
+        (_, Some(reason), Some(Need::Bypass(_))) => {
+            format!("went past the cache, because {}", reason.describe().1)
+        }
+        (_, Some(reason), _) => {
+            format!("was fetched and not stored, because {}", reason.describe().1)
+        }
+        (.., Some(Need::Changed)) => "waited after a change".into(),
+        (.., Some(Need::NoLease)) => "went to the origin, because this node had no lease".into(),
+        (.., Some(Need::Expired | Need::Reload)) => {
+            "waited for an expired copy to be renewed".into()
+        }
+        _ => "was fetched from the origin".into(),
+    };
+    format!(
+        "A read {:.0} s ago {what}. It got {}.",
+        clock::now().since(*at).as_secs_f64(),
+        code.as_u16()
+    )
 }

@@ -27,7 +27,7 @@ mod rig;
 pub mod scheduler;
 mod shared;
 mod stale_report;
-mod status;
+pub mod status;
 mod visit;
 
 use std::sync::{Arc, Weak};
@@ -54,6 +54,7 @@ use self::scheduler::{Event, Events, Job};
 use self::shared::Shared;
 use crate::clock;
 use crate::cluster::Replica;
+use crate::semantics::key::Url;
 use crate::semantics::request::Request;
 
 use crate::state::{ActiveConfig, NodeState};
@@ -132,9 +133,10 @@ impl Cache {
         self.inbox.post(Event::Reloaded);
     }
 
-    /// `host` is canonical. Asking changes nothing, and does not count as a read.
-    pub fn explain(&self, host: &[u8], target: &[u8]) -> Explanation {
-        self.explainer().explain(host, target)
+    /// Asking changes nothing, and does not count as a read.
+    pub fn explain(&self, url: Url) -> Explanation {
+        let explainer = self.explainer();
+        explainer.explain(&url.host.unwrap_or_else(|| explainer.host_for(&url.target)), &url.target)
     }
 
     /// It may look at tens of thousands of objects, so call it where blocking does no harm.

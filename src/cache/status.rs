@@ -1,9 +1,9 @@
 //! The node at a glance: the answer to `GET /v1/status`, which the status page draws.
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use super::explain::{Explainer, Explanation};
 use super::housekeeping::SAMPLE;
@@ -12,66 +12,108 @@ use crate::clock::{self, Moment};
 use crate::cluster::Cluster;
 use crate::metrics::{Finding, Source};
 use crate::semantics::cache_status::Outcome;
-use crate::state::RouteState;
+use crate::state::{ActiveConfig, NodeState, RouteState};
 use crate::store::{Memory, Object};
 
 const HOTTEST: usize = 10;
 
-#[derive(Serialize)]
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
 pub struct Status {
-    version: &'static str,
+    pub version: String,
     /// Differs after a restart, when the counts start again.
-    process: String,
+    pub process: String,
     /// On a clock that never goes back; only differences mean anything.
-    seconds: f64,
-    objects: u64,
-    memory: u64,
-    memory_limit: u64,
+    pub seconds: f64,
+    pub objects: u64,
+    pub memory: u64,
+    pub memory_limit: u64,
     /// What the operator should look into, in sentences.
-    warnings: Vec<String>,
-    routes: Vec<Counts>,
-    hottest: Vec<HotObject>,
-    cluster: Option<ClusterStatus>,
+    pub warnings: Vec<String>,
+    pub routes: Vec<Counts>,
+    pub hottest: Vec<HotObject>,
+    /// The most frequent first.
+    pub passed: Vec<PassedUrl>,
+    pub origins: Vec<OriginStatus>,
+    pub cluster: Option<ClusterStatus>,
 }
 
 /// The parts of a route's ratios, since the process started.
-#[derive(Serialize)]
-struct Counts {
-    name: String,
-    cacheable: u64,
-    hits: u64,
-    old_hits: u64,
-    audited_current: f64,
-    audited_stale: f64,
-    audited_unverifiable: f64,
-    audit_weight_squares: f64,
-    origin_fetches: u64,
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Counts {
+    pub name: String,
+    pub cacheable: u64,
+    pub hits: u64,
+    pub old_hits: u64,
+    /// Found no copy, or an expired one.
+    pub misses: u64,
+    pub passes: u64,
+    pub audited_current: f64,
+    pub audited_stale: f64,
+    pub audited_unverifiable: f64,
+    pub audit_weight_squares: f64,
+    pub origin_fetches: u64,
+    /// Fetches that got no answer.
+    pub origin_failures: u64,
+    /// Visitors' requests that the origin answered with a 5xx.
+    pub origin_server_errors: u64,
+    pub last_failure: Option<Failure>,
 }
 
-#[derive(Serialize)]
-struct HotObject {
-    url: String,
-    mode: String,
-    reason: String,
-    read_rate: f64,
-    change_rate: f64,
+#[derive(Default, Serialize, Deserialize)]
+pub struct Failure {
+    pub cause: String,
+    pub seconds_ago: f64,
 }
 
-#[derive(Serialize)]
-struct ClusterStatus {
-    node: String,
+#[derive(Default, Serialize, Deserialize)]
+pub struct PassedUrl {
+    /// Without its query.
+    pub url: String,
+    /// At least this many.
+    pub count: u64,
+    /// As in `Cache-Status`.
+    pub detail: String,
+    pub reason: String,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct OriginStatus {
+    pub address: String,
+    pub up: bool,
+    pub routes: Vec<String>,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct HotObject {
+    pub url: String,
+    pub mode: String,
+    pub reason: String,
+    /// The reason in the papers' terms.
+    pub details: Option<String>,
+    pub read_rate: f64,
+    pub change_rate: f64,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct ClusterStatus {
+    pub node: String,
     /// Why it has no lease, if it has none.
-    trouble: Option<String>,
-    peers: Vec<PeerStatus>,
+    pub trouble: Option<String>,
+    pub peers: Vec<PeerStatus>,
 }
 
-#[derive(Serialize)]
-struct PeerStatus {
-    name: String,
-    zone: String,
-    up: bool,
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct PeerStatus {
+    pub name: String,
+    pub zone: String,
+    pub up: bool,
     /// In seconds, if it is up.
-    round_trip: Option<f64>,
+    pub round_trip: Option<f64>,
 }
 
 impl ClusterStatus {
@@ -95,12 +137,21 @@ impl ClusterStatus {
 impl Counts {
     fn of(route: &Arc<RouteState>) -> Self {
         let (metrics, requests) = (&route.metrics, route.metrics.flush());
+        let (origin_failures, last_failure) = metrics.failures();
         let count = |outcome: Outcome| requests[outcome as usize];
         Self {
             name: route.config.name.clone(),
             cacheable: requests.iter().sum::<u64>() - count(Outcome::Pass),
             hits: count(Outcome::Hit) + count(Outcome::Stale),
             old_hits: count(Outcome::OldHit),
+            misses: count(Outcome::Miss) + count(Outcome::Expired),
+            passes: count(Outcome::Pass),
+            origin_failures,
+            origin_server_errors: metrics.server_errors.get(),
+            last_failure: last_failure.map(|(at, cause)| Failure {
+                cause,
+                seconds_ago: clock::now().since(at).as_secs_f64(),
+            }),
             audited_current: metrics.audited_hits(Finding::Current),
             audited_stale: metrics.audited_hits(Finding::Stale),
             audited_unverifiable: metrics.audited_hits(Finding::Unverifiable),
@@ -116,22 +167,50 @@ pub(super) fn status(explainer: &Explainer, hot: Vec<Arc<Object>>) -> Status {
     let (config, now) = (node.config.load_full(), clock::now());
     let Memory { copies, statistics, .. } = store.memory();
     Status {
-        version: env!("CARGO_PKG_VERSION"),
+        version: env!("CARGO_PKG_VERSION").into(),
         process: node.pseudonym.clone(),
         seconds: now.since(Moment::ZERO).as_secs_f64(),
         objects: store.object_count(),
         memory: copies + statistics,
         memory_limit: config.settings.memory,
-        warnings: node
-            .hosts
-            .warnings()
-            .into_iter()
+        warnings: config
+            .settings
+            .warnings
+            .iter()
+            .cloned()
+            .chain(node.reload_error.lock().clone())
+            .chain(node.hosts.warnings())
             .chain(config.routes().filter_map(missed_target))
             .collect(),
         routes: config.routes().map(Counts::of).collect(),
         hottest: hottest(explainer, hot, now),
+        passed: passed(node),
+        origins: origins(&config),
         cluster: node.cluster.as_deref().map(ClusterStatus::of),
     }
+}
+
+fn passed(node: &NodeState) -> Vec<PassedUrl> {
+    let shown = node.passes.top(HOTTEST).into_iter().map(|passed| {
+        let (detail, reason) = passed.reason.describe();
+        PassedUrl {
+            url: passed.url,
+            count: passed.count,
+            detail: detail.into(),
+            reason: reason.into(),
+        }
+    });
+    shown.collect()
+}
+
+fn origins(config: &ActiveConfig) -> Vec<OriginStatus> {
+    let mut routes: BTreeMap<_, Vec<_>> = BTreeMap::new();
+    for route in config.routes() {
+        for (url, up) in route.origin.pool.health() {
+            routes.entry((url.to_string(), up)).or_default().push(route.config.name.clone());
+        }
+    }
+    routes.into_iter().map(|((address, up), routes)| OriginStatus { address, up, routes }).collect()
 }
 
 fn missed_target(route: &Arc<RouteState>) -> Option<String> {
@@ -160,8 +239,9 @@ fn hottest(explainer: &Explainer, hot: Vec<Arc<Object>>, now: Moment) -> Vec<Hot
     let mut seen = HashSet::new();
     let distinct = ranked.iter().filter(|(_, object)| seen.insert(&object.key));
     let describe = |(read_rate, object): &(f64, Arc<Object>)| {
-        let Explanation { url, mode, reason, change_rate, .. } = explainer.explain_object(object);
-        HotObject { url, mode, reason, read_rate: *read_rate, change_rate }
+        let Explanation { url, mode, reason, details, change_rate, .. } =
+            explainer.explain_object(object);
+        HotObject { url, mode, reason, details, read_rate: *read_rate, change_rate }
     };
     distinct.take(HOTTEST).map(describe).collect()
 }

@@ -1,10 +1,8 @@
 //! The command line. Each command defines its own flags.
 
-use std::path::PathBuf;
-
 use clap::{Parser, Subcommand};
 
-use super::{demo_site, remote, run, simulate};
+use super::{check, demo_site, remote, run, simulate, tail, top};
 
 /// A caching reverse proxy for live sites.
 #[derive(Parser)]
@@ -26,17 +24,20 @@ pub enum Command {
     Demo(run::DemoArgs),
     /// Run the demo's site and readers alone, for a Freshet that runs elsewhere
     DemoSite(demo_site::SiteArgs),
-    /// Check a config file without starting
-    Check {
-        /// The YAML or JSON file
-        file: PathBuf,
-    },
+    /// Check a config file without starting, and print its rules as they were read
+    Check(check::CheckArgs),
+    /// Show how a running Freshet is doing: hits, passes and why, origins and warnings
+    Status(remote::StatusArgs),
+    /// The same, live
+    Top(top::TopArgs),
+    /// Follow requests and changes as they happen
+    Tail(tail::TailArgs),
     /// Tell a running Freshet that pages changed
     Purge(remote::PurgeArgs),
     /// Ask a running Freshet how it treats a URL, and why
     Explain(remote::ExplainArgs),
     /// List the pages that were found outdated, and the settings that would have covered them
-    Stale(remote::StaleArgs),
+    Stale(remote::StatusArgs),
     /// Try thresholds on an access log, or run the papers' experiments
     Simulate(simulate::SimulateArgs),
     /// Print a shell's completion script

@@ -1,43 +1,280 @@
-//! `freshet check`.
+//! `freshet check`: a file's mistakes, its rules as they were read, and what a request would meet.
 
+use std::io::ErrorKind;
+use std::net::{SocketAddr, TcpListener};
 use std::path::PathBuf;
 
-use super::error::CliError;
-use super::output::say;
-use crate::config::Source;
+use clap::Args;
+use http::{HeaderName, Method};
 
-pub fn check(file: PathBuf) -> Result<(), CliError> {
-    let settings = Source { file: Some(file.clone()), ..Source::default() }.load()?;
-    let listen: Vec<_> = settings.listen.iter().map(ToString::to_string).collect();
-    say(format_args!("{}: ok", file.display()));
+use super::error::CliError;
+use super::output::{plain, say, warn};
+use crate::config::{Route, Scope, Settings, Source, WriteRule};
+use crate::metrics::access_log::AccessLog;
+use crate::semantics::cookies::{cookie_line, cookies};
+use crate::semantics::fields::Lines;
+use crate::semantics::forwarding::Sender;
+use crate::semantics::key::{BadUrl, Url, resolved_path};
+use crate::semantics::read::{Read, bypass};
+use crate::semantics::rules::HeaderPattern;
+
+#[derive(Args)]
+pub struct CheckArgs {
+    /// The YAML or JSON file
+    file: PathBuf,
+    /// Fail on a warning too
+    #[arg(long)]
+    strict: bool,
+    /// Say which route and rules a request for this URL would meet
+    #[arg(long, value_parser = url)]
+    url: Option<Url>,
+    /// A header of that request, as in 'Cookie: session=1'; may be repeated
+    #[arg(short = 'H', long, requires = "url", value_parser = header)]
+    header: Vec<(HeaderName, String)>,
+    /// Its method
+    #[arg(short = 'X', long, requires = "url", value_parser = |text: &str| text.to_uppercase().parse::<Method>())]
+    method: Option<Method>,
+}
+
+fn url(text: &str) -> Result<Url, BadUrl> {
+    Url::parse_typed(text)
+}
+
+fn header(text: &str) -> Result<(HeaderName, String), &'static str> {
+    let pair = text.split_once(':').filter(|_| !text.contains(char::is_control));
+    pair.and_then(|(name, value)| Some((name.trim().parse().ok()?, value.trim().into())))
+        .ok_or("write it as `Name: value`")
+}
+
+pub fn check(args: CheckArgs) -> Result<(), CliError> {
+    let settings = Source { file: Some(args.file.clone()), ..Source::default() }.load()?;
+    if let Some(Err(cause)) = settings.access_log.as_ref().map(AccessLog::check) {
+        return Err(CliError::AccessLog { file: args.file, cause });
+    }
+    let foreign = foreign_addresses(&settings).map(|address| {
+        format!(
+            "{}: this machine has no address {}, so it could not listen there",
+            args.file.display(),
+            address.ip()
+        )
+    });
+    let warnings: Vec<_> = settings.warnings.iter().cloned().chain(foreign).collect();
+    warnings.iter().for_each(|warning| warn(plain(warning)));
+    if args.strict && !warnings.is_empty() {
+        return Err(CliError::Warnings);
+    }
     say(format_args!(
-        "  listen {}, admin {}, memory {}",
-        listen.join(" and "),
-        settings.admin.listen,
-        bytesize::ByteSize(settings.memory)
+        "{}: ok{}",
+        args.file.display(),
+        if warnings.is_empty() { "" } else { ", with warnings" }
     ));
+    match &args.url {
+        None => describe(&settings),
+        Some(url) => trace(
+            &settings,
+            &args.method.unwrap_or(Method::GET),
+            url,
+            args.header.iter().map(|(name, value)| (name.as_str(), value)).collect(),
+        ),
+    }
+    Ok(())
+}
+
+fn foreign_addresses(settings: &Settings) -> impl Iterator<Item = &SocketAddr> {
+    let peers = settings.cluster.as_ref().map(|cluster| &cluster.listen);
+    let all = settings
+        .listen
+        .iter()
+        .chain(&settings.tls.listen)
+        .chain([&settings.admin.listen])
+        .chain(peers);
+    // On any free port, since a running Freshet has the real one.
+    all.filter(|address| {
+        TcpListener::bind((address.ip(), 0))
+            .is_err_and(|error| error.kind() == ErrorKind::AddrNotAvailable)
+    })
+}
+
+fn joined(items: impl IntoIterator<Item = impl ToString>, separator: &str) -> String {
+    items.into_iter().map(|item| item.to_string()).collect::<Vec<_>>().join(separator)
+}
+
+/// Nothing for an empty value.
+fn row(indent: usize, label: &str, value: impl AsRef<str>) {
+    if !value.as_ref().is_empty() {
+        say(format_args!("{:indent$}{label} {}", "", plain(value.as_ref())));
+    }
+}
+
+fn describe(settings: &Settings) {
+    let (listen, memory) = (joined(&settings.listen, " and "), bytesize::ByteSize(settings.memory));
+    row(2, "listen", format!("{listen}, admin {}, memory {memory}", settings.admin.listen));
     for address in &settings.tls.listen {
-        say(format_args!("  tls {address}, certificates {}", settings.tls.certificates.len()));
+        row(2, "tls", format!("{address}, certificates {}", settings.tls.certificates.len()));
     }
     if let Some(cluster) = &settings.cluster {
         let (node, zone, members) = (&cluster.node, &cluster.zone, cluster.etcd.endpoints.len());
-        say(format_args!(
-            "  node {node} in zone {zone}, peers on {}, {members} etcd endpoints",
-            cluster.listen
-        ));
+        row(
+            2,
+            "node",
+            format!("{node} in zone {zone}, peers on {}, {members} etcd endpoints", cluster.listen),
+        );
     }
-    for route in settings.routes.iter().chain([&settings.default_route]) {
-        let (scope, tuning) = (&route.scope, &route.tuning);
-        say(format_args!(
-            "  route {}: {}{} from {}, mode {}, rule {}, threshold {}",
-            route.name,
-            scope.host.as_deref().unwrap_or("*"),
-            if scope.path.is_empty() { "/" } else { &scope.path },
-            route.origin.urls().map(ToString::to_string).collect::<Vec<_>>().join(" or "),
-            tuning.mode.map_or("auto", |mode| mode.label()),
-            tuning.rule.label(),
+    row(2, "access log to", joined(settings.access_log.iter().map(|log| &log.target), ""));
+    row(2, "trusted_proxies", joined(&settings.trusted_proxies.0, ", "));
+    row(2, "purge.allow", joined(&settings.purge.allow.0, ", "));
+    row(2, "purge.get_prefix", joined(&settings.purge.get_prefix, ""));
+    for (rule, number) in settings.purge.on_write.iter().zip(1..) {
+        describe_write(rule, number);
+    }
+    settings.routes.iter().chain([&settings.default_route]).for_each(describe_route);
+}
+
+fn describe_scope(scope: &Scope) -> String {
+    let either = |items: &[String], any: &str| match items {
+        [] => any.into(),
+        [one] => one.clone(),
+        _ => format!("{{{}}}", items.join(",")),
+    };
+    let extensions = if scope.extensions.is_empty() {
+        String::new()
+    } else {
+        format!("*{}", either(&scope.extensions, ""))
+    };
+    format!("{}{}{extensions}", either(&scope.hosts, "*"), either(&scope.paths, "/"))
+}
+
+fn headers(patterns: &[HeaderPattern]) -> String {
+    joined(patterns.iter().map(|it| format!("{}: {}", it.name, it.value)), ", ")
+}
+
+fn describe_route(Route { name, scope, origin, cache, tuning, .. }: &Route) {
+    let (mode, rule) = (tuning.mode.map_or("auto", |mode| mode.label()), tuning.rule.label());
+    let from = joined(origin.urls(), " or ");
+    row(
+        2,
+        "route",
+        format!(
+            "{name}: {} from {from}, mode {mode}, rule {rule}, threshold {}",
+            describe_scope(scope),
             tuning.threshold
-        ));
+        ),
+    );
+    let time = |time: Option<_>| joined(time.map(humantime::format_duration), "");
+    let kept = cache
+        .cookies
+        .keep
+        .as_ref()
+        .map(|keep| if keep.is_empty() { "none".into() } else { keep.0.join(", ") });
+    for (key, value) in [
+        ("origin_host", joined(&origin.host, "")),
+        ("cache.default_lifetime", time(cache.default_lifetime)),
+        ("cache.override_lifetime", time(cache.override_lifetime)),
+        ("cache.bypass.paths", cache.bypass.paths.join(", ")),
+        ("cache.bypass.cookies", cache.bypass.cookies.0.join(", ")),
+        ("cache.bypass.headers", cache.bypass.headers.join(", ")),
+        ("cache.cookies.keep", kept.unwrap_or_default()),
+        ("cache.cookies.drop", cache.cookies.drop.0.join(", ")),
+        ("cache.cookies.key", cache.cookies.key.0.join(", ")),
+        ("cache.cookies.ignore", cache.cookies.ignore.0.join(", ")),
+        ("cache.query.ignore", cache.query.ignore.0.join(", ")),
+        ("cache.query.sort", joined(cache.query.sort.then_some(true), "")),
+        ("cache.never_store", headers(&cache.never_store)),
+        ("purge.covers_query", joined(cache.purges_cover_query.then_some(true), "")),
+        ("consistency.watch", time(tuning.watch)),
+        (
+            "consistency.stale_target",
+            joined(tuning.stale_target.map(|share| format!("{:.2}%", 100.0 * share)), ""),
+        ),
+    ] {
+        row(4, key, value);
     }
-    Ok(())
+}
+
+fn describe_write(rule: &WriteRule, number: usize) {
+    let methods = if rule.methods.is_empty() {
+        "any unsafe method".into()
+    } else {
+        joined(&rule.methods, " or ")
+    };
+    let what = if rule.prefixes.is_empty() && rule.tags.is_empty() {
+        "everything"
+    } else {
+        "its prefixes and tags"
+    };
+    row(
+        2,
+        "purge.on_write",
+        format!("{number}: {methods} on {} purges {what}", describe_scope(&rule.scope)),
+    );
+    let pairs = |pairs: &[(String, String)]| {
+        joined(pairs.iter().map(|(name, value)| format!("{name}={value}")), ", ")
+    };
+    for (key, value) in [
+        ("paths", rule.paths.0.join(", ")),
+        ("except_paths", rule.except_paths.0.join(", ")),
+        ("query", pairs(&rule.query.0)),
+        ("form", pairs(&rule.form.0)),
+        ("cookies", rule.cookies.0.join(", ")),
+        ("headers", headers(&rule.headers)),
+        ("status", joined(rule.status.iter().map(|status| status.as_u16()), ", ")),
+        ("response_headers", headers(&rule.response_headers)),
+    ] {
+        row(4, key, value);
+    }
+}
+
+/// The steps of the request phase, with the proxy's own functions.
+fn trace(settings: &Settings, method: &Method, url: &Url, fields: Lines) {
+    let (host, target, path) =
+        (url.host.as_deref().unwrap_or(b"localhost"), &url.target, resolved_path(&url.target));
+    let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
+    if crate::proxy::dialect::is_purge(method, target, &settings.purge) {
+        return row(0, "It is", "a purge, if it comes from `purge.allow`.");
+    }
+    let route = settings
+        .routes
+        .iter()
+        .find(|route| route.scope.takes(host, &path))
+        .unwrap_or(&settings.default_route);
+    describe_route(route);
+    let writes = settings
+        .purge
+        .on_write
+        .iter()
+        .zip(1..)
+        .filter(|(rule, _)| rule.takes(method, host, target, &fields));
+    let writes: Vec<_> = writes.map(|(_, number)| number).collect();
+    if !writes.is_empty() {
+        return row(
+            0,
+            "It goes past the cache, and purges if it succeeds:",
+            format!("`purge.on_write` rule {} takes it.", joined(writes, " and ")),
+        );
+    } else if ![Method::GET, Method::HEAD].contains(method) {
+        return row(
+            0,
+            "It goes past the cache:",
+            "only GET and HEAD use it. No `purge.on_write` rule takes it.",
+        );
+    } else if let Some(reason) = bypass(&fields, target, &route.cache) {
+        return row(0, "It goes past the cache:", format!("{}.", reason.describe().1));
+    }
+    let read = Read::new(host, target, fields.clone(), Sender::SELF, &route.cache);
+    row(0, "It is looked up as", text(&read.key));
+    if cookies(&fields).next().is_some() {
+        let kept = cookie_line(&fields, |name| route.cache.cookies.forwards(name));
+        row(
+            0,
+            "The origin sees",
+            kept.map_or("no cookie.".into(), |line| format!("the cookies {}", text(&line))),
+        );
+    }
+    if !read.credentials.is_anonymous() {
+        row(
+            0,
+            "It has a cookie or a credential, so",
+            "it shares a copy only if the origin gave that a lifetime.",
+        );
+    }
 }

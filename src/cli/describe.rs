@@ -17,10 +17,13 @@ const CLOSING_SECTIONS: &str = "\
 .B SIGHUP
 Reload the config file.
 .TP
+.B SIGUSR1
+Reopen the access log.
+.TP
 .B SIGUSR2
 Hand the listeners to a new process, started from the binary that is now on disk.
 .TP
-.BR SIGTERM \", \" SIGINT
+.BR SIGTERM \", \" SIGINT \", \" SIGQUIT
 Finish the requests in progress, and exit.
 .SH FILES
 .TP

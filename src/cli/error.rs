@@ -8,6 +8,7 @@ use crate::admin::BadPurge;
 use crate::cluster::NameInUse;
 use crate::config::{ConfigError, FileError, OriginUrl};
 use crate::demo::DemoError;
+use crate::metrics::access_log::OpenError;
 use crate::node::{BindError, StartError};
 use crate::origin::SetupError;
 use crate::simulate::log::UnusableLog;
@@ -56,6 +57,14 @@ pub enum CliError {
     NoAnswer { url: OriginUrl, cause: String },
     #[error("{0} does not answer as Freshet's admin API does; is `--admin` right?")]
     NotFreshet(OriginUrl),
+    #[error("`freshet top` needs a terminal; `freshet status` prints the same once")]
+    NoTerminal,
+    #[error("the node has stopped, or a new process has taken over")]
+    NodeStopped,
+    #[error("{}: {cause}", file.display())]
+    AccessLog { file: PathBuf, cause: OpenError },
+    #[error("the file has warnings, and --strict allows none")]
+    Warnings,
     #[error("{status}: {cause}")]
     Api { status: http::StatusCode, cause: String },
 }

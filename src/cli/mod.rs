@@ -1,5 +1,6 @@
 //! The commands of the `freshet` binary.
 
+mod api;
 mod args;
 mod check;
 mod demo_site;
@@ -11,8 +12,11 @@ mod remote;
 mod report;
 mod run;
 mod simulate;
+mod summary;
 mod systemd;
+mod tail;
 mod throttle;
+mod top;
 mod url_list;
 
 use std::io::Write;
@@ -29,7 +33,10 @@ pub fn main() -> ExitCode {
         Command::Run(args) => on_runtime(run::run(args)),
         Command::Demo(args) => on_runtime(run::demo(args)),
         Command::DemoSite(args) => on_runtime(demo_site::run(args)),
-        Command::Check { file } => check::check(file),
+        Command::Check(args) => check::check(args),
+        Command::Status(args) => on_runtime(remote::status(args)),
+        Command::Top(args) => on_runtime(top::top(args)),
+        Command::Tail(args) => on_runtime(tail::tail(args)),
         Command::Purge(args) => on_runtime(remote::purge(args)),
         Command::Explain(args) => on_runtime(remote::explain(args)),
         Command::Stale(args) => on_runtime(remote::stale(args)),

@@ -6,3 +6,18 @@ use std::io::Write;
 pub fn say(text: impl std::fmt::Display) {
     _ = writeln!(std::io::stdout(), "{text}");
 }
+
+pub fn warn(text: impl std::fmt::Display) {
+    _ = writeln!(std::io::stderr(), "warning: {text}");
+}
+
+/// Visitors choose URLs, so none may move the cursor or reorder a line.
+pub fn plain(text: &str) -> String {
+    text.replace(
+        |letter: char| {
+            letter.is_control()
+                || matches!(letter, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+        },
+        "?",
+    )
+}

@@ -1,33 +1,15 @@
-//! `freshet purge`, `explain` and `stale`, which talk to a running Freshet's admin API.
+//! `freshet purge`, `explain`, `stale` and `status`, which each ask a running Freshet one thing.
 
-use std::io::Write;
-use std::net::{Ipv4Addr, Ipv6Addr};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use clap::{ArgGroup, Args};
 
+use super::api::Target;
 use super::error::CliError;
-use super::output::say;
-use super::report;
+use super::output::{say, warn};
 use super::url_list::UrlList;
+use super::{report, summary};
 use crate::admin::{BadPurge, PurgeRequest};
-
-use crate::config::{DEFAULT_ADMIN, OriginTimeouts, OriginUrl, Source, read_secret};
-use crate::origin::{Client, FetchError, ResponseHead, credentials};
-use crate::semantics::fields::Lines;
-
-#[derive(Args)]
-struct Target {
-    /// The admin API's address [default: 127.0.0.1:8081]
-    #[arg(long, value_name = "ADDR", env = "FRESHET_ADMIN")]
-    admin: Option<OriginUrl>,
-    /// A file with the admin token
-    #[arg(long, value_name = "FILE", env = "FRESHET_TOKEN_FILE")]
-    token_file: Option<PathBuf>,
-    /// Take the address and the token from this config file
-    #[arg(short, long, value_name = "FILE")]
-    config: Option<PathBuf>,
-}
 
 #[derive(Args)]
 #[command(group(ArgGroup::new("what").required(true).multiple(true)))]
@@ -57,8 +39,11 @@ pub struct PurgeArgs {
 
 #[derive(Args)]
 pub struct ExplainArgs {
-    /// The URL as visitors request it, with its host
+    /// The URL as visitors request it; a bare path is taken on the host where it is read most
     url: String,
+    /// Also give the reason in the papers' terms
+    #[arg(long)]
+    details: bool,
     /// Print the API's JSON
     #[arg(long)]
     json: bool,
@@ -67,83 +52,12 @@ pub struct ExplainArgs {
 }
 
 #[derive(Args)]
-pub struct StaleArgs {
+pub struct StatusArgs {
     /// Print the API's JSON
     #[arg(long)]
     json: bool,
     #[command(flatten)]
     target: Target,
-}
-
-struct Api {
-    url: OriginUrl,
-    client: Client,
-    credentials: Lines,
-}
-
-impl Target {
-    fn connect(self) -> Result<Api, CliError> {
-        // The file may leave its origin to `--origin`, and none is needed here.
-        let source = |file| Source {
-            file: Some(file),
-            origin: Some(DEFAULT_ADMIN.into()),
-            ..Source::default()
-        };
-        let settings = self.config.map(|file| source(file).load()).transpose()?;
-        let (mut address, token) = settings.map_or((DEFAULT_ADMIN, None), |settings| {
-            (settings.admin.listen, settings.admin.token)
-        });
-        if address.ip().is_unspecified() {
-            address.set_ip(if address.is_ipv4() {
-                Ipv4Addr::LOCALHOST.into()
-            } else {
-                Ipv6Addr::LOCALHOST.into()
-            });
-        }
-        let token = self.token_file.as_deref().map(read_secret).transpose()?.or(token);
-        let credentials = credentials(token.as_ref());
-        let url = self.admin.unwrap_or(address.into());
-        Ok(Api { client: Client::new(url.clone(), OriginTimeouts::default())?, url, credentials })
-    }
-}
-
-impl Api {
-    /// The JSON of a 200, or the reason for anything else.
-    fn json(
-        &self,
-        answer: Result<(ResponseHead, Vec<u8>), FetchError>,
-    ) -> Result<serde_json::Value, CliError> {
-        let (head, body) = answer.map_err(|error| {
-            let cause = if let FetchError::Unreachable(cause) = &error {
-                cause.to_string()
-            } else {
-                error.label().into()
-            };
-            CliError::NoAnswer { url: self.url.clone(), cause }
-        })?;
-        let json: serde_json::Value = serde_json::from_slice(&body).unwrap_or_default();
-        match json["error"].as_str() {
-            Some(cause) => Err(CliError::Api { status: head.status, cause: cause.into() }),
-            None if head.status.is_success() && json.is_object() => Ok(json),
-            None => Err(self.not_freshet()),
-        }
-    }
-
-    /// Prints the answer's warnings, and returns the change's position.
-    async fn purge(&self, request: &PurgeRequest) -> Result<u64, CliError> {
-        let body = serde_json::json!(request).to_string();
-        let answer =
-            self.client.post_json("/v1/purge", self.credentials.clone(), body.as_bytes()).await;
-        let answer = self.json(answer)?;
-        for warning in answer["warnings"].as_array().into_iter().flatten() {
-            warn(warning.as_str().unwrap_or_default().replace(char::is_control, "?"));
-        }
-        answer["position"].as_u64().ok_or_else(|| self.not_freshet())
-    }
-
-    fn not_freshet(&self) -> CliError {
-        CliError::NotFreshet(self.url.clone())
-    }
 }
 
 pub async fn purge(args: PurgeArgs) -> Result<(), CliError> {
@@ -180,30 +94,36 @@ pub async fn purge(args: PurgeArgs) -> Result<(), CliError> {
     Ok(())
 }
 
-fn warn(text: impl std::fmt::Display) {
-    _ = writeln!(std::io::stderr(), "warning: {text}");
-}
-
 pub async fn explain(args: ExplainArgs) -> Result<(), CliError> {
     let api = args.target.connect()?;
     let url: String = form_urlencoded::byte_serialize(args.url.as_bytes()).collect();
-    let json =
-        api.json(api.client.get(&format!("/v1/explain?url={url}"), api.credentials.clone()).await)?;
+    let json = api.get(&format!("/v1/explain?url={url}")).await?;
     if args.json {
         say(format_args!("{json:#}"));
     } else {
-        report::explanation(&serde_json::from_value(json).map_err(|_| api.not_freshet())?);
+        report::explanation(&api.read(json)?, args.details);
     }
     Ok(())
 }
 
-pub async fn stale(args: StaleArgs) -> Result<(), CliError> {
+pub async fn stale(args: StatusArgs) -> Result<(), CliError> {
     let api = args.target.connect()?;
-    let json = api.json(api.client.get("/v1/stale", api.credentials.clone()).await)?;
+    let json = api.get("/v1/stale").await?;
     if args.json {
         say(format_args!("{json:#}"));
     } else {
-        report::stale(&serde_json::from_value(json).map_err(|_| api.not_freshet())?);
+        report::stale(&api.read(json)?);
+    }
+    Ok(())
+}
+
+pub async fn status(args: StatusArgs) -> Result<(), CliError> {
+    let api = args.target.connect()?;
+    let json = api.get("/v1/status").await?;
+    if args.json {
+        say(format_args!("{json:#}"));
+    } else {
+        summary::lines(&api.read(json)?, None).into_iter().for_each(say);
     }
     Ok(())
 }

@@ -2,29 +2,33 @@
 
 use std::time::Duration;
 
-use super::output::say;
+use super::output::{plain, say};
 use crate::cache::{Explanation, StaleReport};
 
-/// Visitors choose URLs, so none may move the cursor.
-fn plain(text: &str) -> String {
-    text.replace(char::is_control, "?")
-}
-
-pub fn explanation(it: &Explanation) {
+/// `with_details` adds the papers' equations.
+pub fn explanation(it: &Explanation, with_details: bool) {
     let row = |label: &str, text: String| say(format_args!("{label:<8} {}", plain(&text)));
     row("url", format!("{} (route {})", it.url, it.route));
     row("mode", it.mode.clone());
     row("reason", it.reason.clone());
-    row("reads", format!("{:.3}/s ({} seen)", it.read_rate, it.reads));
-    row(
-        "changes",
-        format!(
-            "{:.3}/s ({} seen); a version lives about {:.1} s",
-            it.change_rate, it.changes, it.version_life
-        ),
-    );
-    row("Su", format!("R_ij {:.2}, threshold {}", it.r_ij, it.threshold));
-    row("Fei", format!("U·N^(1+ε) {:.3}/s, R {:.3}/s", it.fei.left, it.fei.right));
+    it.last_result
+        .iter()
+        .filter(|last| **last != it.reason)
+        .for_each(|last| row("last", last.clone()));
+    // A rate over the first moments of an object means nothing.
+    let rate = |count: u32, per_second: f64| {
+        if count < 3 { String::new() } else { format!(", about {per_second:.2} a second") }
+    };
+    row("reads", format!("{} seen{}", it.reads, rate(it.reads, it.read_rate)));
+    let life = if it.changes > 0 {
+        format!("; a version lasts about {:.1} s", it.version_life)
+    } else {
+        String::new()
+    };
+    row("changes", format!("{} seen{life}", it.changes));
+    if with_details {
+        row("details", it.details.clone().unwrap_or("No rule has been applied to it.".into()));
+    }
     for copy in &it.copies {
         let mut text = format!(
             "{}, status {}, {} bytes, {:.0} s of {:.0} s",

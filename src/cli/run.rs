@@ -10,7 +10,7 @@ use super::error::CliError;
 use super::logging::Log;
 use super::output::say;
 use super::systemd;
-use crate::config::{LogSettings, OriginUrl, Source, values};
+use crate::config::{LogSettings, OriginUrl, Settings, Source, values};
 use crate::demo::Demo;
 use crate::node::Node;
 
@@ -49,18 +49,23 @@ fn listen(kind: SignalKind) -> Result<Signal, CliError> {
     signal(kind).map_err(CliError::Signals)
 }
 
-pub struct StopSignals([Signal; 2]);
+pub struct StopSignals([Signal; 3]);
 
 impl StopSignals {
     pub fn listen() -> Result<Self, CliError> {
-        Ok(Self([listen(SignalKind::terminate())?, listen(SignalKind::interrupt())?]))
+        Ok(Self([
+            listen(SignalKind::terminate())?,
+            listen(SignalKind::interrupt())?,
+            listen(SignalKind::quit())?,
+        ]))
     }
 
     pub async fn next(&mut self) {
-        let [terminate, interrupt] = &mut self.0;
+        let [terminate, interrupt, quit] = &mut self.0;
         tokio::select! {
             _ = terminate.recv() => {}
             _ = interrupt.recv() => {}
+            _ = quit.recv() => {}
         }
     }
 }
@@ -74,8 +79,10 @@ pub async fn run(args: RunArgs) -> Result<(), CliError> {
     };
     let (mut reloads, mut upgrades) =
         (listen(SignalKind::hangup())?, listen(SignalKind::user_defined2())?);
+    let mut rotations = listen(SignalKind::user_defined1())?;
     let settings = source.load()?;
     let (log, mut stop) = (Log::start(settings.log), StopSignals::listen()?);
+    log_warnings(&settings);
     let origin = settings.default_route.origin.url.clone();
     let node = Node::start(settings)?;
     for (scheme, addresses) in [("http", &node.listen), ("https", &node.listen_tls)] {
@@ -97,9 +104,13 @@ pub async fn run(args: RunArgs) -> Result<(), CliError> {
             reason = node.refused() => return Err(reason.into()),
             _ = reloads.recv() => {
                 systemd::reloading();
-                node.reload(&source, |settings| log.switch_to(settings.log)).await;
+                node.reload(&source, |settings| {
+                    log.switch_to(settings.log);
+                    log_warnings(settings);
+                }).await;
                 systemd::ready(std::process::id());
             }
+            _ = rotations.recv() => node.reopen_log().await,
             _ = upgrades.recv() => if upgrade(&node).await { break },
         }
     }
@@ -108,6 +119,10 @@ pub async fn run(args: RunArgs) -> Result<(), CliError> {
         () = stop.next() => {}
     }
     Ok(())
+}
+
+fn log_warnings(settings: &Settings) {
+    settings.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
 }
 
 /// Whether a new process has taken over.

@@ -263,6 +263,9 @@ impl Cluster {
         self.metrics.lease_held.set(self.has_lease().into());
         self.metrics.nodes.set(view.nodes().into());
         self.metrics.peers_up.set(view.peers().filter(|peer| peer.is_up()).count() as i64);
-        self.metrics.unlogged.set(self.log.outbox().len() as i64);
+        // In a healthy cluster a few are always on their way.
+        let outbox = self.log.outbox();
+        self.metrics.unlogged.set(if outbox.has_backlog() { outbox.len() as i64 } else { 0 });
+        drop(outbox);
     }
 }

@@ -74,7 +74,7 @@ pub const FILE: Keys = keys! {
         etcd_tls: PEM_FILES, tls: PEM_FILES,
         capacity: keys! { eta, radius, good_probe },
     },
-    log: keys! { access, format, level },
+    log: keys! { access, access_format, format, level },
     routes: keys! {
         name, host, path, extensions, origin, origin_host, origin_tls: ORIGIN_TLS, origin_health: ORIGIN_HEALTH,
         cache: cache_keys!(), consistency: CONSISTENCY, audit: AUDIT, timeouts: TIMEOUTS,

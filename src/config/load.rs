@@ -3,19 +3,40 @@
 use std::fmt;
 use std::path::PathBuf;
 
-use super::settings::Settings;
+use super::section::{Doubts, Problem};
+use super::settings::{AdminSettings, Settings};
 use super::source::Source;
 use super::{document, read, text, yaml_hints};
 
 impl Source {
     pub fn load(&self) -> Result<Settings, ConfigError> {
+        self.parse(&self.text()?)
+    }
+
+    /// The admin API's settings, for a command that must reach it even if the file has a mistake
+    /// elsewhere. With them comes that mistake.
+    pub fn load_admin(&self) -> Result<(AdminSettings, Option<ConfigError>), ConfigError> {
+        let text = self.text()?;
+        let mistake = match self.parse(&text) {
+            Ok(settings) => return Ok((settings.admin, None)),
+            Err(mistake) => mistake,
+        };
+        let root =
+            document::parse(&text).ok().or_else(|| document::parse(&admin_block(&text)?).ok());
+        match root.map(|root| read::admin_alone(&root, self)) {
+            Some(Ok(admin)) => Ok((admin, Some(mistake))),
+            _ => Err(mistake),
+        }
+    }
+
+    fn text(&self) -> Result<String, ConfigError> {
         let text = self.file.as_deref().map(text::read_file).transpose();
         let text = text.map_err(|cause| ConfigError {
             file: self.file.clone(),
             line: None,
             message: cause.to_string(),
         })?;
-        self.parse(&text.unwrap_or_default())
+        Ok(text.unwrap_or_default())
     }
 
     /// Reads `text` in place of the file's contents.
@@ -28,8 +49,29 @@ impl Source {
         let root = document::parse(text).map_err(|cause| error(cause.line(), cause.to_string()))?;
         let line =
             |path: &[_]| document::line_of(text, path).filter(|_| root != document::Node::Empty);
-        read::settings(&root, self).map_err(|problem| error(line(&problem.path), problem.message))
+        let doubts = Doubts::default();
+        let mut settings = read::settings(&root, self, &doubts)
+            .map_err(|problem| error(line(&problem.path), problem.message))?;
+        let place = |Problem { path, message }| ConfigError {
+            file: self.file.clone(),
+            line: line(&path),
+            message,
+        };
+        let mut warnings: Vec<_> = doubts.into_problems().into_iter().map(place).collect();
+        warnings.sort_by_key(|warning| warning.line);
+        settings.warnings = warnings.iter().map(ToString::to_string).collect();
+        Ok(settings)
     }
+}
+
+/// The lines of `admin:` in a file that is not valid YAML as a whole. `None` if it may be spelled otherwise.
+fn admin_block(text: &str) -> Option<String> {
+    let mut lines = text.lines().skip_while(|line| !line.starts_with("admin:"));
+    let Some(first) = lines.next() else {
+        return (!text.contains("admin\"") && !text.contains("token_file")).then(String::new);
+    };
+    let is_inside = |line: &&str| line.is_empty() || line.starts_with([' ', '#']);
+    Some([first].into_iter().chain(lines.take_while(is_inside)).collect::<Vec<_>>().join("\n"))
 }
 
 /// What is wrong, where, and what to do.

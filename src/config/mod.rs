@@ -1,7 +1,11 @@
 //! From a YAML file and the command line to validated [`Settings`].
 
+mod access_log;
 mod cluster;
 mod document;
+mod environment;
+mod habits;
+mod inert;
 mod keys;
 mod load;
 mod origin_url;
@@ -23,6 +27,7 @@ pub mod values;
 mod write_rule;
 mod yaml_hints;
 
+pub use access_log::{AccessFormat, AccessLogSettings, LogTarget};
 pub use cluster::{ClusterSettings, EtcdSettings, MAX_LEASE, TlsFiles};
 pub use load::ConfigError;
 pub use origin_url::OriginUrl;

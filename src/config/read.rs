@@ -4,7 +4,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 
 use super::document::Node;
 use super::read_write_rule::write_rules;
-use super::section::{Problem, Section};
+use super::section::{Doubts, Problem, Reading, Section};
 use super::serving::{self, collide};
 use super::settings::{
     AdminSettings, BackgroundLimits, ClientLimits, Networks, PurgeSettings, Settings,
@@ -15,7 +15,7 @@ use super::value_error::ValueError;
 use super::values::{
     address, count, network, number, or_off, path_prefix, positive_duration, size,
 };
-use super::{keys, read_route};
+use super::{inert, keys, read_route};
 
 pub const DEFAULT_LISTEN: SocketAddr =
     SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 8080);
@@ -23,14 +23,14 @@ pub const DEFAULT_ADMIN: SocketAddr =
     SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 8081);
 const DEFAULT_MEMORY: u64 = 256 << 20;
 
-pub fn settings(root: &Node, source: &Source) -> Result<Settings, Problem> {
-    let file = Section::open(root, Vec::new(), keys::FILE)?;
+pub fn settings(root: &Node, source: &Source, doubts: &Doubts) -> Result<Settings, Problem> {
+    let file = Section::open(root, Vec::new(), keys::FILE, doubts)?;
     let memory =
         file.section("cache")?.get("memory", size(1 << 20..=1 << 44))?.unwrap_or(DEFAULT_MEMORY);
     let default_route = read_route::default_route(&file, source, memory)?;
     let listen = listen(&file, source)?;
     let admin = admin(&file.section("admin")?, source, &listen)?;
-    Ok(Settings {
+    let settings = Settings {
         tls: serving::tls(&file, source, &[&listen[..], &[admin.listen]].concat())?,
         log: serving::log(&file.section("log")?)?,
         admin,
@@ -38,17 +38,35 @@ pub fn settings(root: &Node, source: &Source) -> Result<Settings, Problem> {
         threads: threads(&file)?,
         memory,
         purge: purge(&file.section("purge")?)?,
-        trusted_proxies: Networks(file.list("trusted_proxies", network)?.unwrap_or_default()),
+        trusted_proxies: networks(&file, "trusted_proxies")?,
         background: background(&file.section("background")?)?,
         clients: clients(&file.section("clients")?)?,
-        access_log: file
-            .section("log")?
-            .get("access", or_off(|path| Ok(source.resolve(path))))?
-            .flatten(),
+        access_log: super::access_log::read(&file.section("log")?, source)?,
         cluster: super::cluster::read(&file.section("cluster")?, source)?,
         routes: read_route::routes(&file, source, &default_route, memory)?,
         default_route,
-    })
+        warnings: Vec::new(),
+    };
+    inert::check_file(&file, &settings)?;
+    Ok(settings)
+}
+
+/// The `admin` block alone, whatever is wrong elsewhere.
+pub fn admin_alone(root: &Node, source: &Source) -> Result<AdminSettings, Problem> {
+    let block = match root {
+        Node::Map(entries) => entries.iter().filter(|(key, _)| key == "admin").cloned().collect(),
+        _ => Vec::new(),
+    };
+    let (root, doubts) = (Node::Map(block), Doubts::default());
+    admin(&Section::open(&root, Vec::new(), keys::FILE, &doubts)?.section("admin")?, source, &[])
+}
+
+fn networks(section: &Section, key: &str) -> Result<Networks, Problem> {
+    let read = |text: &str| match text.eq_ignore_ascii_case("localhost") {
+        true => Ok(Reading::all([network("127.0.0.1")?, network("::1")?])),
+        false => network(text).map(Reading::of),
+    };
+    Ok(Networks(section.loose_list(key, read)?.unwrap_or_default()))
 }
 
 fn listen(file: &Section, source: &Source) -> Result<Vec<SocketAddr>, Problem> {
@@ -100,7 +118,7 @@ fn purge(section: &Section) -> Result<PurgeSettings, Problem> {
         prefix => Ok(format!("{prefix}/")),
     };
     Ok(PurgeSettings {
-        allow: Networks(section.list("allow", network)?.unwrap_or_default()),
+        allow: networks(section, "allow")?,
         get_prefix: section.get("get_prefix", or_off(folder))?.flatten(),
         on_write: write_rules(section)?.into(),
     })

@@ -4,16 +4,17 @@ use std::time::Duration;
 
 use bytesize::ByteSize;
 
-use super::routes::{Scope, extension, host_pattern};
+use super::habits::{self, Widening};
+use super::inert;
+use super::routes::{Scope, extension};
 use super::section::{Problem, Section};
 use super::serving;
 use super::settings::{OriginSettings, OriginTimeouts, Route};
 use super::source::Source;
 use super::value_error::ValueError;
 use super::values::{
-    choice, duration_from, duration_or_zero, header_name, header_pattern, header_value,
-    ignored_text, label, name_pattern, number, or_off, path_prefix, percentage, positive_duration,
-    size, switch,
+    choice, duration_from, duration_or_zero, header_pattern, header_value, ignored_text, label,
+    number, or_off, percentage, positive_duration, size, switch,
 };
 use crate::consistency::tuning::{AuditTuning, Mode, Rule, Tuning};
 use crate::semantics::key::canonical_host;
@@ -62,14 +63,20 @@ pub fn routes(
             file.problem("cache", "its lists, copied to every route, expand to more than 64 MiB")
         );
     }
-    let mut routes: Vec<Route> = Vec::new();
+    let (mut routes, mut spellings): (Vec<Route>, Vec<_>) = Default::default();
     for (index, section) in sections.iter().enumerate() {
         let mut route = default.clone();
         route.name = section.get("name", label)?.unwrap_or_else(|| format!("route{}", index + 1));
+        let spelling =
+            ["host", "path"].map(|key| section.list(key, |text| Ok(text.to_lowercase())).ok());
         route.scope = Scope {
-            host: section.get("host", host_pattern)?,
-            path: section.get("path", path_prefix)?.unwrap_or_default(),
+            paths: not_empty(section, "path", section.loose_list("path", habits::paths)?)?,
             extensions: section.list("extensions", extension)?.unwrap_or_default(),
+            ..Scope::on_hosts(not_empty(
+                section,
+                "host",
+                section.loose_list("host", habits::hosts)?,
+            )?)
         };
         if let Some(urls) = serving::origin_urls(section)? {
             (route.origin.url, route.origin.fallbacks) = urls;
@@ -83,14 +90,33 @@ pub fn routes(
             ));
         }
         if let Some(duplicate) = routes.iter().find(|other| other.scope == route.scope) {
-            return Err(section.problem(
-                "path",
-                format!("route `{}` has the same host and path", duplicate.name),
-            ));
+            let message = format!("route `{}` has the same host and path", duplicate.name);
+            // Spelled otherwise, as `_` and no host are, the first release took both.
+            if spellings.contains(&spelling) {
+                return Err(section.problem("path", message));
+            }
+            section.warn(
+                if section.has("path") { "path" } else { "host" },
+                message + ", so this one is never used",
+            );
+            continue;
         }
+        spellings.push(spelling);
         insert(&mut routes, route);
     }
     Ok(routes)
+}
+
+/// An empty list would take every request, which nobody means by it.
+fn not_empty(
+    section: &Section,
+    key: &str,
+    list: Option<Vec<String>>,
+) -> Result<Vec<String>, Problem> {
+    match list {
+        Some(list) if list.is_empty() => Err(section.problem(key, "the value is missing")),
+        list => Ok(list.unwrap_or_default()),
+    }
 }
 
 /// Adds a route after those before it in the file, but ahead of any that would hide it entirely.
@@ -107,12 +133,17 @@ fn override_route(section: &Section, route: &mut Route, memory: u64) -> Result<(
             "a host such as `app.internal` or `app.internal:3000`",
         )),
     };
-    section.set("origin_host", &mut route.origin.host, or_off(host))?;
+    // nginx's ways to say what is the default here.
+    let host = |text: &str| {
+        if ["$host", "$http_host"].contains(&text) { Ok(None) } else { or_off(host)(text) }
+    };
+    section.set("origin_host", &mut route.origin.host, host)?;
     timeouts(&section.section("timeouts")?, &mut route.origin.timeouts)?;
     cache(&section.section("cache")?, &mut route.cache, memory)?;
     section.section("purge")?.set("covers_query", &mut route.cache.purges_cover_query, switch)?;
     consistency(&section.section("consistency")?, &mut route.tuning)?;
-    audit(&section.section("audit")?, &mut route.audit)
+    audit(&section.section("audit")?, &mut route.audit)?;
+    inert::check_route(section, route)
 }
 
 fn timeouts(section: &Section, timeouts: &mut OriginTimeouts) -> Result<(), Problem> {
@@ -146,23 +177,29 @@ fn cache(section: &Section, rules: &mut CacheRules, memory: u64) -> Result<(), P
         or_off(header_value),
     )?;
 
-    section.set_list("not_credentials", &mut rules.not_credentials, header_name)?;
+    section.set_loose_list("not_credentials", &mut rules.not_credentials, habits::header_names)?;
 
     section.set_list("never_store", &mut rules.never_store, header_pattern)?;
     let bypass = section.section("bypass")?;
-    bypass.set_list("cookies", &mut rules.bypass.cookies.0, name_pattern)?;
-    bypass.set_list("paths", &mut rules.bypass.paths, path_prefix)?;
-    bypass.set_list("headers", &mut rules.bypass.headers, header_name)?;
+    bypass.set_loose_list("cookies", &mut rules.bypass.cookies.0, habits::names(Widening::Safe))?;
+    bypass.set_loose_list("paths", &mut rules.bypass.paths, habits::paths)?;
+    bypass.set_loose_list("headers", &mut rules.bypass.headers, habits::header_names)?;
 
     let cookies = section.section("cookies")?;
-    rules.cookies.keep =
-        cookies.list("keep", name_pattern)?.map(Names).or(rules.cookies.keep.take());
-    cookies.set_list("drop", &mut rules.cookies.drop.0, name_pattern)?;
-    cookies.set_list("key", &mut rules.cookies.key.0, name_pattern)?;
+    rules.cookies.keep = cookies
+        .loose_list("keep", habits::names(Widening::Safe))?
+        .map(Names)
+        .or(rules.cookies.keep.take());
+    cookies.set_loose_list("drop", &mut rules.cookies.drop.0, habits::names(Widening::Unsafe))?;
+    cookies.set_loose_list("key", &mut rules.cookies.key.0, habits::names(Widening::Safe))?;
 
-    cookies.set_list("ignore", &mut rules.cookies.ignore.0, name_pattern)?;
+    cookies.set_loose_list(
+        "ignore",
+        &mut rules.cookies.ignore.0,
+        habits::names(Widening::Unsafe),
+    )?;
     let query = section.section("query")?;
-    query.set_list("ignore", &mut rules.query.ignore.0, name_pattern)?;
+    query.set_loose_list("ignore", &mut rules.query.ignore.0, habits::names(Widening::Unsafe))?;
     query.set("sort", &mut rules.query.sort, switch)
 }
 
@@ -190,6 +227,10 @@ fn consistency(section: &Section, tuning: &mut Tuning) -> Result<(), Problem> {
 }
 
 fn audit(section: &Section, audit: &mut AuditTuning) -> Result<(), Problem> {
-    section.set("sample", &mut audit.sample, number(0.0..=1.0))?;
+    let share = |text: &str| match text.strip_suffix('%') {
+        Some(percent) => Ok(number(0.0..=100.0)(percent.trim())? / 100.0),
+        None => or_off(number(0.0..=1.0))(text).map(Option::unwrap_or_default),
+    };
+    section.set("sample", &mut audit.sample, share)?;
     section.set("max_per_second", &mut audit.max_per_second, number(0.001..=100_000.0))
 }

@@ -4,10 +4,11 @@ use std::time::Duration;
 
 use http::{Method, StatusCode};
 
-use super::routes::{Scope, host_pattern};
+use super::habits::{self, Widening};
+use super::routes::Scope;
 use super::section::{Problem, Section};
 use super::value_error::ValueError;
-use super::values::{count, header_pattern, name_pattern, positive_duration};
+use super::values::{count, header_pattern, positive_duration};
 use super::write_rule::{Parameters, WriteRule};
 use crate::semantics::key::{Url, resolved_path};
 use crate::semantics::rules::Names;
@@ -30,13 +31,15 @@ fn write_rule(section: &Section) -> Result<WriteRule, Problem> {
     let usual_login_pages =
         || LOGIN_PAGES.iter().flat_map(|end| [format!("*{end}"), format!("*{end}/")]).collect();
     let rule = WriteRule {
-        scope: Scope { host: section.get("host", host_pattern)?, ..Scope::default() },
+        scope: Scope::on_hosts(section.loose_list("host", habits::hosts)?.unwrap_or_default()),
         methods: list(section, "methods", method)?,
         paths: Names(list(section, "paths", path_pattern)?),
         except_paths: Names(list(section, "except_paths", path_pattern)?),
         query: Parameters(list(section, "query", parameter)?),
         form: Parameters(list(section, "form", parameter)?),
-        cookies: Names(list(section, "cookies", name_pattern)?),
+        cookies: Names(
+            section.loose_list("cookies", habits::names(Widening::Safe))?.unwrap_or_default(),
+        ),
         headers: list(section, "headers", header_pattern)?,
         status: list(section, "status", status)?,
         response_headers: list(section, "response_headers", header_pattern)?,

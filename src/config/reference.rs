@@ -5,6 +5,7 @@ use std::io::Write;
 
 use serde_json::{Value, json};
 
+use super::document::{self, Node};
 use super::{Settings, Source, keys, values};
 
 const PAGE: &str = include_str!("../../docs/configuration.md");
@@ -112,4 +113,36 @@ fn the_values_on_the_page_are_those_that_load() {
             }
         }
     }
+}
+
+fn paths_in(node: &Node, prefix: &str) -> Vec<String> {
+    match node {
+        Node::List(items) => items.iter().flat_map(|item| paths_in(item, prefix)).collect(),
+        Node::Map(entries) => entries
+            .iter()
+            .flat_map(|(key, inner)| {
+                [vec![format!("{prefix}{key}")], paths_in(inner, &format!("{prefix}{key}."))]
+                    .concat()
+            })
+            .collect(),
+        Node::Empty | Node::Scalar(_) => Vec::new(),
+    }
+}
+
+#[test]
+fn the_example_file_has_every_setting_at_its_default() {
+    let text = include_str!("../../config/freshet.yaml");
+    let parse = |text| Source::default().parse(text).unwrap();
+    assert_eq!(parse(text), parse("origin: 127.0.0.1:3000"));
+
+    let uncommented: Vec<_> =
+        text.lines().skip(1).map(|line| line.strip_prefix("# ").unwrap_or(line)).collect();
+    let shown = paths_in(&document::parse(&uncommented.join("\n")).unwrap(), "");
+    let is_shown = |key: &String| {
+        shown.contains(key)
+            || key.strip_prefix("routes.").is_some_and(|key| shown.iter().any(|it| it == key))
+    };
+    let missing: Vec<_> = keys::FILE.paths().into_iter().filter(|key| !is_shown(key)).collect();
+    assert_eq!(missing, [""; 0]);
+    assert!(shown.iter().all(|key| keys::FILE.paths().contains(key)));
 }

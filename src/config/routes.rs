@@ -4,32 +4,42 @@ use super::value_error::ValueError;
 use crate::semantics::fields::is;
 use crate::semantics::key::{canonical_host, split_port};
 
+/// An empty list takes anything.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Scope {
-    /// Canonical, or `*.` and a domain. Without a port it matches on any port.
-    pub host: Option<String>,
-    /// Empty for every path.
-    pub path: String,
-    /// Each with its dot, in lower case. Empty for any.
+    /// Each is canonical, or `*.` and a domain. Without a port it matches on any port.
+    pub hosts: Vec<String>,
+    /// Prefixes.
+    pub paths: Vec<String>,
+    /// Each with its dot, in lower case.
     pub extensions: Vec<String>,
 }
 
 impl Scope {
-    /// `host` is canonical and `path` is resolved.
-    pub fn takes(&self, host: &[u8], path: &[u8]) -> bool {
-        self.takes_path(path) && self.takes_host(host)
+    pub(super) fn on_hosts(mut hosts: Vec<String>) -> Self {
+        if hosts.iter().any(|host| host == "*") {
+            hosts.clear();
+        }
+        Self { hosts, ..Self::default() }
     }
 
-    pub fn takes_path(&self, path: &[u8]) -> bool {
-        let has = |extension: &String| {
+    /// `host` is canonical and `path` is resolved.
+    pub fn takes(&self, host: &[u8], path: &[u8]) -> bool {
+        self.has_prefix_of(path) && self.takes_extension(path) && self.takes_host(host)
+    }
+
+    fn has_prefix_of(&self, path: &[u8]) -> bool {
+        any_or_empty(&self.paths, |prefix| path.starts_with(prefix.as_bytes()))
+    }
+
+    fn takes_extension(&self, path: &[u8]) -> bool {
+        any_or_empty(&self.extensions, |extension| {
             path.len().checked_sub(extension.len()).is_some_and(|at| is(&path[at..], extension))
-        };
-        path.starts_with(self.path.as_bytes())
-            && (self.extensions.is_empty() || self.extensions.iter().any(has))
+        })
     }
 
     fn takes_host(&self, host: &[u8]) -> bool {
-        self.host.as_ref().is_none_or(|pattern| {
+        any_or_empty(&self.hosts, |pattern| {
             [host, split_port(host).0].iter().any(|host| match pattern.strip_prefix('*') {
                 Some(domain) => host.ends_with(domain.as_bytes()),
                 None => *host == pattern.as_bytes(),
@@ -37,16 +47,20 @@ impl Scope {
         })
     }
 
+    /// Whether it would hide `other` entirely.
     pub(super) fn includes(&self, other: &Self) -> bool {
-        let host = other
-            .host
-            .as_ref()
-            .map_or(self.host.is_none(), |host| self.takes_host(host.as_bytes()));
-        let extensions = self.extensions.is_empty()
-            || (!other.extensions.is_empty()
-                && other.extensions.iter().all(|it| self.extensions.contains(it)));
-        host && extensions && other.path.starts_with(&self.path)
+        let takes_all = |ours: &[String], theirs: &[String], takes: &dyn Fn(&[u8]) -> bool| {
+            ours.is_empty()
+                || (!theirs.is_empty() && theirs.iter().all(|item| takes(item.as_bytes())))
+        };
+        takes_all(&self.hosts, &other.hosts, &|host| self.takes_host(host))
+            && takes_all(&self.paths, &other.paths, &|path| self.has_prefix_of(path))
+            && takes_all(&self.extensions, &other.extensions, &|end| self.takes_extension(end))
     }
+}
+
+fn any_or_empty(list: &[String], matches: impl Fn(&str) -> bool) -> bool {
+    list.is_empty() || list.iter().any(|item| matches(item))
 }
 
 /// `css`, `.css` or `*.css`.

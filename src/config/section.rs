@@ -1,19 +1,64 @@
 //! Reading one block of keys, with errors that name the key and suggest the right one.
 
+use std::cell::RefCell;
 use std::fmt::Write;
 
 use super::document::{Node, Step};
+use super::environment::{self, OPENING};
 use super::keys::{self, Keys};
 use super::suggest::{closest, quoted};
 use super::value_error::ValueError;
 use super::yaml_hints;
 
 const MAX_ITEMS: usize = 4096;
+const MAX_DOUBTS: usize = 32;
 
 #[derive(Debug)]
 pub struct Problem {
     pub path: Vec<Step>,
     pub message: String,
+}
+
+/// What is doubtful in a file that loads.
+#[derive(Default)]
+pub struct Doubts(RefCell<Vec<Problem>>);
+
+impl Doubts {
+    pub fn into_problems(self) -> Vec<Problem> {
+        self.0.into_inner()
+    }
+
+    fn add(&self, path: Vec<Step>, message: &str) {
+        let mut all = self.0.borrow_mut();
+        // A few values are read twice.
+        if all.len() < MAX_DOUBTS && !all.iter().any(|known| known.path == path) {
+            all.push(problem_at(path, message));
+        }
+    }
+}
+
+/// What one item of a list was taken to mean, and why that may not be what its writer meant.
+pub struct Reading<T> {
+    pub values: Vec<T>,
+    pub doubt: Option<String>,
+}
+
+impl<T> Reading<T> {
+    pub fn of(value: T) -> Self {
+        Self::all([value])
+    }
+
+    pub fn all(values: impl IntoIterator<Item = T>) -> Self {
+        Self { values: values.into_iter().collect(), doubt: None }
+    }
+
+    pub fn doubted(self, doubt: String) -> Self {
+        self.doubted_by(Some(doubt))
+    }
+
+    fn doubted_by(self, doubt: Option<String>) -> Self {
+        Self { doubt: doubt.or(self.doubt), ..self }
+    }
 }
 
 /// A block of the file. It knows all of its keys before any is read, so that a misspelt key is
@@ -22,10 +67,16 @@ pub struct Section<'a> {
     path: Vec<Step>,
     entries: &'a [(String, Node)],
     keys: Keys,
+    doubts: &'a Doubts,
 }
 
 impl<'a> Section<'a> {
-    pub fn open(node: &'a Node, path: Vec<Step>, keys: Keys) -> Result<Self, Problem> {
+    pub fn open(
+        node: &'a Node,
+        path: Vec<Step>,
+        keys: Keys,
+        doubts: &'a Doubts,
+    ) -> Result<Self, Problem> {
         let entries = match node {
             Node::Map(entries) => entries.as_slice(),
             Node::Empty => &[],
@@ -42,11 +93,16 @@ impl<'a> Section<'a> {
                 });
             }
         };
-        let section = Self { path, entries, keys };
+        let section = Self { path, entries, keys, doubts };
         // Keys that start with `x-` are free, as a place for anchors. `$schema` is for editors.
         let is_known = |key: &str| {
             key.starts_with("x-") || key == "$schema" || keys.0.iter().any(|(name, _)| *name == key)
         };
+        for (key, _) in
+            entries.iter().filter(|(key, _)| key.starts_with("x-forwarded-") || key == "x-real-ip")
+        {
+            section.warn(key, "a key that starts with `x-` is ignored; Freshet sets the forwarding headers itself");
+        }
         match entries.iter().find(|(key, _)| !is_known(key)) {
             Some((key, _)) => Err(section.unknown(key)),
             None => Ok(section),
@@ -102,6 +158,17 @@ impl<'a> Section<'a> {
         problem_at(self.path_to(key), message.as_ref())
     }
 
+    /// A warning about the value of `key`, if the block has one.
+    pub fn warn(&self, key: &str, message: impl AsRef<str>) {
+        if self.has(key) {
+            self.doubts.add(self.path_to(key), message.as_ref());
+        }
+    }
+
+    pub fn has(&self, key: &str) -> bool {
+        self.node(key).is_some()
+    }
+
     fn node(&self, key: &str) -> Option<&'a Node> {
         self.entries.iter().find(|(name, _)| name == key).map(|(_, node)| node)
     }
@@ -112,7 +179,12 @@ impl<'a> Section<'a> {
         key: &str,
         parse: impl Fn(&str) -> Result<T, ValueError>,
     ) -> Result<Option<T>, Problem> {
-        self.node(key).map(|node| scalar(node, self.path_to(key), &parse)).transpose()
+        let read = |text: &str| {
+            let value = parse(text)?;
+            yaml_hints::in_accepted(key, text).into_iter().for_each(|doubt| self.warn(key, doubt));
+            Ok(value)
+        };
+        self.node(key).map(|node| scalar(node, self.path_to(key), read)).transpose()
     }
 
     /// Replaces `value` if `key` is there.
@@ -144,13 +216,49 @@ impl<'a> Section<'a> {
         key: &str,
         parse: impl Fn(&str) -> Result<T, ValueError>,
     ) -> Result<Option<Vec<T>>, Problem> {
-        let items = self.items(key);
-        if items.as_ref().is_some_and(|items| items.len() > MAX_ITEMS) {
-            return Err(self.problem(key, format!("the list has more than {MAX_ITEMS} items")));
+        self.loose_list(key, |text| parse(text).map(Reading::of))
+    }
+
+    /// A list in which one item may stand for several. A variable may hold several, with commas between.
+    pub fn loose_list<T>(
+        &self,
+        key: &str,
+        read: impl Fn(&str) -> Result<Reading<T>, ValueError>,
+    ) -> Result<Option<Vec<T>>, Problem> {
+        let Some(items) = self.items(key) else { return Ok(None) };
+        let mut values = Vec::new();
+        for (item, path) in items {
+            let is_variable = matches!(item, Node::Scalar(text) if text.starts_with(OPENING) && text.ends_with('}'));
+            let read_all = |text: &str| match is_variable {
+                true => text
+                    .split(',')
+                    .map(str::trim)
+                    .filter(|part| !part.is_empty())
+                    .map(&read)
+                    .collect(),
+                false => Ok(vec![read(text)?.doubted_by(yaml_hints::in_accepted(key, text))]),
+            };
+            for reading in scalar(item, path.clone(), read_all)? {
+                values.extend(reading.values);
+                reading.doubt.into_iter().for_each(|doubt| self.doubts.add(path.clone(), &doubt));
+            }
+            if values.len() > MAX_ITEMS {
+                return Err(self.problem(key, format!("the list has more than {MAX_ITEMS} items")));
+            }
         }
-        items
-            .map(|items| items.into_iter().map(|(item, path)| scalar(item, path, &parse)).collect())
-            .transpose()
+        Ok(Some(values))
+    }
+
+    pub fn set_loose_list<T>(
+        &self,
+        key: &str,
+        list: &mut Vec<T>,
+        read: impl Fn(&str) -> Result<Reading<T>, ValueError>,
+    ) -> Result<(), Problem> {
+        if let Some(found) = self.loose_list(key, read)? {
+            *list = found;
+        }
+        Ok(())
     }
 
     pub fn set_list<T>(
@@ -167,12 +275,19 @@ impl<'a> Section<'a> {
 
     /// The block under `key`, which is empty if the key is absent.
     pub fn section(&self, key: &str) -> Result<Self, Problem> {
-        Self::open(self.node(key).unwrap_or(&Node::Empty), self.path_to(key), self.keys.under(key))
+        Self::open(
+            self.node(key).unwrap_or(&Node::Empty),
+            self.path_to(key),
+            self.keys.under(key),
+            self.doubts,
+        )
     }
 
     pub fn sections(&self, key: &str) -> Result<Vec<Self>, Problem> {
         let items = self.items(key).unwrap_or_default().into_iter();
-        items.map(|(item, path)| Self::open(item, path, self.keys.under(key))).collect()
+        items
+            .map(|(item, path)| Self::open(item, path, self.keys.under(key), self.doubts))
+            .collect()
     }
 }
 
@@ -183,7 +298,9 @@ fn scalar<T>(
 ) -> Result<T, Problem> {
     let parsed = match node {
         Node::Scalar(text) => {
-            parse(text.trim()).map_err(|error| match yaml_hints::in_value(text) {
+            let text = environment::expand(text, |name| std::env::var(name).ok())
+                .map_err(|error| problem_at(path.clone(), &error.to_string()))?;
+            parse(text.trim()).map_err(|error| match yaml_hints::in_value(&text) {
                 Some(hint) => format!("{error}; {hint}"),
                 None => error.to_string(),
             })

@@ -1,7 +1,7 @@
 //! Validated settings, with their defaults.
 
 use std::net::{IpAddr, SocketAddr};
-use std::path::PathBuf;
+
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,6 +9,7 @@ use ipnet::IpNet;
 use rustls::pki_types::CertificateDer;
 use tracing::Level;
 
+use super::access_log::AccessLogSettings;
 use super::cluster::ClusterSettings;
 use super::origin_url::OriginUrl;
 use super::pem::Certificate;
@@ -30,12 +31,14 @@ pub struct Settings {
     pub background: BackgroundLimits,
     pub clients: ClientLimits,
     pub log: LogSettings,
-    pub access_log: Option<PathBuf>,
+    pub access_log: Option<AccessLogSettings>,
     pub cluster: Option<ClusterSettings>,
     /// In the order in which they are tried.
     pub routes: Vec<Route>,
     /// For requests that no route takes.
     pub default_route: Route,
+    /// What is doubtful in the file, each with its line.
+    pub warnings: Vec<String>,
 }
 
 #[derive(Clone, Debug, PartialEq)]

@@ -94,7 +94,7 @@ fn a_slip_of_the_pen_is_named_as_that() {
         ("cache:\n  memory: 1GB\n threads: 2", "4: not valid YAML: this line is not indented as"),
         ("cache: { max_object: 16 }", "2: `cache.max_object`: `16` needs a unit"),
         ("origin_host: “a”", "these are typographic quotes"),
-        ("origin_host: ${HOST}", "environment variables are not expanded"),
+        ("origin_host: ${HOST}", "is written `${env:NAME}`"),
         ("threads: 2;", "remove the last character"),
         ("trusted_proxies: 10.0.0.1, 10.0.0.2", "several values go in brackets"),
         ("routes: [{ cache: { memory: 1g } }]", "a route cannot set it"),

@@ -47,12 +47,31 @@ fn needs_quotes(value: &str) -> bool {
     value.starts_with('[') && ["[:", ",:", "]:"].iter().any(|mark| unquoted.contains(mark))
 }
 
+const VARIABLES: &str =
+    "an environment variable is written `${env:NAME}`, and nginx's variables do not exist here";
+
+/// Why a value that was accepted may not be what its writer meant.
+pub fn in_accepted(key: &str, text: &str) -> Option<String> {
+    let is_size = ["memory", "max_object"].contains(&key);
+    let months =
+        text.strip_suffix('M').map(str::trim).filter(|number| number.parse::<f64>().is_ok());
+    if let Some(number) = months.filter(|_| !is_size && !["name", "node", "zone"].contains(&key)) {
+        Some(format!(
+            "`{text}` is read as minutes; write `{number}m` for that, or days as in `30d` for a month"
+        ))
+    } else if text.contains("${") || text.contains("$(") || text.contains("{{") {
+        Some(format!("it is taken to the letter; {VARIABLES}")).filter(|_| key != "ignore_in_body")
+    } else {
+        None
+    }
+}
+
 /// Why a value that was refused may have looked right to its writer.
 pub fn in_value(text: &str) -> Option<&'static str> {
     Some(if text.starts_with(['“', '”', '‘', '’', '„', '«']) {
         "these are typographic quotes, where YAML needs plain ones"
     } else if text.starts_with('$') || text.contains("${") {
-        "environment variables are not expanded"
+        VARIABLES
     } else if text.starts_with("~/") {
         "`~` is not expanded"
     } else if text.ends_with([';', ',']) {

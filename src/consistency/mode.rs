@@ -161,7 +161,7 @@ impl Decision {
 
 impl fmt::Display for Decision {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let evidence = &self.evidence;
+        let evidence = self.evidence.in_words();
         match self.reason {
             Reason::Configured => write!(out, "Its route sets the mode to {}.", self.mode.label()),
             Reason::NoChangeSeen => {
@@ -178,7 +178,7 @@ impl fmt::Display for Decision {
                 write!(out, "It is fetched again as soon as it changes: {evidence}.")
             }
             Reason::RuleNearlyHolds => {
-                write!(out, "It is still pushed, being within a quarter of the bar: {evidence}.")
+                write!(out, "It is still pushed, being nearly hot enough: {evidence}.")
             }
             Reason::RuleFails => write!(out, "After a change the next reader fetches: {evidence}."),
         }

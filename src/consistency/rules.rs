@@ -97,6 +97,34 @@ impl Evidence {
         }
     }
 
+    /// Without the papers' symbols, which its `Display` has.
+    pub fn in_words(&self) -> String {
+        let about =
+            |count: f64| if count < 10.0 { format!("{count:.1}") } else { format!("{count:.0}") };
+        let of_reads = |share: f64| {
+            format!(
+                "it has {:.2}% of the reads, and a push needs {:.2}%",
+                100.0 * share,
+                100.0 * self.min_share
+            )
+        };
+        let here = format!(
+            "a version gets about {} reads, and a push needs more than {}",
+            about(self.r_ij),
+            self.threshold
+        );
+        let worth = if self.fei_gain > self.fei_cost { "enough" } else { "too few" };
+        let everywhere =
+            format!("it has {worth} readers on all nodes together to be worth sending to them");
+        match self.rule {
+            Rule::Share => of_reads(self.share),
+            Rule::Residence => of_reads(self.residence),
+            _ if (self.r_ij > self.threshold) == self.holds(1.0) => here,
+            _ if self.nodes > 1 => everywhere,
+            _ => format!("it has {worth} reads for how often it has changed lately"),
+        }
+    }
+
     /// Whether the rule holds with its bar scaled by `leeway`; at 1 it is the paper's rule.
     pub fn holds(&self, leeway: f64) -> bool {
         let su = self.r_ij > leeway * self.threshold;

@@ -11,6 +11,9 @@ use super::serving;
 pub struct Metrics {
     pub(super) registry: Registry,
     pub(super) requests: IntCounterVec,
+    pub(super) passes: IntCounterVec,
+    pub(super) server_errors: IntCounterVec,
+    pub config_warnings: IntGauge,
     pub(super) request_seconds: HistogramVec,
     pub(super) audited_hits: CounterVec,
     pub(super) audits: IntCounterVec,
@@ -62,6 +65,13 @@ impl Metrics {
                 &["route", "result"],
                 "Requests: hit, stale (served old by permission), old_hit (found its copy changed, and waited), expired, miss or pass.",
             )?,
+            passes: define.counters(
+                "freshet_passes_total",
+                &["route", "reason"],
+                "Requests that went past the cache, or whose answers were not stored, by the detail in Cache-Status.",
+            )?,
+            server_errors: define.counters("freshet_origin_server_errors_total", &["route"], "Visitors' requests that the origin answered with a 5xx.")?,
+            config_warnings: define.add(IntGauge::new("freshet_config_warnings", "Settings in force that may not do what was meant; freshet check lists them."))?,
             request_seconds: define.histograms(
                 "freshet_request_duration_seconds",
                 &["result"],
@@ -155,7 +165,7 @@ impl Metrics {
             stale_target_reachable: define.gauges(
                 "freshet_stale_target_reachable",
                 &["route"],
-                "0 while the route is above its stale_target and cannot check more often, as the background's limits bind.",
+                "0 while the route is above its stale_target and cannot check more often: the background's limits bind, or its pages change too often.",
             )?,
             objects: define.gauges("freshet_objects", &["mode"], "Objects with a copy, by mode; from a sample when there are many.")?,
             memory_bytes: define.gauges(

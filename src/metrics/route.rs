@@ -1,6 +1,6 @@
 //! One route's series. They exist from the start, so that a ratio has both of its parts.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -10,8 +10,10 @@ use thread_local::ThreadLocal;
 
 use super::labels::{Finding, Purpose, Source};
 use super::registry::Metrics;
+use crate::clock::{self, Moment};
 use crate::content::{Unverifiable, Verdict};
 use crate::semantics::cache_status::Outcome;
+use crate::semantics::pass_reason::PassReason;
 
 const OUTCOMES: usize = Outcome::ALL.len();
 
@@ -29,6 +31,11 @@ pub struct RouteMetrics {
     fetched_bytes: [IntCounter; Source::ALL.len()],
     fetch_seconds: [Histogram; Source::ALL.len()],
     fetch_errors: IntCounterVec,
+    /// When a fetch last failed, and why.
+    last_error: Mutex<Option<(Moment, String)>>,
+    errors: AtomicU64,
+    pub server_errors: IntCounter,
+    passes: IntCounterVec,
     pushes: [IntCounter; 2],
 }
 
@@ -49,6 +56,7 @@ impl RouteMetrics {
         for kind in ["unreachable", "timeout", "closed", "invalid"] {
             all.fetch_errors.with_label_values(&[route, kind]);
         }
+        all.passes.with_label_values(&[route, PassReason::Method.describe().0]);
         let sources = Source::ALL.map(Source::label);
         Self {
             name: route.into(),
@@ -70,6 +78,10 @@ impl RouteMetrics {
                 .map(|source| all.fetched_bytes.with_label_values(&[route, source])),
             fetch_seconds: sources.map(|source| all.fetch_seconds.with_label_values(&[source])),
             fetch_errors: all.fetch_errors.clone(),
+            last_error: Mutex::default(),
+            errors: AtomicU64::new(0),
+            server_errors: all.server_errors.with_label_values(&[route]),
+            passes: all.passes.clone(),
             pushes: ["used", "wasted"].map(|result| all.pushes.with_label_values(&[route, result])),
         }
     }
@@ -145,7 +157,18 @@ impl RouteMetrics {
         self.fetched_bytes[source as usize].inc_by(bytes as u64);
     }
 
-    pub fn fetch_failed(&self, kind: &'static str) {
+    pub fn pass(&self, reason: PassReason) {
+        self.passes.with_label_values(&[&self.name, reason.describe().0]).inc();
+    }
+
+    /// How many fetches have failed, and when and why the last one did.
+    pub fn failures(&self) -> (u64, Option<(Moment, String)>) {
+        (self.errors.load(Relaxed), self.last_error.lock().clone())
+    }
+
+    pub fn fetch_failed(&self, kind: &'static str, cause: String) {
+        self.errors.fetch_add(1, Relaxed);
+        *self.last_error.lock() = Some((clock::now(), cause));
         self.fetch_errors.with_label_values(&[&self.name, kind]).inc();
     }
 

@@ -156,6 +156,10 @@ impl Node {
         }
     }
 
+    pub async fn reopen_log(&self) {
+        reload::reopen_log(&self.state).await;
+    }
+
     /// Hands the listeners to a new process, and returns its id. [`Self::stop`] is then due.
     pub async fn upgrade(&self) -> Result<u32, UpgradeError> {
         let successor = upgrade::start_successor(&self.cache.invalidator).await?;

@@ -29,15 +29,27 @@ enum ReloadError {
 /// Returns whether the new settings are in force. A failure changes nothing.
 pub async fn reload(state: &Arc<NodeState>, cache: &Arc<Cache>, source: &Source) -> bool {
     let Err(cause) = try_reload(state.clone(), cache.clone(), source.clone()).await else {
+        *state.reload_error.lock() = None;
         return true;
     };
+    *state.reload_error.lock() =
+        Some(format!("The last reload failed, and the settings are unchanged: {cause}"));
     tracing::error!("the reload failed, and the settings are unchanged: {cause}");
     // The signal may have come from logrotate, which knows nothing of the file.
-    let (node, config) = (state.clone(), state.config.load_full());
-    let reopen = move || node.access_log.switch_to(config.settings.access_log.as_deref());
-    _ = timeout(TIME_TO_LOAD, spawn_blocking(reopen)).await;
+    reopen_log(state).await;
     state.metrics.serving.reload_failed();
     false
+}
+
+/// If that fails, the lines go on to the file that is open.
+pub async fn reopen_log(state: &Arc<NodeState>) {
+    let (node, config) = (state.clone(), state.config.load_full());
+    let reopen = move || node.access_log.switch_to(config.settings.access_log.as_ref());
+    match timeout(TIME_TO_LOAD, spawn_blocking(reopen)).await {
+        Ok(Ok(Ok(()))) => tracing::info!("reopened the access log"),
+        Ok(Ok(Err(cause))) => tracing::error!("{cause}"),
+        _ => tracing::error!("reopening the access log took too long"),
+    }
 }
 
 async fn try_reload(

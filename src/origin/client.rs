@@ -47,11 +47,19 @@ impl Client {
         target: &str,
         fields: Lines,
     ) -> Result<(ResponseHead, Vec<u8>), FetchError> {
-        let (head, call) = self
-            .origin
-            .fetch(&self.request(Method::GET, target, fields, Framing::None), Purpose::Pass, drop)
-            .await?;
+        let (head, call) = self.open(target, fields).await?;
         Ok((head, whole_body(call).await?))
+    }
+
+    /// A GET whose body the caller reads.
+    pub async fn open(
+        &self,
+        target: &str,
+        fields: Lines,
+    ) -> Result<(ResponseHead, Call), FetchError> {
+        self.origin
+            .fetch(&self.request(Method::GET, target, fields, Framing::None), Purpose::Pass, drop)
+            .await
     }
 
     pub async fn post_json(
@@ -74,7 +82,7 @@ impl Client {
     }
 }
 
-async fn whole_body(mut call: Call) -> Result<Vec<u8>, FetchError> {
+pub async fn whole_body(mut call: Call) -> Result<Vec<u8>, FetchError> {
     let mut body = Vec::new();
     while let Some(part) = call.next_part().await? {
         body.extend_from_slice(&part);

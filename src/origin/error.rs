@@ -16,7 +16,7 @@ pub(super) const A_CONNECTION: &str = "a connection";
 pub enum FetchError {
     #[error("the origin cannot be reached: {0}")]
     Unreachable(Arc<str>),
-    #[error("timed out idle for {0} from the origin")]
+    #[error("timed out waiting for {0} from the origin")]
     Timeout(&'static str),
     #[error("the origin closed the connection before its response was complete")]
     Closed,
@@ -63,7 +63,7 @@ impl FetchError {
     /// Counts and logs it, unless it is the client's doing.
     pub(super) fn report(self, origin: &OriginUrl, metrics: &RouteMetrics) -> Self {
         if self != Self::Abandoned {
-            metrics.fetch_failed(self.label());
+            metrics.fetch_failed(self.label(), self.to_string());
             tracing::warn!(%origin, "{self}");
         }
         self

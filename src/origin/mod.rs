@@ -15,7 +15,7 @@ mod server;
 mod tls;
 
 pub use call::{Call, ResponseHead};
-pub use client::{Client, credentials};
+pub use client::{Client, credentials, whole_body};
 pub use error::{FetchError, SetupError};
 pub use fetch::Origin;
 pub use pinned::PinnedConnection;

@@ -98,13 +98,13 @@ impl Handler for Proxy {
             let served = Served {
                 method: &request.method,
                 host: &request.host,
+                version: request.version,
                 target: &request.target,
+                fields: &request.fields,
                 client: ends.remote.ip(),
                 arrived: arrival.at,
             };
-            if let Some(route) = &route {
-                record(&self.node, route, &served, status, &cache_status, copy);
-            }
+            record(&self.node, route.as_deref(), &served, status, &cache_status, copy)
         })
         .await
     }
@@ -112,7 +112,7 @@ impl Handler for Proxy {
     /// The hit path. It does nothing unless a whole copy answers.
     fn answer_at_once(
         &self,
-        Plain { is_head, host, target, fields }: Plain<'_, impl Fields + Copy>,
+        Plain { is_head, version, host, target, fields }: Plain<'_, impl Fields + Copy>,
         ends: &Ends,
         out: &mut Vec<u8>,
         start: impl FnOnce(&mut Vec<u8>, StatusCode),
@@ -143,13 +143,28 @@ impl Handler for Proxy {
         let outbound = Outbound::of_copy(&used, &fields, is_head);
         start(out, outbound.status);
         outbound.write_copy_fields(&used, &cache_status, arrival.at, out);
-        let served =
-            Served { method, host: &host, target, client: ends.remote.ip(), arrived: arrival.at };
-        record(&self.node, route, &served, outbound.status, &cache_status, Some(&used));
+        let served = Served {
+            method,
+            version,
+            host: &host,
+            target,
+            fields: &fields,
+            client: ends.remote.ip(),
+            arrived: arrival.at,
+        };
+        let window = if is_head { 0..0 } else { outbound.window() };
+        if let Some(mut line) =
+            record(&self.node, Some(route), &served, outbound.status, &cache_status, Some(&used))
+        {
+            line.add_bytes(
+                outbound.length.filter(|_| !is_head && !has_no_body(outbound.status)).unwrap_or(0)
+                    as usize,
+            );
+        }
         Some(Ready {
             status: outbound.status,
             length: outbound.length.filter(|_| !has_no_body(outbound.status)),
-            body: CopyPart(used.copy, if is_head { 0..0 } else { outbound.window() }),
+            body: CopyPart(used.copy, window),
         })
     }
 

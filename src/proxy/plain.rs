@@ -55,5 +55,9 @@ pub fn parse<'a, 'input: 'a>(
             return None;
         }
     }
-    Some(Parsed { request: Plain { is_head, host: host?, target, fields }, consumed, keep_alive })
+    Some(Parsed {
+        request: Plain { is_head, version: "1.1", host: host?, target, fields },
+        consumed,
+        keep_alive,
+    })
 }

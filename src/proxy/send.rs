@@ -11,6 +11,7 @@ use tokio::time::timeout;
 use super::forward::next_part_while_uploading;
 use super::outbound::Outbound;
 use super::payload::{CopyPart, Relay};
+use super::record::PendingLine;
 use crate::cache::{Body, Content, Response, Tunnel, UsedCopy};
 use crate::clock;
 use crate::semantics::fields::{Fields, is};
@@ -23,7 +24,33 @@ use crate::wire::Exchange;
 const WAIT_FOR_LENGTH: Duration = Duration::from_millis(500);
 
 /// `on_head` is told of the head just before that goes out.
-pub async fn send(
+pub async fn send<'a>(
+    exchange: &mut Exchange<'_>,
+    store: &Store,
+    response: Response,
+    on_head: impl FnOnce(&Request, StatusCode, Option<&UsedCopy>) -> Option<Box<PendingLine<'a>>>,
+) -> io::Result<()> {
+    let mut counted = Counted { line: None, exchange };
+    let Counted { line, exchange } = &mut counted;
+    send_content(exchange, store, response, |request, status, used| {
+        *line = on_head(request, status, used)
+    })
+    .await
+}
+
+/// Gives a request's line its bytes, even if the sending is cancelled.
+struct Counted<'a, 'b, 'c> {
+    line: Option<Box<PendingLine<'a>>>,
+    exchange: &'b mut Exchange<'c>,
+}
+
+impl Drop for Counted<'_, '_, '_> {
+    fn drop(&mut self) {
+        self.line.iter_mut().for_each(|line| line.add_bytes(self.exchange.body_bytes_sent()));
+    }
+}
+
+async fn send_content(
     exchange: &mut Exchange<'_>,
     store: &Store,
     Response { cache_status, content }: Response,

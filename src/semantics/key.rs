@@ -175,6 +175,16 @@ impl Url {
             target: [root, target].concat(),
         })
     }
+
+    /// As people type it, or copy it from a table: the scheme may be missing.
+    pub fn parse_typed(text: &str) -> Result<Self, BadUrl> {
+        let first = text.trim().split(['/', '?']).next().unwrap_or_default();
+        let is_host = (first.contains(['.', ':']) || first == "localhost") && !text.contains("://");
+        Self::parse(text.as_bytes()).or_else(|error| match is_host {
+            true => Self::parse(format!("http://{}", text.trim()).as_bytes()).map_err(|_| error),
+            false => Err(error),
+        })
+    }
 }
 
 impl From<&Key> for Url {

@@ -11,7 +11,9 @@ pub enum PassReason {
     AmbiguousPath,
     ConnectionLogin,
     Signed,
-    BypassRule,
+    BypassCookie,
+    BypassHeader,
+    BypassPath,
     Write,
     NeverStore,
     RequestNoStore,
@@ -47,7 +49,13 @@ impl PassReason {
                 ("connection-login", "its connection has logged in with NTLM or Negotiate")
             }
             Self::Signed => ("signed", "the request is signed, and is not spelled as its key is"),
-            Self::BypassRule => ("bypass-rule", "a `cache.bypass` rule matches"),
+            Self::BypassCookie => {
+                ("bypass-rule", "the request has a cookie that `cache.bypass.cookies` names")
+            }
+            Self::BypassHeader => {
+                ("bypass-rule", "the request has a header that `cache.bypass.headers` names")
+            }
+            Self::BypassPath => ("bypass-rule", "its path is under `cache.bypass.paths`"),
             Self::Write => ("write", "a `purge.on_write` rule matches"),
             Self::NeverStore => ("never-store", "it has a header in `cache.never_store`"),
             Self::RequestNoStore => ("request-no-store", "the request says `no-store`"),

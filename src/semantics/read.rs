@@ -51,11 +51,14 @@ pub fn bypass(request: &impl Fields, target: &[u8], rules: &CacheRules) -> Optio
         let path = resolved_path(target);
         rule.paths.iter().any(|prefix| starts_with(&path, prefix))
     };
-    let matches = rule.headers.iter().any(|name| request.has(name))
-        || (!rule.paths.is_empty() && by_path())
-        || (!rule.cookies.is_empty()
-            && cookies(request).any(|(name, _)| rule.cookies.matches(name)));
-    matches.then_some(PassReason::BypassRule)
+    if !rule.paths.is_empty() && by_path() {
+        Some(PassReason::BypassPath)
+    } else if rule.headers.iter().any(|name| request.has(name)) {
+        Some(PassReason::BypassHeader)
+    } else {
+        (!rule.cookies.is_empty() && cookies(request).any(|(name, _)| rule.cookies.matches(name)))
+            .then_some(PassReason::BypassCookie)
+    }
 }
 
 impl<F: Fields> Read<F> {

@@ -38,6 +38,13 @@ impl Hosts {
         }
     }
 
+    /// Those that readers have used, in order.
+    pub fn known(&self) -> Vec<Box<[u8]>> {
+        let mut hosts: Vec<_> = self.read.read().iter().cloned().collect();
+        hosts.sort();
+        hosts
+    }
+
     /// A warning, if a purge names a host that no reader has used.
     pub fn check(&self, change: &Change) -> Option<String> {
         let hosts = change.urls.iter().chain(&change.prefixes).filter_map(|url| url.host.clone());

@@ -4,16 +4,20 @@
 mod config;
 mod generation;
 mod hosts;
+mod passes;
 mod route;
 
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
+use parking_lot::Mutex;
 
 pub use config::ActiveConfig;
+pub use passes::LastResult;
 pub use route::RouteState;
 
 use self::hosts::Hosts;
+use self::passes::Passes;
 use crate::changes::Cause;
 use crate::cluster::{Cluster, PeerTlsError};
 use crate::config::{ClusterSettings, Settings};
@@ -32,6 +36,9 @@ pub struct NodeState {
     /// The public listeners' connections.
     pub visitors: Arc<ConnectionTracker>,
     pub hosts: Hosts,
+    pub passes: Passes,
+    /// Why the last reload failed, if it did.
+    pub reload_error: Mutex<Option<String>>,
 }
 
 /// Why settings cannot be put in force.
@@ -55,7 +62,7 @@ impl NodeState {
         for cause in Cause::ALL {
             metrics.changes.with_label_values(&[cause.label()]);
         }
-        for reason in ["forbidden", "malformed"] {
+        for reason in ["forbidden", "malformed", "unavailable"] {
             metrics.refused_purges.with_label_values(&[reason]);
         }
         for result in ["purged", "delayed", "failed"] {
@@ -68,12 +75,14 @@ impl NodeState {
         };
         Ok(Arc::new(Self {
             cluster: settings.cluster.as_ref().map(join).transpose()?,
-            access_log: AccessLog::open(settings.access_log.as_deref())?,
+            access_log: AccessLog::open(settings.access_log.as_ref())?,
             config: ArcSwap::from_pointee(ActiveConfig::new(settings, &metrics, None)?),
             metrics,
             pseudonym: format!("freshet-{:08x}", fastrand::u32(..)),
             visitors: Arc::default(),
             hosts: Hosts::default(),
+            passes: Passes::default(),
+            reload_error: Mutex::default(),
         }))
     }
 
@@ -81,7 +90,7 @@ impl NodeState {
     /// This blocks, and only one call may run at a time.
     pub fn reload(&self, settings: Settings) -> Result<Arc<ActiveConfig>, StateError> {
         let config = ActiveConfig::new(settings, &self.metrics, Some(&self.config.load_full()))?;
-        self.access_log.switch_to(config.settings.access_log.as_deref())?;
+        self.access_log.switch_to(config.settings.access_log.as_ref())?;
         Ok(self.config.swap(Arc::new(config)))
     }
 
@@ -95,6 +104,7 @@ impl NodeState {
                     .set(is_up.into());
             }
         }
+        self.metrics.config_warnings.set(self.config.load().settings.warnings.len() as i64);
         self.metrics.connections.set(self.visitors.open() as i64);
         if let Some(cluster) = &self.cluster {
             cluster.update_gauges();

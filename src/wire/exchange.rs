@@ -26,6 +26,7 @@ pub struct Exchange<'a> {
     state: &'a ConnectionState,
     pub(super) protocol: Protocol<'a>,
     sending: Sending,
+    body_bytes_sent: usize,
 }
 
 pub(super) enum Protocol<'a> {
@@ -60,7 +61,15 @@ impl<'a> Exchange<'a> {
         state: &'a ConnectionState,
         protocol: Protocol<'a>,
     ) -> Self {
-        Self { request, ends, stall_timeout, state, protocol, sending: Sending::NotStarted }
+        Self {
+            request,
+            ends,
+            stall_timeout,
+            state,
+            protocol,
+            body_bytes_sent: 0,
+            sending: Sending::NotStarted,
+        }
     }
 
     /// Ends the response. An error means that the client did not get a whole response.
@@ -182,6 +191,10 @@ impl<'a> Exchange<'a> {
         !matches!(self.sending, Sending::Nothing | Sending::Remaining(0))
     }
 
+    pub fn body_bytes_sent(&self) -> usize {
+        self.body_bytes_sent
+    }
+
     pub fn has_unsent_head(&self) -> bool {
         either_protocol!(&self.protocol, inner => inner.has_unsent_head())
     }
@@ -209,6 +222,7 @@ impl<'a> Exchange<'a> {
                 stream.send(part, self.sending == Sending::Remaining(0)).await?
             }
         }
+        self.body_bytes_sent += part.bytes().len();
         // The socket notices only when it waits, which it may never do again.
         if self.wants_body() && self.state.was_evicted() {
             return Err(io::ErrorKind::ConnectionAborted.into());

@@ -6,7 +6,7 @@ mod write_budget;
 
 use std::net::IpAddr;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use futures_util::FutureExt;
 use http::StatusCode;
@@ -214,7 +214,10 @@ impl Invalidator {
         self.shared.findings.note_change(&change, now);
         if let Some(access_log) = self.shared.node.access_log.if_on().filter(|_| !change.is_empty())
         {
-            access_log.write(Line { change: Some(logged(&change)), ..Line::default() });
+            access_log.write(
+                Line { change: Some(logged(&change)), ..Line::default() },
+                SystemTime::now(),
+            );
         }
         position
     }

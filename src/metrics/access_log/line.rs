@@ -1,23 +1,14 @@
-//! The access log: one JSON object a line, for each request and each change. `freshet simulate
-//! --log` reads the same types back.
+//! A line of the access log: for a request or for a change. `freshet simulate --log` and `freshet tail`
+//! read the same types back.
 
 use std::borrow::Cow;
-use std::fs::{File, OpenOptions};
-use std::io::{self, Write};
-use std::path::{Path, PathBuf};
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::fmt::Write;
 use std::time::SystemTime;
 
-use arc_swap::ArcSwapOption;
-use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use tracing_appender::non_blocking::{NonBlocking, NonBlockingBuilder, WorkerGuard};
 
-use super::secrets::mask;
+use crate::metrics::secrets::mask;
 
-/// Lines that wait for the disk. Past this they are dropped, so that no request waits.
-const MAX_QUEUED_LINES: usize = 8192;
 /// A line's URL is cut here.
 pub const MAX_URL: usize = 4096;
 
@@ -49,6 +40,16 @@ pub struct RequestLine<'a> {
     /// Until the response's head.
     #[serde(default)]
     pub seconds: f64,
+    /// Of the body, as far as it was handed to the connection.
+    #[serde(default)]
+    pub bytes: u64,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub user_agent: Option<Cow<'a, str>>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub referrer: Option<Cow<'a, str>>,
+    /// Only for the combined format.
+    #[serde(skip)]
+    pub version: &'static str,
     /// The copy's whole lifetime in seconds.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub lifetime: Option<f64>,
@@ -74,88 +75,53 @@ pub struct ChangeLine {
     pub soft: bool,
 }
 
-#[derive(Debug, thiserror::Error)]
-#[error("cannot open the access log {}: {cause}", path.display())]
-pub struct OpenError {
-    path: PathBuf,
-    cause: io::Error,
-}
-
-pub struct AccessLog {
-    file: Destination,
-    is_on: AtomicBool,
-    queue: NonBlocking,
-    writer: Mutex<Option<WorkerGuard>>,
-}
-
-/// The queue outlives the file, so a rotation loses no line.
-#[derive(Clone, Default)]
-struct Destination(Arc<ArcSwapOption<File>>);
-
-impl Write for Destination {
-    fn write(&mut self, lines: &[u8]) -> io::Result<usize> {
-        if let Some(Err(error)) = self.0.load_full().map(|file| (&*file).write_all(lines)) {
-            tracing::warn!("cannot write the access log: {error}");
+impl Line<'_> {
+    /// Sets its time, and hides what looks like a secret in its URLs.
+    pub(super) fn finish(&mut self, at: SystemTime) {
+        self.time =
+            humantime::format_rfc3339_micros(at.max(SystemTime::UNIX_EPOCH)).to_string().into();
+        if let Some(request) = &mut self.request {
+            for url in [&mut request.target].into_iter().chain(&mut request.referrer) {
+                if let Cow::Owned(masked) = mask(url) {
+                    *url = masked.into();
+                }
+            }
         }
-        Ok(lines.len())
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
-}
-
-impl AccessLog {
-    pub fn open(path: Option<&Path>) -> Result<Self, OpenError> {
-        let (file, builder) = (Destination::default(), NonBlockingBuilder::default());
-        let builder = builder.buffered_lines_limit(MAX_QUEUED_LINES).thread_name("access-log");
-        let (queue, guard) = builder.finish(io::BufWriter::new(file.clone()));
-        let log =
-            Self { file, is_on: AtomicBool::default(), queue, writer: Mutex::new(Some(guard)) };
-        log.switch_to(path).map(|()| log)
-    }
-
-    /// Opens the file afresh, or with `None`, turns the log off.
-    pub fn switch_to(&self, path: Option<&Path>) -> Result<(), OpenError> {
-        if let Some(path) = path {
-            let file = OpenOptions::new().create(true).append(true).open(path);
-            let file = file.map_err(|cause| OpenError { path: path.into(), cause })?;
-            self.file.0.store(Some(Arc::new(file)));
-        } else {
-            self.file.0.store(None);
-        }
-        self.is_on.store(path.is_some(), Relaxed);
-        Ok(())
-    }
-
-    pub fn if_on(&self) -> Option<&Self> {
-        self.is_on.load(Relaxed).then_some(self)
-    }
-
-    /// Writes out what is queued. Later lines are dropped.
-    pub fn close(&self) {
-        self.writer.lock().take();
-    }
-
-    pub fn write(&self, mut line: Line) {
-        line.time = humantime::format_rfc3339_micros(SystemTime::now().max(SystemTime::UNIX_EPOCH))
-            .to_string()
-            .into();
-        if let Some(request) = &mut line.request
-            && let Cow::Owned(masked) = mask(&request.target)
-        {
-            request.target = masked.into();
-        }
-        if let Some(change) = &mut line.change {
+        if let Some(change) = &mut self.change {
             change
                 .urls
                 .iter_mut()
                 .chain(&mut change.prefixes)
                 .for_each(|url| *url = mask(url).into());
         }
-        if let Ok(mut text) = serde_json::to_vec(&line) {
-            text.push(b'\n');
-            _ = self.queue.clone().write(&text);
-        }
     }
+
+    pub(super) fn json(&self) -> Option<String> {
+        serde_json::to_string(self).ok().map(|text| text + "\n")
+    }
+
+    /// nginx's `combined`, which has no line for a change.
+    pub(super) fn combined(&self) -> Option<String> {
+        let request = self.request.as_ref()?;
+        let time =
+            chrono::DateTime::parse_from_rfc3339(&self.time).ok()?.format("%d/%b/%Y:%H:%M:%S %z");
+        let RequestLine { client, status, bytes, version, .. } = request;
+        let [method, target] = [&request.method, &request.target].map(|text| escaped(text));
+        let [referrer, agent] = [&request.referrer, &request.user_agent]
+            .map(|text| text.as_deref().map_or("-".into(), escaped));
+        Some(format!(
+            "{client} - - [{time}] \"{method} {target} HTTP/{version}\" {status} {bytes} \"{referrer}\" \"{agent}\"\n"
+        ))
+    }
+}
+
+/// As nginx does, so that no visitor's text can end a field or a line.
+fn escaped(text: &str) -> String {
+    text.bytes().fold(String::new(), |mut out, byte| {
+        match byte {
+            b' '..=b'~' if byte != b'"' && byte != b'\\' => out.push(byte.into()),
+            _ => _ = write!(out, "\\x{byte:02X}"),
+        }
+        out
+    })
 }

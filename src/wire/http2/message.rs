@@ -63,7 +63,7 @@ pub fn plain(request: &Incoming) -> Option<Plain<'_, Received<'_>>> {
         && is_plain_target(target)
         && !fields.pairs().any(is_of_hop)
         && request.body().is_end_stream();
-    is_plain.then_some(Plain { is_head, host: fields.host, target, fields })
+    is_plain.then_some(Plain { is_head, version: "2", host: fields.host, target, fields })
 }
 
 pub fn request(request: &Incoming) -> Result<Request, Refusal> {

@@ -1,0 +1,127 @@
+//! The admin API of a running Freshet, as the commands reach it.
+
+use std::net::{Ipv4Addr, Ipv6Addr};
+use std::path::PathBuf;
+
+use clap::Args;
+use serde::de::DeserializeOwned;
+
+use super::error::CliError;
+use super::output::{plain, warn};
+use crate::admin::PurgeRequest;
+use crate::config::{DEFAULT_ADMIN, OriginTimeouts, OriginUrl, Source, read_secret};
+use crate::origin::{Call, Client, FetchError, ResponseHead, credentials, whole_body};
+use crate::semantics::fields::Lines;
+
+#[derive(Args)]
+pub struct Target {
+    /// The admin API's address [default: 127.0.0.1:8081]
+    #[arg(long, value_name = "ADDR", env = "FRESHET_ADMIN")]
+    admin: Option<OriginUrl>,
+    /// A file with the admin token
+    #[arg(long, value_name = "FILE", env = "FRESHET_TOKEN_FILE")]
+    token_file: Option<PathBuf>,
+    /// Take the address and the token from this config file
+    #[arg(short, long, value_name = "FILE")]
+    config: Option<PathBuf>,
+}
+
+pub struct Api {
+    url: OriginUrl,
+    client: Client,
+    credentials: Lines,
+}
+
+impl Target {
+    pub fn connect(self) -> Result<Api, CliError> {
+        // The file may leave its origin to `--origin`, and none is needed here.
+        let source = |file| Source {
+            file: Some(file),
+            origin: Some(DEFAULT_ADMIN.into()),
+            ..Source::default()
+        };
+        let (mut address, mut token) = (DEFAULT_ADMIN, None);
+        if let Some(file) = self.config {
+            let (admin, mistake) = source(file).load_admin()?;
+            mistake.into_iter().for_each(|mistake| {
+                warn(format_args!("only `admin` is read, since the file has a mistake: {mistake}"))
+            });
+            (address, token) = (admin.listen, admin.token);
+        }
+        if address.ip().is_unspecified() {
+            address.set_ip(if address.is_ipv4() {
+                Ipv4Addr::LOCALHOST.into()
+            } else {
+                Ipv6Addr::LOCALHOST.into()
+            });
+        }
+        let token = self.token_file.as_deref().map(read_secret).transpose()?.or(token);
+        let credentials = credentials(token.as_ref());
+        let url = self.admin.unwrap_or(address.into());
+        Ok(Api { client: Client::new(url.clone(), OriginTimeouts::default())?, url, credentials })
+    }
+}
+
+impl Api {
+    /// The JSON of a 200, or the reason for anything else.
+    fn json(
+        &self,
+        answer: Result<(ResponseHead, Vec<u8>), FetchError>,
+    ) -> Result<serde_json::Value, CliError> {
+        let (head, body) = answer.map_err(|error| self.no_answer(&error))?;
+        let json: serde_json::Value = serde_json::from_slice(&body).unwrap_or_default();
+        match json["error"].as_str() {
+            Some(cause) => Err(CliError::Api { status: head.status, cause: cause.into() }),
+            None if head.status.is_success() && json.is_object() => Ok(json),
+            None => Err(self.not_freshet()),
+        }
+    }
+
+    /// Prints the answer's warnings, and returns the change's position.
+    pub async fn purge(&self, request: &PurgeRequest) -> Result<u64, CliError> {
+        let body = serde_json::json!(request).to_string();
+        let answer =
+            self.client.post_json("/v1/purge", self.credentials.clone(), body.as_bytes()).await;
+        let answer = self.json(answer)?;
+        for warning in answer["warnings"].as_array().into_iter().flatten() {
+            warn(plain(warning.as_str().unwrap_or_default()));
+        }
+        answer["position"].as_u64().ok_or_else(|| self.not_freshet())
+    }
+
+    pub async fn get(&self, target: &str) -> Result<serde_json::Value, CliError> {
+        self.json(self.client.get(target, self.credentials.clone()).await)
+    }
+
+    pub fn read<T: DeserializeOwned>(&self, json: serde_json::Value) -> Result<T, CliError> {
+        serde_json::from_value(json).map_err(|_| self.not_freshet())
+    }
+
+    /// An answer whose body goes on.
+    pub async fn open(&self, target: &str) -> Result<Call, CliError> {
+        let (head, call) = self
+            .client
+            .open(target, self.credentials.clone())
+            .await
+            .map_err(|error| self.no_answer(&error))?;
+        if head.status.is_success() && head.length.is_none() {
+            return Ok(call);
+        }
+        Err(self
+            .json(whole_body(call).await.map(|body| (head, body)))
+            .err()
+            .unwrap_or(self.not_freshet()))
+    }
+
+    pub fn no_answer(&self, error: &FetchError) -> CliError {
+        let cause = match error {
+            FetchError::Unreachable(cause) => cause.to_string(),
+            other => other.label().into(),
+        };
+        CliError::NoAnswer { url: self.url.clone(), cause }
+    }
+
+    fn not_freshet(&self) -> CliError {
+        CliError::NotFreshet(self.url.clone())
+    }
+}
