@@ -16,4 +16,5 @@ cache:
 #   allow: [127.0.0.1]          # who may send PURGE and BAN, as CMS plugins do
 
 # log:
-#   access: /var/log/freshet/access.log
+#   access: /var/log/freshet/access.log   # rotated daily
+#   access_format: json                   # or combined
