@@ -4,13 +4,16 @@ export PATH := $(PATH):$(HOME)/.cargo/bin:/usr/sbin
 SUITE := target/cache-tests/node_modules/http-cache-tests
 
 TOOLS := node_modules/.package-lock.json
+# Wagtail, and the tools that check its test site.
+PYTHON := target/python
+NEXTJS := target/nextjs
 # The cargo profile of `deb` and `check-install`.
 PROFILE ?= release
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 
 .PHONY: generated deb check-install
-.PHONY: build demo test lint conformance faults fuzz soak
 .PHONY: bench bench-cluster bench-cost bench-fresh bench-live bench-threads
+.PHONY: build demo test test-nextjs lint conformance faults fuzz soak
 
 build:
 	@scripts/need build
@@ -22,17 +25,24 @@ demo:
 	cargo build --locked
 	$(TARGET)/debug/freshet demo $(ARGS)
 
-test: lint $(SUITE)
-	@scripts/need mediawiki etcd prometheus chromium
+test: lint $(SUITE) $(PYTHON)/installed
+	@scripts/need mediawiki wordpress etcd prometheus chromium tmux
 	cargo test --locked --features servers
 
-lint: $(TOOLS)
+test-nextjs: $(TOOLS) $(NEXTJS)/.next/BUILD_ID
+	@scripts/need build chromium
+	cargo test --locked --features nextjs --test it apps::nextjs
+
+lint: $(TOOLS) $(PYTHON)/installed
 	@scripts/need build rustfmt clippy shellcheck
 	cargo fmt --check
 	cargo fmt --check --manifest-path fuzz/Cargo.toml
 	cargo clippy --locked --all-targets --all-features -- -D warnings
 	shellcheck .ci/run scripts/need scripts/deb scripts/check-install packaging/debian/freshet.postinst
 	npm run --silent lint
+	$(PYTHON)/bin/ruff format --no-cache --check tests/fixtures/wagtail
+	$(PYTHON)/bin/ruff check --no-cache tests/fixtures/wagtail
+	cd tests/fixtures/wagtail && $(CURDIR)/$(PYTHON)/bin/mypy --cache-dir $(CURDIR)/target/mypy .
 	node packaging/grafana/dashboard.js | cmp - packaging/grafana/freshet.json || $(OUTDATED)
 	node scripts/schema.js | cmp - config/freshet.schema.json || $(OUTDATED)
 
@@ -45,6 +55,20 @@ generated: $(TOOLS)
 $(TOOLS): package-lock.json
 	@scripts/need npm
 	npm ci --no-audit --no-fund --ignore-scripts
+
+$(PYTHON)/installed: tests/fixtures/wagtail/requirements.txt
+	@scripts/need python
+	python3 -m venv $(PYTHON)
+	$(PYTHON)/bin/pip install --quiet --disable-pip-version-check --requirement $<
+	touch $@
+
+$(NEXTJS)/.next/BUILD_ID: $(shell find tests/fixtures/nextjs -type f)
+	@scripts/need npm
+	rm -rf $(NEXTJS)
+	mkdir -p target
+	cp -R tests/fixtures/nextjs $(NEXTJS)
+	cd $(NEXTJS) && npm ci --no-audit --no-fund --ignore-scripts
+	cd $(NEXTJS) && NEXT_TELEMETRY_DISABLED=1 node_modules/.bin/next build
 
 deb:
 	@scripts/need build debhelper

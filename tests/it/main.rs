@@ -4,6 +4,8 @@
 mod support;
 
 mod admin;
+#[cfg(feature = "servers")]
+mod apps;
 mod audit;
 mod bad_input;
 mod caching;
@@ -22,8 +24,6 @@ mod imports;
 mod large_bodies;
 mod limits;
 mod logs;
-#[cfg(feature = "servers")]
-mod mediawiki;
 mod modes;
 #[cfg(feature = "servers")]
 mod monitoring;

@@ -6,13 +6,12 @@ use std::process::{Command, Stdio};
 
 use tempfile::TempDir;
 
-use crate::support::freshet::BINARY;
+use super::{NO_AUDIT, PASSWORD, Visitor, start_freshet};
 use crate::support::process::{Process, free_address};
 use crate::support::{Freshet, Message, request};
 
 const ROOT: &str = "/usr/share/mediawiki";
 const PAGE: &str = "/index.php/Scores";
-const PASSWORD: &str = "only-for-this-test";
 
 struct Wiki {
     freshet: Freshet,
@@ -61,21 +60,8 @@ impl Wiki {
             .env("PHP_CLI_SERVER_WORKERS", "4")
             .stderr(Stdio::null());
         let php = Process::serve(&mut server, origin).await;
-        let flags = [
-            "--origin",
-            &origin.to_string(),
-            "--listen",
-            &public.to_string(),
-            "--admin",
-            "127.0.0.1:0",
-        ];
-        let config =
-            format!("{}\naudit: {{ sample: 0 }}", include_str!("../../config/mediawiki.yaml"));
-        Self {
-            freshet: Freshet::start_as(Command::new(BINARY), &config, &flags).await,
-            _php: php,
-            folder,
-        }
+        let config = format!("{}\n{NO_AUDIT}", include_str!("../../../config/mediawiki.yaml"));
+        Self { freshet: start_freshet(&config, origin, public).await, _php: php, folder }
     }
 
     /// Returns when the wiki has sent its purges.
@@ -98,27 +84,9 @@ impl Wiki {
         std::fs::read(self.folder.path().join("renders")).unwrap_or_default().len()
     }
 
-    /// Logs in through Freshet, and returns the `Cookie` line that a browser would then send.
-    async fn log_in(&self) -> String {
-        let mut jar = std::collections::BTreeMap::new();
-        let mut keep = |answer: &Message| {
-            let set =
-                answer.headers.iter().filter(|(name, _)| name.eq_ignore_ascii_case("set-cookie"));
-            jar.extend(
-                set.filter_map(|(_, value)| value.split(';').next()?.split_once('='))
-                    .map(|(name, value)| (name.to_owned(), value.to_owned())),
-            );
-            format!(
-                "\nCookie: {}",
-                jar.iter()
-                    .map(|(name, value)| format!("{name}={value}"))
-                    .collect::<Vec<_>>()
-                    .join("; ")
-            )
-        };
-        let tokens =
-            request(self.address(), "GET /api.php?action=query&meta=tokens&type=login&format=json")
-                .await;
+    async fn log_in(&self) -> Visitor {
+        let mut admin = Visitor::new(self.address());
+        let tokens = admin.get("/api.php?action=query&meta=tokens&type=login&format=json").await;
         let form = form_urlencoded::Serializer::new(String::new())
             .extend_pairs([
                 ("action", "clientlogin"),
@@ -132,13 +100,9 @@ impl Wiki {
                 tokens.json()["query"]["tokens"]["logintoken"].as_str().unwrap(),
             )
             .finish();
-        let login = format!(
-            "POST /api.php\nContent-Type: application/x-www-form-urlencoded{}\n\n{form}",
-            keep(&tokens)
-        );
-        let answer = request(self.address(), &login).await;
+        let answer = admin.post("/api.php", &form).await;
         assert_eq!(answer.json()["clientlogin"]["status"], "PASS", "{answer:?}");
-        keep(&answer)
+        admin
     }
 }
 
@@ -165,11 +129,11 @@ async fn each_edit_shows_at_once_and_is_rendered_at_most_twice() {
 async fn logged_in_and_anonymous_pages_never_mix_and_an_analytics_cookie_still_hits() {
     let wiki = Wiki::start().await;
     let is_personal = |page: &Message| page.body.contains("\"wgUserName\":\"Admin\"");
-    let session = wiki.log_in().await;
+    let mut admin = wiki.log_in().await;
     for (edit, session_first) in [("First.", true), ("Second.", false)] {
         wiki.edit(edit).await;
         for has_session in [session_first, !session_first, true, false] {
-            let page = wiki.read(if has_session { &session } else { "" }).await;
+            let page = if has_session { admin.get(PAGE).await } else { wiki.read("").await };
             assert!(
                 page.body.contains(edit) && is_personal(&page) == has_session,
                 "{}",
