@@ -5,6 +5,7 @@ use std::path::Path;
 use std::process::{Command, Stdio};
 use std::time::Instant;
 
+use futures_util::future::join_all;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
@@ -371,11 +372,16 @@ async fn a_flood_of_comments_purges_seldom_and_the_last_one_still_shows() {
 #[tokio::test]
 async fn an_edit_from_the_command_line_is_found_by_the_stale_target() {
     let blog = Blog::start().await;
-    until("a hit", async || blog.read(POST).await.is_hit()).await;
-    let edit = "require 'wp-load.php'; wp_update_post(['ID' => 1, 'post_title' => 'One nil']);";
+    // The feed keeps its `ETag` through this edit.
+    let targets = [POST, CATEGORY_FEED];
+    for target in targets {
+        until("a hit", async || blog.read(target).await.is_hit()).await;
+    }
+    let edit = "require 'wp-load.php'; wp_update_term(2, 'category', ['name' => 'Football']);";
     succeed(php(&blog.folder, blog.freshet.address, &["-r", edit])).await;
     let edited = Instant::now();
-    until("the edit", async || blog.read(POST).await.body.contains("One nil")).await;
+    let is_found = async |target| blog.read(target).await.body.contains("Football");
+    until("the edit", async || join_all(targets.map(is_found)).await == [true, true]).await;
     println!("found after {:.1?}", edited.elapsed());
 }
 
