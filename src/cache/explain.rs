@@ -196,7 +196,10 @@ impl Explainer<'_> {
         let copies =
             object.copies().iter().map(|copy| self.explain_copy(object, copy, now)).collect();
         let source = self.explain_source(route, object);
-        let learned = self.comparer.find(&object.key);
+        let learned = object
+            .copies()
+            .iter()
+            .find_map(|copy| self.comparer.find(&(object.key.clone(), copy.meta.variant_id())));
         let patterns = route.config.tuning.ignore_in_body.iter();
         let mut ignored: Vec<_> =
             patterns.map(|pattern| format!("text that matches `{}`", pattern.source())).collect();

@@ -38,6 +38,8 @@ pub struct Difference {
     pub new: u64,
     /// It may be a clock.
     pub has_digit: bool,
+    /// By how much its last digit that differs has moved, up or down, from 0 to 5.
+    pub step: u8,
     /// The end of the text before it, for people.
     pub after: String,
 }
@@ -77,6 +79,7 @@ pub fn differences(old: Page, new: Page, ignored: &[Ignored]) -> Result<Differen
     let difference = |((was, is), place): (Hunk, u64)| Difference {
         // An insertion at a clock's place is not the clock.
         spot: SpotId(xxh3_64_with_seed(&place.to_le_bytes(), u64::from(was.len() == is.len()))),
+        step: step(old.text_of(was.clone()), new.text_of(is.clone())),
         old: xxh3_64(old.text_of(was)),
         new: xxh3_64(new.text_of(is.clone())),
         has_digit: is.clone().any(|at| has_digit(new.classes[at], new.text_of(at..at + 1))),
@@ -89,7 +92,14 @@ pub fn differences(old: Page, new: Page, ignored: &[Ignored]) -> Result<Differen
 }
 
 fn layout(old: u64, new: u64, has_digit: bool) -> Differences {
-    let all = vec![Difference { spot: SpotId::LAYOUT, old, new, has_digit, after: String::new() }];
+    let all = vec![Difference {
+        spot: SpotId::LAYOUT,
+        old,
+        new,
+        has_digit,
+        step: 0,
+        after: String::new(),
+    }];
     Differences { all, words: 0 }
 }
 
@@ -130,6 +140,13 @@ fn places(new: &Document, hunks: &[Hunk]) -> Vec<u64> {
         hash_of(context(is.start)).wrapping_add(seen.get(context(is.start)).copied().unwrap_or(0))
     };
     hunks.iter().map(place).collect()
+}
+
+/// In any script the digits follow each other, and so do the last bytes of their UTF-8.
+fn step(old: &[u8], new: &[u8]) -> u8 {
+    let differing = old.iter().rev().zip(new.iter().rev()).find(|(old, new)| old != new);
+    let step = differing.map_or(0, |(old, new)| old.abs_diff(*new) % 10);
+    step.min(10 - step)
 }
 
 fn hash_of(shapes: &[u32]) -> u64 {

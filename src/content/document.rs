@@ -10,7 +10,7 @@ use xxhash_rust::xxh3::xxh3_128;
 
 use super::comments::without_comments;
 use super::decode::{MAX_DECODED, decode};
-use super::tokens::{Class, shape, tokens};
+use super::tokens::{Class, VALUE, is_quoted_value, shape, tokens};
 use super::verdict::Unverifiable;
 use crate::semantics::fields::{Fields, before, contains_any};
 use crate::semantics::head::Head;
@@ -82,6 +82,9 @@ pub fn content(
         for expression in ignored {
             body = Cow::Owned(expression.remove_from(&body, deadline)?);
         }
+        if !ignored.is_empty() && !page.body.is_empty() && body.trim_ascii().is_empty() {
+            return Err(Unverifiable::MostlyNoise);
+        }
         if contains_any(kind, &["html", "xml"]) {
             body = Cow::Owned(without_comments(&body));
         }
@@ -112,7 +115,11 @@ impl<'a> Document<'a> {
             }
             document.bounds.push(range.end as u32);
             document.classes.push(class);
-            document.shapes.push(shape(class, &text[range]));
+            let at = document.shapes.len();
+            let is_value = class == Class::Word
+                && at >= 2
+                && is_quoted_value(document.text_of(at - 2..at - 1), document.text_of(at - 1..at));
+            document.shapes.push(if is_value { VALUE } else { shape(class, &text[range]) });
         }
         Ok(document)
     }

@@ -77,8 +77,13 @@ impl Noise {
     }
 
     /// Learns from how a fetch differs from the copy. Call it once for each fetch, before
-    /// [`Self::judge`]. Returns the spots that are due for another trial.
-    pub fn see(&mut self, differences: &Differences, span: Span) -> Vec<SpotId> {
+    /// [`Self::judge`]. `copy_came` is when the copy did. Returns the spots that are due for another trial.
+    pub fn see(&mut self, differences: &Differences, copy_came: Moment, span: Span) -> Vec<SpotId> {
+        let differs =
+            |id| differences.all.iter().any(|found| [id, SpotId::LAYOUT].contains(&found.spot));
+        if span.sent.since(copy_came) >= Duration::from_secs(1) {
+            self.spots.retain(|spot| spot.nature != Nature::Clock || differs(spot.id));
+        }
         let mut due = Vec::new();
         for found in &differences.all {
             if let Some(spot) = self.spots.iter_mut().find(|spot| spot.id == found.spot) {

@@ -37,6 +37,7 @@ fn spots(old: &str, new: &str) -> Vec<SpotId> {
 struct Watched<R> {
     render: R,
     copy: String,
+    copy_came: Moment,
     noise: Noise,
     now: f64,
     fetches: usize,
@@ -44,7 +45,14 @@ struct Watched<R> {
 
 impl<R: FnMut(f64) -> String> Watched<R> {
     fn new(mut render: R) -> Self {
-        Self { copy: render(0.0), render, noise: Noise::default(), now: 0.0, fetches: 0 }
+        Self {
+            copy: render(0.0),
+            copy_came: Moment::ZERO,
+            render,
+            noise: Noise::default(),
+            now: 0.0,
+            fetches: 0,
+        }
     }
 
     fn fetch(&mut self) -> (String, Span) {
@@ -60,7 +68,7 @@ impl<R: FnMut(f64) -> String> Watched<R> {
             |old: &str, new: &str| differ(HTML, old.as_bytes(), new.as_bytes(), &[]).unwrap();
         let (first, mut span) = self.fetch();
         let (found, mut last) = (compare(&self.copy, &first), first.clone());
-        let doubted = self.noise.see(&found, span);
+        let doubted = self.noise.see(&found, self.copy_came, span);
         let verdict = match self.noise.judge(&found, &doubted) {
             Judgement::Verdict(verdict) => verdict,
             Judgement::Try(unknown) => {
@@ -75,9 +83,7 @@ impl<R: FnMut(f64) -> String> Watched<R> {
                 self.noise.learn(&found, trial.finish().collect(), span.received)
             }
         };
-        if verdict != Verdict::Same {
-            self.copy = last;
-        }
+        (self.copy, self.copy_came) = (last, span.received);
         (verdict, first)
     }
 }
@@ -94,11 +100,33 @@ fn clock(time: f64) -> String {
 }
 
 /// Each takes the time and a random number.
-const NOISES: [fn(f64, u64) -> String; 7] = [
+const NOISES: [fn(f64, u64) -> String; 9] = [
+    |_, random| {
+        let mut random = fastrand::Rng::with_seed(random);
+        (0..6)
+            .map(|_| {
+                format!(
+                    "<i id=\"{}\"></i>",
+                    (0..5).map(|_| random.alphanumeric()).collect::<String>()
+                )
+            })
+            .collect()
+    },
+    |_, random| format!("{} ms", 2 + random % 3),
     |time, _| clock(time),
     |time, _| format!("{},{:03}", clock(time), (time.fract() * 1000.0) as u64),
     |time, _| format!("{}", 1_797_000_000 + time as u64),
-    |time, _| clock(time).replace('0', "०").replace('1', "१"),
+    |time, _| {
+        clock(time)
+            .chars()
+            .map(|letter| {
+                letter
+                    .to_digit(10)
+                    .and_then(|digit| char::from_u32(u32::from('०') + digit))
+                    .unwrap_or(letter)
+            })
+            .collect()
+    },
     |_, random| format!("<script nonce=\"{random:x}&#43;/{}==\"></script>", random % 7),
     |_, random| format!("{} ms", 8 + random % 40),
     |time, random| {
@@ -145,6 +173,24 @@ fn a_live_score_beside_the_noise_is_not_learned_as_noise() {
 }
 
 #[test]
+fn a_value_that_moves_evenly_or_comes_back_is_content() {
+    let prices: [fn(f64) -> u64; 2] = [
+        |time| 7 * (time / 1.1) as u64,
+        |time| 101 + fastrand::Rng::with_seed((time / 0.7) as u64).u64(..3),
+    ];
+    for (price, start) in
+        prices.into_iter().flat_map(|price| [0.0, 13.0, 29.0, 47.0].map(|start| (price, start)))
+    {
+        let mut page = Watched::new(|time| page("noon", price(start + time)));
+        for _ in 0..40 {
+            let copy = page.copy.clone();
+            let (verdict, found) = page.check_after(0.9);
+            assert_eq!(verdict == Verdict::Same, found == copy, "{found}");
+        }
+    }
+}
+
+#[test]
 fn an_edit_is_found_whether_it_is_before_at_or_after_the_noise() {
     for edit in
         ["Breaking: {}", "{} (delayed)", "{} <a href=/more>Read the whole of this long story</a>"]
@@ -163,11 +209,12 @@ fn an_edit_is_found_whether_it_is_before_at_or_after_the_noise() {
 
 #[test]
 fn a_counter_that_was_taken_for_a_clock_is_found_out_when_it_stops() {
-    let mut page = Watched::new(|time| page("noon", time.min(30.0) as u64));
+    let mut page =
+        Watched::new(|time| page("noon", time.min(30.0) as u64 + u64::from(time > 60.0)));
     assert_eq!(page.check_after(2.0).0, Verdict::Same);
     assert_eq!(
-        [30.0, 2.0].map(|pause| page.check_after(pause).0),
-        [Verdict::Same, Verdict::Changed]
+        [30.0, 2.0, 30.0].map(|pause| page.check_after(pause).0),
+        [Verdict::Same, Verdict::Same, Verdict::Changed]
     );
 }
 
@@ -197,6 +244,7 @@ fn values_side_by_side_are_separate_spots() {
         r"A\u003cb\u003eB",
         "<td>A</td><td>B</td>",
         "?t=A&s=B",
+        "/files/A.pdf?B",
     ] {
         let fill = |a: &str, b: &str| template.replace('A', a).replace('B', b);
         let old = fill("12:59:59", "1");

@@ -4,10 +4,12 @@ use std::ops::Range;
 
 use xxhash_rust::xxh3::xxh3_64;
 
+use crate::semantics::fields::is_any;
+
 /// A word this long may be random, even with no digit.
 const SHORTEST_RANDOM_WORD: usize = 8;
 /// The shape of every word that may be a number, a time or a nonce.
-const VALUE: u32 = 0;
+pub const VALUE: u32 = 0;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Class {
@@ -39,6 +41,14 @@ pub fn shape(class: Class, token: &[u8]) -> u32 {
     }
 }
 
+/// Whether a word is the value of an attribute or of a JSON member, where even a short one may be
+/// random. `name` is the word before it, and `marks` lie between. A class or a field's name says
+/// what a spot is, so those are no values.
+pub fn is_quoted_value(name: &[u8], marks: &[u8]) -> bool {
+    let is_attribute = marks.starts_with(b"=") && !is_any(name, &["class", "name"]);
+    (marks.ends_with(b"\"") || marks.ends_with(b"'")) && (is_attribute || name == b":")
+}
+
 /// In any script.
 pub fn has_digit(class: Class, token: &[u8]) -> bool {
     class == Class::Word && token.iter().any(|byte| byte.is_ascii_digit() || !byte.is_ascii())
@@ -61,7 +71,7 @@ fn first_unit(text: &[u8]) -> Option<(Class, usize)> {
 }
 
 fn class_of(byte: u8) -> Class {
-    if byte.is_ascii_graphic() && !b"<>\"'`=,;&|(){}[]".contains(&byte) {
+    if byte.is_ascii_graphic() && !b"<>\"'`=,;&|?#(){}[]".contains(&byte) {
         Class::Word
     } else {
         Class::Marks

@@ -1,7 +1,7 @@
 //! Telling noise from content, by fetching a page a few times in a row.
 //!
 //! A nonce differs in fetches that follow each other at once. A clock does not, but it never stands
-//! for a second, and never changes twice in one. Whatever does neither is content.
+//! for a second, never changes twice in one, and counts by ones. Whatever does neither is content.
 
 use std::time::Duration;
 
@@ -42,6 +42,8 @@ struct Series {
     hint: Option<Nature>,
     /// One for each fetch.
     values: Vec<u64>,
+    /// It has moved by more than the seconds that passed.
+    has_jumped: bool,
     nature: Option<Nature>,
 }
 
@@ -67,6 +69,7 @@ impl Trial {
         let series = |first: Difference| Series {
             hint: hint(first.spot),
             values: vec![first.new],
+            has_jumped: false,
             first,
             nature: None,
         };
@@ -102,12 +105,16 @@ impl Trial {
     pub fn observe(&mut self, differences: &Differences, span: Span) {
         let is_prompt = self.next_pause() == Some(Duration::ZERO);
         self.extra += usize::from(self.wants_extra());
+        let elapsed =
+            self.samples.last().map_or(Duration::ZERO, |last| span.received.since(last.span.sent));
         self.samples.push(Sample { span, is_prompt });
         // A change of layout hides the smaller spots. If they were content, that is a change too.
         let layout = differences.all.iter().find(|found| found.spot == SpotId::LAYOUT);
         for series in &mut self.series {
             let found =
                 differences.all.iter().find(|found| found.spot == series.first.spot).or(layout);
+            series.has_jumped |=
+                found.is_some_and(|found| u64::from(found.step) > elapsed.as_secs() + 1);
             series.values.extend(found.map(|found| found.new).or(series.values.last().copied()));
             series.nature = series.nature.or_else(|| series.early_verdict(&self.samples));
         }
@@ -146,8 +153,19 @@ impl Series {
         (count, stands_for_a_tick(&samples[samples.len() - count..]))
     }
 
+    /// Whether it changes clearly more often after a pause than with none. Jitter knows nothing of time,
+    /// and a price that goes up and down does.
+    fn needs_time(&self, samples: &[Sample]) -> bool {
+        let (flips, changes) = (self.flips(samples), self.runs(samples).count() - 1);
+        let prompt = samples.iter().filter(|sample| sample.is_prompt).count();
+        let paused = samples.len() - 1 - prompt;
+        // With a single flip, any other change tips it.
+        2 * (changes - flips) * prompt > 3 * flips * paused || (flips == 1 && changes > 2)
+    }
+
     fn ticks(&self, samples: &[Sample]) -> bool {
         self.first.has_digit
+            && !self.has_jumped
             && self.returns() == 0
             && !self.runs(samples).any(stands_for_a_tick)
             && !self.is_faster_than_a_clock(samples)
@@ -173,10 +191,10 @@ impl Series {
         let prompt = samples.iter().filter(|sample| sample.is_prompt).count();
         let is_calm = flips + returns == 0;
         Some(match self.hint {
-            _ if returns >= 2 => Nature::Jitter,
+            _ if flips >= 2 && returns >= 1 && 2 * flips >= prompt => Nature::Jitter,
             _ if flips >= 3 && returns == 0 && flips == prompt => Nature::Nonce,
             Some(Nature::Nonce) if flips == prompt => Nature::Nonce,
-            Some(Nature::Jitter) if !is_calm => Nature::Jitter,
+            Some(Nature::Jitter) if flips >= 1 => Nature::Jitter,
             Some(Nature::Jitter) => return None,
             _ if is_calm && standing >= 2 && !self.first.has_digit => Nature::Content,
             _ if is_calm && standing >= 3 && has_stood => Nature::Content,
@@ -195,7 +213,7 @@ impl Series {
         let prompt = samples.iter().filter(|sample| sample.is_prompt).count();
 
         match flips {
-            1.. if returns > 0 => Some(Nature::Jitter),
+            1.. if returns > 0 && !self.needs_time(samples) => Some(Nature::Jitter),
             _ if self.ticks(samples) => Some(Nature::Clock),
             _ if 4 * flips >= 3 * prompt => Some(Nature::Jitter),
             _ if 2 * flips <= prompt => Some(Nature::Content),

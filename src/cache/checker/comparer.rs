@@ -9,6 +9,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use crate::content::{Differences, Nature, Noise, Page, SpotId, Unverifiable, differences};
 use crate::semantics::key::Key;
+use crate::semantics::variant::VariantId;
 use crate::state::RouteState;
 use crate::store::StoredCopy;
 
@@ -19,7 +20,7 @@ const MAX_HINTS: u64 = 8192;
 /// What an entry takes beside its key and its spots.
 const OVERHEAD: usize = 400;
 
-/// What is known of one page. Its variants share it.
+/// What is known of one variant of a page.
 #[derive(Default)]
 pub struct Learned {
     pub noise: Mutex<Noise>,
@@ -29,8 +30,10 @@ pub struct Learned {
     pub trial: tokio::sync::Mutex<()>,
 }
 
+pub type PageKey = (Key, VariantId);
+
 pub struct Comparer {
-    pages: Cache<Key, Arc<Learned>>,
+    pages: Cache<PageKey, Arc<Learned>>,
     /// The noise on a route's pages, by a hash of its name. It shortens the trials of its others.
     hints: Cache<(u64, SpotId), Nature>,
     running: Semaphore,
@@ -38,7 +41,7 @@ pub struct Comparer {
 
 impl Default for Comparer {
     fn default() -> Self {
-        let weigh = |key: &Key, learned: &Arc<Learned>| {
+        let weigh = |(key, _): &PageKey, learned: &Arc<Learned>| {
             u32::try_from(OVERHEAD + key.as_bytes().len() + learned.noise.lock().size())
                 .unwrap_or(u32::MAX)
         };
@@ -71,16 +74,16 @@ impl Comparer {
         tokio::task::spawn_blocking(compare).await.unwrap_or(Err(Unverifiable::Busy))
     }
 
-    pub fn find(&self, key: &Key) -> Option<Arc<Learned>> {
+    pub fn find(&self, key: &PageKey) -> Option<Arc<Learned>> {
         self.pages.get(key)
     }
 
-    pub fn learned(&self, key: &Key) -> Arc<Learned> {
+    pub fn learned(&self, key: &PageKey) -> Arc<Learned> {
         self.pages.get_with_by_ref(key, Arc::default)
     }
 
     /// moka weighs an entry only when it is inserted.
-    pub fn weigh_again(&self, key: &Key, learned: &Arc<Learned>) {
+    pub fn weigh_again(&self, key: &PageKey, learned: &Arc<Learned>) {
         self.pages.insert(key.clone(), learned.clone());
     }
 

@@ -132,18 +132,26 @@ impl Checker {
         }
     }
 
-    /// Whether the origin's answer is the version that `old` is. Unless it is at once known to be,
-    /// it is stored, since readers should not wait for a trial.
+    /// Whether the origin's answer is the version that `old` is. If its bytes differ it is stored
+    /// either way: what is taken for noise may be content, and readers should not wait for a trial.
     async fn judge(
         &self,
         context: &FetchContext,
         old: &Arc<StoredCopy>,
         probed: &Probed,
     ) -> Verdict {
-        let key = &context.object.key;
+        let key = &(context.object.key.clone(), old.meta.variant_id());
         let (learned, verdict) = match probed {
             Probed::Copy(new) if new.has_same_bytes(old) => {
-                (self.comparer.find(key), Verdict::Same)
+                let learned = self.comparer.find(key);
+                learned.iter().for_each(|learned| {
+                    _ = learned.noise.lock().see(
+                        &Differences::default(),
+                        old.meta.received,
+                        span_of(new),
+                    )
+                });
+                (learned, Verdict::Same)
             }
             Probed::Copy(new) => {
                 let learned = self.comparer.learned(key);
@@ -151,9 +159,7 @@ impl Checker {
                     .compare(context, &learned, old, new)
                     .await
                     .unwrap_or_else(Verdict::Unverifiable);
-                if verdict != Verdict::Same {
-                    self.renew(context, old, new);
-                }
+                self.renew(context, old, new);
                 (Some(learned), verdict)
             }
             Probed::Gone => (None, Verdict::Changed),
@@ -180,7 +186,7 @@ impl Checker {
         let _place = self.comparisons.try_acquire().map_err(|_| Unverifiable::Busy)?;
         let _memory = self.shared.store.transit.reserve(new.size()).ok_or(Unverifiable::Busy)?;
         let differences = self.comparer.differences(&context.route, old, new).await?;
-        let doubted = learned.noise.lock().see(&differences, span_of(new));
+        let doubted = learned.noise.lock().see(&differences, old.meta.received, span_of(new));
         let judge = || learned.noise.lock().judge(&differences, &doubted);
         if let Judgement::Verdict(verdict) = judge() {
             return Ok(verdict);
@@ -206,7 +212,8 @@ impl Checker {
         differences: &Differences,
         spots: Vec<Difference>,
     ) -> Result<Verdict, Unverifiable> {
-        let FetchContext { route, object, .. } = context;
+        let FetchContext { route, object, old, .. } = context;
+        let variant = old.as_ref().unwrap_or(first).meta.variant_id();
         let mut trial = Trial::new(spots, span_of(first), |spot| self.comparer.hint(route, spot));
         let mut last = first.clone();
         while let Some(pause) = trial.next_pause() {
@@ -229,7 +236,7 @@ impl Checker {
             .iter()
             .for_each(|(found, nature)| self.comparer.set_hint(route, found.spot, *nature));
         let verdict = learned.noise.lock().learn(differences, results, last.meta.received);
-        self.comparer.weigh_again(&object.key, learned);
+        self.comparer.weigh_again(&(object.key.clone(), variant), learned);
         Ok(verdict)
     }
 

@@ -199,6 +199,12 @@ impl<F: Fields> Lookup<'_, F> {
     pub fn trust(&self, old: &StoredCopy) -> Trust {
         match self.missed(old) {
             _ if old.meta.generation != self.policy.generation => Trust::Nothing,
+            // A target must hold whatever the validators say, and a small body costs little.
+            _ if self.policy.route.tuning.stale_target.is_some()
+                && old.length() <= Some(256 << 10) =>
+            {
+                Trust::Nothing
+            }
             _ if self.object.has_lying_validator() || is_long_unseen(old, self.arrival.at) => {
                 Trust::Nothing
             }
