@@ -3,7 +3,7 @@
 use std::sync::LazyLock;
 
 use crate::semantics::head::Head;
-use crate::semantics::key::{Key, host_name};
+use crate::semantics::key::{Key, host_name, split_target};
 use crate::semantics::loose::LooseTarget;
 use crate::semantics::tags::{GROUPS, groups, tags};
 
@@ -44,16 +44,21 @@ impl Subject {
         [Self::loose_url(host_name(key.host()), &target), Self::loose_url(b"", &target)]
     }
 
-    /// `purge.covers_query`: a key's URL with no query, and with each start of its query. A copy
+    /// `purge.covers_query`: a key's URL with no query, with each start of its query, and without any one
+    /// parameter, since the key may have them sorted. A copy
     /// carries these as it does its tags.
-    pub fn of_shorter_urls(key: &Key) -> impl Iterator<Item = Self> {
-        let target = key.target();
-        let query = memchr::memchr(b'?', target).unwrap_or(target.len());
-        let ends = memchr::memchr2_iter(b'?', b'&', &target[query..]).take(MAX_SHORTER_URLS);
-        ends.flat_map(move |end| {
-            [Some(key.host()), None].map(|host| Self::url(host, &target[..query + end]))
-        })
-        .filter(|subject| !Self::of_key(key).contains(subject))
+    pub fn of_shorter_urls(key: &Key) -> Vec<Self> {
+        let (path, query) = split_target(key.target());
+        let pairs: Vec<_> =
+            query.into_iter().flat_map(|query| query.split(|&byte| byte == b'&')).collect();
+        let shorter = |at: usize| [pairs[..at].to_vec(), [&pairs[..at], &pairs[at + 1..]].concat()];
+        let targets = (0..pairs.len().min(MAX_SHORTER_URLS))
+            .flat_map(shorter)
+            .map(|pairs| [path, b"?", &pairs.join(&b'&')].concat());
+        let own = Self::of_key(key);
+        let subjects = targets
+            .flat_map(|target| [Some(key.host()), None].map(|host| Self::url(host, &target)));
+        subjects.filter(|subject| !own.contains(subject)).collect()
     }
 
     /// A response's tags and cache groups. A group can be purged as a tag too.

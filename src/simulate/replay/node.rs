@@ -174,7 +174,8 @@ impl<'a> Node<'a> {
         (page.render, page.lifetime) = (render, lifetime);
         let covers_query = self.world.policy_for(&page.object.key).route.cache.purges_cover_query;
         if tags.is_some() || (covers_query && page.tags.is_empty()) {
-            let shorter = Subject::of_shorter_urls(&page.object.key).filter(|_| covers_query);
+            let shorter =
+                Subject::of_shorter_urls(&page.object.key).into_iter().filter(|_| covers_query);
             page.tags = tags
                 .iter()
                 .flatten()

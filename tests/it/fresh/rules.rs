@@ -4,11 +4,12 @@ use crate::support::{Reply, Site, Stall};
 
 #[tokio::test]
 async fn with_covers_query_a_purge_takes_the_longer_urls_of_its_page() {
-    let site = Site::with("purge: { covers_query: true }\nroutes: [{ path: /exact, purge: { covers_query: off } }]\nconsistency: { mode: invalidate }").await;
+    let site = Site::with("purge: { covers_query: true }\nroutes: [{ path: /sorted, cache: { query: { sort: on } } }, { path: /exact, purge: { covers_query: off } }]\nconsistency: { mode: invalidate }").await;
     for (read, purge, is_covered) in [
         ("/post/1?_rsc=a", "/post/1", true),
         ("/s?q=a+b&_rsc=a", "/s?q=a%20b", true),
         ("/s?q=c&_rsc=a", "/s", true),
+        ("/sorted?q=a&_rsc=a", "/sorted?q=a", true),
         ("/s?q=d", "/s?q=e", false),
         ("/post/10?_rsc=a", "/post/1", false),
         ("/post/2", "/post/2?_rsc=a", false),
