@@ -19,7 +19,7 @@ const MAX_ENDED: usize = 16;
 /// A route may take this many looks at once, and then one a second.
 const FREE_LOOKS: f64 = 100.0;
 /// A look that finds something earns this many more, up to [`MAX_DUE`].
-const LOOKS_PER_FIND: f64 = 256.0;
+const LOOKS_PER_FIND: f64 = 32.0;
 
 #[derive(Clone)]
 pub struct Look {

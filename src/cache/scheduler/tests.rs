@@ -155,7 +155,7 @@ fn second_looks_are_sampled_until_one_finds_something() {
     };
     assert_eq!([looks(&mut site, 10.0), looks(&mut site, 20.0)], [100, 10]);
     site.post(Event::Found(Served::new(&pages[0].object, &pages[0].copy), Cause::Rebound), 29.0);
-    assert_eq!(looks(&mut site, 30.0), 200);
+    assert_eq!(looks(&mut site, 30.0), 42);
 }
 
 #[test]
