@@ -55,7 +55,7 @@ async fn every_shipped_config_passes_check() {
         .collect();
     assert!(!files.is_empty());
     for file in files {
-        let (passed, output) = command(&["check", file.to_str().unwrap()]).await;
+        let (passed, output) = command(&["check", "--strict", file.to_str().unwrap()]).await;
         assert!(passed, "{output}");
     }
 }

@@ -27,6 +27,7 @@ mod logs;
 mod modes;
 #[cfg(feature = "servers")]
 mod monitoring;
+mod operators;
 mod origin_failure;
 mod origins;
 mod properties;

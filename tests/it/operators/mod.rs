@@ -1,0 +1,19 @@
+//! What an operator writes, asks and watches.
+
+mod check;
+mod logs;
+mod status;
+mod tail;
+#[cfg(feature = "servers")]
+mod top;
+
+use crate::support::Site;
+use crate::support::freshet::command;
+
+/// Runs a command against the site's admin API.
+async fn ask(site: &Site, arguments: &[&str]) -> String {
+    let (passed, output) =
+        command(&[arguments, &["--admin", &site.freshet.admin.to_string()]].concat()).await;
+    assert!(passed, "{output}");
+    output
+}
