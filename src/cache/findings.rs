@@ -1,6 +1,7 @@
 //! The pages that were found outdated, each with the purge and the write that came just before.
 
-use std::collections::HashMap;
+use std::cmp::Reverse;
+use std::collections::{HashMap, VecDeque};
 use std::time::Duration;
 
 use http::{Method, StatusCode};
@@ -15,8 +16,11 @@ use crate::semantics::request::Request;
 
 const MAX_PAGES: usize = 1024;
 const MAX_KEY: usize = 2048;
+/// With more than this many between two checks, no one of them says anything.
+const MAX_PURGES: usize = 64;
 const MAX_WRITES: usize = 32;
 const MAX_TEXT: usize = 200;
+const ONE_SAVE: Duration = Duration::from_millis(500);
 const BEFORE_A_FETCH: Duration = Duration::from_secs(1);
 
 #[derive(Clone)]
@@ -38,14 +42,14 @@ pub struct Write {
     /// The name of a cookie that looks like a session's.
     pub cookie: Option<String>,
     pub is_authorized: bool,
+    times: u32,
 }
 
 impl Write {
     /// Higher for one that is more like an editor's save, and less like a beacon or a heartbeat.
     fn rank(&self) -> u8 {
-        let is_save = self.method != Method::POST
-            || !matches!(self.status.as_u16(), 200 | 202 | 204)
-            || !self.path.ends_with(".php");
+        let is_save =
+            self.method != Method::POST || !matches!(self.status.as_u16(), 200 | 202 | 204);
         2 * u8::from(self.cookie.is_some() || self.is_authorized) + u8::from(is_save)
     }
 }
@@ -63,7 +67,8 @@ pub struct Outdated {
 #[derive(Default)]
 pub struct Findings {
     pages: Mutex<HashMap<Key, Outdated>>,
-    last_purge: Mutex<Option<Purge>>,
+    /// The latest last.
+    purges: Mutex<VecDeque<Purge>>,
     writes: Mutex<Vec<Write>>,
 }
 
@@ -80,7 +85,11 @@ impl Findings {
             (.., Some(tag)) => format!("the tag {}", shortened(tag)),
             _ => "a pattern".into(),
         };
-        *self.last_purge.lock() = Some(Purge { at, url, text });
+        let mut purges = self.purges.lock();
+        if purges.len() == MAX_PURGES {
+            purges.pop_front();
+        }
+        purges.push_back(Purge { at, url, text });
     }
 
     pub fn note_write(&self, request: &Request, status: StatusCode, at: Moment) {
@@ -90,8 +99,9 @@ impl Findings {
         let is_session = |name: &&[u8]| {
             contains_any(name, &["sess", "logged", "auth", "sid"]) && name.len() <= MAX_TEXT
         };
-        let write = Write {
+        let mut write = Write {
             at,
+            times: 1,
             method: request.method.clone(),
             path: shortened(fixed_part(before(&request.target, b'?'))),
             status,
@@ -99,9 +109,12 @@ impl Findings {
             is_authorized: request.fields.has("authorization"),
         };
         let mut writes = self.writes.lock();
-        writes.retain(|known| {
-            (&known.path, &known.method, known.rank()) != (&write.path, &write.method, write.rank())
-        });
+        let is_same = |known: &Write| {
+            (&known.path, &known.method, known.rank()) == (&write.path, &write.method, write.rank())
+        };
+        if let Some(known) = writes.iter().position(is_same) {
+            write.times = writes.swap_remove(known).times.saturating_add(1);
+        }
         if writes.len() >= MAX_WRITES
             && let Some(least) =
                 (0..writes.len()).min_by_key(|&index| (writes[index].rank(), writes[index].at))
@@ -111,13 +124,28 @@ impl Findings {
         writes.push(write);
     }
 
+    /// The purge of the page's own path, or else the first since `since`, if those look like one save's.
+    fn purge_before(&self, key: &Key, since: Moment) -> Option<Purge> {
+        let purges = self.purges.lock();
+        let recent = || purges.iter().rev().take_while(|purge| purge.at >= since);
+        let names_path = |purge: &&Purge| {
+            purge.url.as_ref().is_some_and(|url| url.target == before(key.target(), b'?'))
+        };
+        let is_one_save = recent().count() < MAX_PURGES
+            && recent()
+                .next()
+                .zip(recent().last())
+                .is_some_and(|(last, first)| last.at.since(first.at) <= ONE_SAVE);
+        recent().find(names_path).or(recent().last().filter(|_| is_one_save)).cloned()
+    }
+
     /// A page changed between `current_at` and `found_at`.
     pub fn note_outdated(&self, key: &Key, stale_hits: f64, current_at: Moment, found_at: Moment) {
         // A save's purges may come before the last of it is stored.
-        let purge =
-            self.last_purge.lock().clone().filter(|purge| purge.at + BEFORE_A_FETCH >= current_at);
+        let purge = self.purge_before(key, current_at - BEFORE_A_FETCH);
         let writes = self.writes.lock().clone().into_iter().filter(|write| write.at >= current_at);
-        let write = writes.max_by_key(|write| (write.rank(), write.at));
+        // A heartbeat comes far more often than a save.
+        let write = writes.max_by_key(|write| (write.rank(), Reverse(write.times), write.at));
         let mut pages = self.pages.lock();
         if key.as_bytes().len() > MAX_KEY {
             return;

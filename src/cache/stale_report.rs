@@ -8,6 +8,7 @@ use serde_json::json;
 
 use super::findings::{Outdated, Write};
 use crate::clock::Moment;
+use crate::config::WriteRule;
 use crate::semantics::fields::before;
 use crate::state::ActiveConfig;
 
@@ -112,7 +113,13 @@ fn advice(pages: &[Outdated], config: &ActiveConfig) -> Option<String> {
         let purged = page.purge.as_ref().and_then(|purge| purge.url.as_ref());
         let lacks_query =
             purged.is_some_and(|url| url.target == path(page) && url.target != page.key.target());
-        match page.write.as_ref().and_then(rule_for) {
+        let is_named = |write: &&Write| {
+            let takes = |rule: &WriteRule| {
+                rule.has_method(&write.method) && rule.paths.matches(write.path.as_bytes())
+            };
+            config.settings.purge.on_write.iter().any(takes)
+        };
+        match page.write.as_ref().filter(|write| !is_named(write)).and_then(rule_for) {
             _ if lacks_query && !route.cache.purges_cover_query => covers_query = true,
             Some(rule) => _ = rules.insert(rule),
             None => needs_target |= route.tuning.stale_target.is_none(),

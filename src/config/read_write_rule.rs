@@ -4,13 +4,15 @@ use std::time::Duration;
 
 use http::{Method, StatusCode};
 
+use xxhash_rust::xxh3::xxh3_64;
+
 use super::habits::{self, Widening};
 use super::routes::Scope;
 use super::section::{Problem, Section};
 use super::value_error::ValueError;
-use super::values::{count, header_pattern, positive_duration};
+use super::values::{choice, count, header_pattern, positive_duration};
 use super::write_rule::{Parameters, WriteRule};
-use crate::semantics::key::{Url, resolved_path};
+use crate::semantics::key::{Url, decoded, resolved_path};
 use crate::semantics::rules::Names;
 
 const MAX_RULES: usize = 64;
@@ -31,6 +33,7 @@ fn write_rule(section: &Section) -> Result<WriteRule, Problem> {
     let usual_login_pages =
         || LOGIN_PAGES.iter().flat_map(|end| [format!("*{end}"), format!("*{end}/")]).collect();
     let rule = WriteRule {
+        id: 0,
         scope: Scope::on_hosts(section.loose_list("host", habits::hosts)?.unwrap_or_default()),
         methods: list(section, "methods", method)?,
         paths: Names(list(section, "paths", path_pattern)?),
@@ -51,11 +54,25 @@ fn write_rule(section: &Section) -> Result<WriteRule, Problem> {
         burst: section.get("burst", count(0..=100_000))?.unwrap_or(DEFAULT_BURST),
         every: section.get("every", positive_duration)?.unwrap_or(DEFAULT_EVERY),
     };
-    if rule.methods.iter().any(Method::is_safe) && rule.paths.is_empty() && rule.query.0.is_empty()
+    let takes_reads = rule.methods.iter().any(Method::is_safe);
+    if takes_reads && rule.query.0.is_empty() && (rule.paths.is_empty() || rule.paths.matches(b"/"))
     {
-        return Err(section.problem("methods", "every read would purge; add `paths` or `query`"));
+        return Err(
+            section.problem("methods", "every read would purge; add `query`, or narrower `paths`")
+        );
+    } else if !rule.form.0.is_empty()
+        && !rule.methods.is_empty()
+        && rule.methods.iter().all(Method::is_safe)
+    {
+        return Err(section.problem("form", "a GET has no form; use `query`"));
+    } else if !rule.paths.is_empty()
+        && rule.paths.0.iter().all(|path| rule.except_paths.matches(path.as_bytes()))
+    {
+        return Err(
+            section.problem("except_paths", "they cover all of `paths`, so the rule takes nothing")
+        );
     }
-    Ok(rule)
+    Ok(WriteRule { id: xxh3_64(format!("{rule:?}").as_bytes()), ..rule })
 }
 
 fn list<T>(
@@ -71,12 +88,10 @@ fn list<T>(
 }
 
 fn method(text: &str) -> Result<Method, ValueError> {
-    let method = text
-        .to_ascii_uppercase()
-        .parse()
-        .ok()
-        .filter(|_| text.bytes().all(|byte| byte.is_ascii_alphabetic()));
-    method.ok_or_else(|| ValueError::unexpected(text, "one method such as `POST`"))
+    let names =
+        ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "COPY", "MOVE", "MKCOL", "PROPPATCH"];
+    let name = choice(names.map(|name| (name, name)))(text)?;
+    name.parse().map_err(|_| ValueError::unexpected(text, "a method"))
 }
 
 fn status(text: &str) -> Result<StatusCode, ValueError> {
@@ -99,7 +114,11 @@ fn path_pattern(text: &str) -> Result<String, ValueError> {
     } else {
         text.to_owned()
     };
-    Ok(path + "*")
+    // As in `/posts/:id/edit` and `/posts/{id}/edit`.
+    let segments = path
+        .split('/')
+        .map(|segment| if segment.starts_with([':', '{', '<', '[']) { "*" } else { segment });
+    Ok(segments.collect::<Vec<_>>().join("/") + "*")
 }
 
 /// For a `Location`, which may have a host.
@@ -110,10 +129,10 @@ fn login_page(text: &str) -> Result<String, ValueError> {
 /// `name`, or `name=value` with `*` for any text.
 fn parameter(text: &str) -> Result<(String, String), ValueError> {
     let (name, value) = text.split_once('=').unwrap_or((text, "*"));
-    if name.is_empty() || name.contains(['*', '?', ' ']) || text.contains(['&', '|']) {
+    if name.is_empty() || name.contains(['*', '?', ' ']) || text.contains(['&', '|', ',']) {
         return Err(ValueError::unexpected(text, "one parameter such as `action=trash`"));
     }
-    Ok((name.into(), value.into()))
+    Ok((name.into(), String::from_utf8_lossy(&decoded(value.as_bytes())).into()))
 }
 
 fn prefix(text: &str) -> Result<Url, ValueError> {

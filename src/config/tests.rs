@@ -65,6 +65,26 @@ fn each_mistake_is_named_with_its_line() {
             "2: `origin_tls.ca_file`: absent: cannot read the file",
         ),
         ("origin_health: { path: up }", "2: `origin_health.path`: `up` is not a path"),
+        (
+            "purge: { on_write: [methods: PSOT] }",
+            "2: `purge.on_write[0].methods`: `PSOT` is not one of",
+        ),
+        (
+            "purge: { on_write: { methods: [GET, POST], paths: / } }",
+            "2: `purge.on_write.methods`: every read would purge",
+        ),
+        (
+            "purge: { on_write: { paths: /a/b, except_paths: /a/ } }",
+            "2: `purge.on_write.except_paths`: they cover all",
+        ),
+        (
+            "consistency: { stale_target: 2 }",
+            "2: `consistency.stale_target`: `2` is not clear without a `%`",
+        ),
+        (
+            "threads: ${env:FRESHET_UNSET}",
+            "2: `threads`: the environment variable `FRESHET_UNSET` is not set",
+        ),
         ("threads: 1\n\nthreads: 2", "4: duplicate key `threads`"),
         ("cache:\n\tmemory: 1GB", "3: a tab indents this line"),
         ("routes: [{ name: a }, { name: a, path: /a }]", "2: `routes[1].name`: `a` is taken"),
@@ -74,6 +94,39 @@ fn each_mistake_is_named_with_its_line() {
     }
     assert!(parse("").unwrap_err().starts_with("freshet.yaml: `origin`: it is required"));
     assert!(parse("origin: http://a/app").unwrap_err().contains("has a path"));
+}
+
+#[test]
+fn a_setting_that_would_do_nothing_or_something_else_loads_with_a_warning() {
+    for (text, expected) in [
+        ("cache:\n  default_lifetime: 1M", "3: `cache.default_lifetime`: `1M` is read as minutes"),
+        ("cache:\n  bypass:\n    paths:\n    - /a\n    - /users/:id", "6: `cache.bypass.paths[1]`"),
+        ("cache: { query: { ignore: utm_ } }", "write `utm_*`"),
+        ("cache: { default_lifetime: 1h, override_lifetime: 1m }", "always wins"),
+        ("cache: { downstream_cache_control: 1h }", "must be the header's value"),
+        (
+            "routes: [{ path: /shop/, cache: { bypass: { paths: /cart } } }]",
+            "none is on this route",
+        ),
+        (
+            "routes: [{ host: _ }, { name: b }, { host: default_server }]",
+            "so this one is never used",
+        ),
+        ("log: { access: on }", "goes to standard output"),
+        ("log: { access: 'syslog:server=a' }", "taken as a file's name"),
+        ("log: { access: '/logs/${HOST}.log' }", "`${env:NAME}`"),
+        ("origin_tls: { server_name: a }", "no `https://` address"),
+        ("origin_host: on", "it is sent as the `Host`"),
+        ("consistency: { mode: push, max_stale: 1s }", "only with `mode: auto` or `ttl`"),
+        ("purge: { allow: 0.0.0.0/0 }", "anyone on the Internet"),
+        ("purge: { get_prefix: /purge/ }", "nobody may use it"),
+        ("tls: { redirect: true }", "for ever"),
+        ("listen: :3000", "where Freshet itself listens"),
+        ("x-forwarded-for: true", "is ignored"),
+    ] {
+        let warnings = with_origin(text).unwrap().warnings;
+        assert!(warnings.len() == 1 && warnings[0].contains(expected), "{text}: {warnings:?}");
+    }
 }
 
 #[test]

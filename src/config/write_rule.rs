@@ -13,6 +13,8 @@ use crate::semantics::rules::{HeaderPattern, Names, wildcard_match};
 /// Every list that is not empty must have a match.
 #[derive(Clone, Debug, PartialEq)]
 pub struct WriteRule {
+    /// A hash of the rest, which outlasts a reload that moves the rule.
+    pub id: u64,
     pub scope: Scope,
     /// Empty for every unsafe method.
     pub methods: Vec<Method>,
@@ -37,11 +39,13 @@ pub struct WriteRule {
 }
 
 impl WriteRule {
+    pub fn has_method(&self, method: &Method) -> bool {
+        if self.methods.is_empty() { !method.is_safe() } else { self.methods.contains(method) }
+    }
+
     /// As far as a request's head shows.
     pub fn takes(&self, method: &Method, host: &[u8], target: &[u8], fields: &impl Fields) -> bool {
-        let has_method =
-            if self.methods.is_empty() { !method.is_safe() } else { self.methods.contains(method) };
-        if !has_method {
+        if !self.has_method(method) {
             return false;
         }
         let path = resolved_path(target);
@@ -76,13 +80,18 @@ impl WriteRule {
     }
 }
 
+/// PHP skips spaces before a name, ends it at a NUL, and takes `a[]` for `a`.
+fn is_read_as(name: &str, known: &str) -> bool {
+    name == known || name.trim().split(['\0', '[']).next() == Some(known)
+}
+
 /// Names of parameters, each with a pattern for its value.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Parameters(pub Vec<(String, String)>);
 
 impl Parameters {
     pub fn names(&self, name: &str) -> bool {
-        self.0.iter().any(|(known, _)| known == name)
+        self.0.iter().any(|(known, _)| is_read_as(name, known))
     }
 
     /// Whether a query or a form has one of these. Applications differ on which of a name's values
@@ -95,7 +104,7 @@ impl Parameters {
         };
         let values_match = |wanted: &String| {
             let mut values = form_urlencoded::parse(encoded)
-                .filter(|(name, _)| name.trim() == wanted)
+                .filter(|(name, _)| is_read_as(name, wanted))
                 .peekable();
             values.peek().is_some() && values.all(|(_, value)| allows(wanted, &value))
         };

@@ -5,6 +5,7 @@
 //! path. Both take the same steps with the same code.
 
 pub(crate) mod dialect;
+mod form;
 mod forward;
 mod outbound;
 mod pass;
@@ -67,6 +68,7 @@ impl Handler for Proxy {
         };
 
         // 3. Get the response. That may take hours, and must not keep replaced settings alive.
+        let mut ending = None;
         let (route, response) = match self.request_phase(&head, &config) {
             Action::Respond(response) => {
                 if let Content::Local(status @ StatusCode::LOOP_DETECTED, ..) = response.content {
@@ -80,7 +82,8 @@ impl Handler for Proxy {
             Action::Pass(route, sender, reason) => {
                 let route = route.clone();
                 drop(config);
-                let response =
+                let response;
+                (response, ending) =
                     pass::pass(exchange, &self.node, &self.cache, &route, sender, reason).await;
                 (Some(route), response)
             }
@@ -94,7 +97,7 @@ impl Handler for Proxy {
 
         // 4. Send it through the outbound filters, and record it.
         let cache_status = response.cache_status;
-        send::send(exchange, self.cache.store(), response, |request, status, copy| {
+        send::send(exchange, self.cache.store(), response, ending, |request, status, copy| {
             let served = Served {
                 method: &request.method,
                 host: &request.host,

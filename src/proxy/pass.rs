@@ -1,7 +1,7 @@
 //! Requests that go past the cache: unsafe methods, uploads, WebSockets and bypass rules.
 
 use super::forward::{Failure, forward};
-use super::write::Write;
+use super::write::{Ending, Write};
 use crate::cache::{Body, Cache, Content, Passed, Response, Tunnel};
 use crate::changes::{Cause, Change};
 use crate::clock;
@@ -23,7 +23,7 @@ pub async fn pass(
     route: &RouteState,
     sender: Sender,
     reason: PassReason,
-) -> Response {
+) -> (Response, Option<Box<Ending>>) {
     let mut onward = exchange.request.onward(sender, &node.pseudonym);
     if reason == PassReason::Retired {
         // The new process may have acknowledged a change that left the page's date alone.
@@ -37,7 +37,7 @@ pub async fn pass(
         Ok(answered) => answered,
         Err(Failure::Origin(error)) => {
             if let Some(write) = write.filter(|_| error.origin_may_have_acted()) {
-                Box::pin(write.finish(None, node, cache)).await;
+                Box::pin(write.finish(None, node, &cache.invalidator)).await;
             }
             if error.origin_may_have_acted() && !onward.method.is_safe() {
                 // It may still be at work, so the change is announced now and once more.
@@ -46,15 +46,13 @@ pub async fn pass(
                 _ = cache.invalidator.announce(change.clone()).await;
                 cache.invalidator.announce_after(route.config.origin.timeouts.response, change);
             }
-            return Response::failed(
-                cache_status,
-                error.status(),
-                error.label(),
-                error.public_text(),
+            return (
+                Response::failed(cache_status, error.status(), error.label(), error.public_text()),
+                None,
             );
         }
         Err(Failure::Client(Refusal(status, cause))) => {
-            return Response::failed(cache_status, status, "refused", cause);
+            return (Response::failed(cache_status, status, "refused", cause), None);
         }
     };
     if !onward.method.is_safe() {
@@ -67,9 +65,12 @@ pub async fn pass(
     if !change.is_empty() || write_took.is_some() {
         _ = cache.invalidator.announce(change).await;
     }
-    if let Some(write) = write {
-        Box::pin(write.finish(Some(&head), node, cache)).await;
-    }
+    let edit = match write {
+        Some(write) => Box::pin(write.finish(Some(&head), node, &cache.invalidator)).await,
+        None => None,
+    };
+    let ending = (edit.is_some() || !onward.method.is_safe())
+        .then(|| Ending::new(cache.invalidator.clone(), began, edit));
     let cache_status = CacheStatus { origin_status: Some(head.status), ..cache_status };
     let content = if head.status.is_informational() {
         let idle_timeout = route.config.origin.timeouts.stream_idle;
@@ -77,7 +78,7 @@ pub async fn pass(
     } else {
         Content::Passed(Box::new(Passed { head, body: Body::Origin(call), as_asked: true }))
     };
-    Response { cache_status, content }
+    (Response { cache_status, content }, ending)
 }
 
 /// Empty unless the request is unsafe.

@@ -12,6 +12,7 @@ use super::forward::next_part_while_uploading;
 use super::outbound::Outbound;
 use super::payload::{CopyPart, Relay};
 use super::record::PendingLine;
+use super::write::Ending;
 use crate::cache::{Body, Content, Response, Tunnel, UsedCopy};
 use crate::clock;
 use crate::semantics::fields::{Fields, is};
@@ -28,11 +29,12 @@ pub async fn send<'a>(
     exchange: &mut Exchange<'_>,
     store: &Store,
     response: Response,
+    ending: Option<Box<Ending>>,
     on_head: impl FnOnce(&Request, StatusCode, Option<&UsedCopy>) -> Option<Box<PendingLine<'a>>>,
 ) -> io::Result<()> {
     let mut counted = Counted { line: None, exchange };
     let Counted { line, exchange } = &mut counted;
-    send_content(exchange, store, response, |request, status, used| {
+    send_content(exchange, store, response, ending, |request, status, used| {
         *line = on_head(request, status, used)
     })
     .await
@@ -54,6 +56,7 @@ async fn send_content(
     exchange: &mut Exchange<'_>,
     store: &Store,
     Response { cache_status, content }: Response,
+    ending: Option<Box<Ending>>,
     on_head: impl FnOnce(&Request, StatusCode, Option<&UsedCopy>),
 ) -> io::Result<()> {
     let request = &exchange.request;
@@ -76,7 +79,7 @@ async fn send_content(
             match fill.filter(|_| used.copy.body().is_none()) {
                 Some(fill) => {
                     let relay = Relay { store, copy: Some(&used.copy) };
-                    stream(exchange, Body::Fill(fill), outbound.window(), false, relay).await
+                    stream(exchange, Body::Fill(fill), outbound.window(), false, relay, None).await
                 }
                 None => exchange.send(&CopyPart(used.copy, outbound.window())).await,
             }
@@ -89,7 +92,7 @@ async fn send_content(
             });
             let (may_idle, relay) =
                 (is_event_stream(&passed.head.fields), Relay { store, copy: None });
-            stream(exchange, passed.body, outbound.window(), may_idle, relay).await
+            stream(exchange, passed.body, outbound.window(), may_idle, relay, ending).await
         }
         Content::Tunnel(tunnel) => {
             let Tunnel { head, call, idle_timeout } = *tunnel;
@@ -119,8 +122,10 @@ async fn stream(
     mut window: Range<usize>,
     may_idle: bool,
     relay: Relay<'_>,
+    mut ending: Option<Box<Ending>>,
 ) -> io::Result<()> {
     while exchange.wants_body() {
+        let asked = ending.is_some().then(clock::now);
         let part = match &mut body {
             Body::Origin(call) if exchange.has_more_body() => {
                 next_part_while_uploading(exchange, call).await?
@@ -138,14 +143,25 @@ async fn stream(
                 }
             }
         };
+        if let Some((ending, asked)) = ending.as_mut().zip(asked) {
+            ending.note_wait(clock::now().since(asked));
+        }
         let part = match part {
             Ok(Some(part)) => part,
             Ok(None) => break,
             Err(error) => return exchange.flush().await.and(Err(io::Error::other(error))),
         };
+        if let Body::Origin(call) = &mut body
+            && let Some(ending) = ending.take_if(|_| call.is_complete())
+        {
+            ending.finish().await;
+        }
         let wanted = part.slice(window.start.min(part.len())..window.end.min(part.len()));
         exchange.send(&relay.part(wanted)).await?;
         window = window.start.saturating_sub(part.len())..window.end.saturating_sub(part.len());
+    }
+    if let Some(ending) = ending {
+        ending.finish().await;
     }
     Ok(())
 }

@@ -2,20 +2,24 @@
 
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::future::join_all;
+use tokio::runtime::Handle;
 
-use crate::cache::Cache;
+use super::form::FormFields;
+use crate::cache::Invalidator;
+use crate::changes::{Cause, Change};
+use crate::clock::Moment;
 use crate::config::{Parameters, Settings, WriteRule};
 use crate::origin::ResponseHead;
-use crate::semantics::fields::{Fields, before, starts_with};
+use crate::semantics::fields::Fields;
 use crate::semantics::forwarding::forwarded_for;
 use crate::semantics::request::Request;
 use crate::state::NodeState;
 
-/// Of a form, only the fields that a rule names are kept: this much of each, and of all.
-const MAX_FIELD: usize = 256;
-const MAX_KEPT: usize = 4096;
+/// A body that comes this soon after its head was made with it.
+const STILL_AT_WORK: Duration = Duration::from_millis(50);
 
 pub struct Write {
     rules: Arc<[WriteRule]>,
@@ -34,12 +38,12 @@ impl Write {
         };
         let taken_by: Vec<_> = (0..rules.len()).filter(takes).collect();
         taken_by.first()?;
-        let is_form = fields
-            .first("content-type")
-            .is_some_and(|kind| starts_with(kind, "application/x-www-form-urlencoded"));
         let wanted: Vec<_> =
             taken_by.iter().flat_map(|&index| rules[index].form.0.clone()).collect();
-        let form = (is_form && !wanted.is_empty()).then(|| FormFields::new(Parameters(wanted)));
+        let form = fields
+            .first("content-type")
+            .filter(|_| !wanted.is_empty())
+            .and_then(|kind| FormFields::new(kind, Parameters(wanted)));
         // Each trusted proxy names the one before it.
         let mut hops = [remote].into_iter().chain(forwarded_for(fields).into_iter().rev());
         let writer = hops.find(|&hop| !settings.trusted_proxies.contains(hop)).unwrap_or(remote);
@@ -50,86 +54,111 @@ impl Write {
         self.form.iter_mut().for_each(|form| form.push(part));
     }
 
-    /// Returns once the write's purges are acknowledged. With no `answer` it may or may not have
-    /// succeeded.
-    pub async fn finish(self, answer: Option<&ResponseHead>, node: &NodeState, cache: &Cache) {
-        let form = self.form.map(FormFields::finish).unwrap_or_default();
-        let rules = self.taken_by.iter().map(|&index| (index, &self.rules[index]));
-        let mut rules: Vec<_> = rules.filter(|(_, rule)| rule.form.match_encoded(&form)).collect();
-        let was_taken = !rules.is_empty();
-        rules.retain(|(_, rule)| {
-            answer.is_none_or(|head| rule.is_success(head.status, &head.fields))
+    /// Returns once the write's purges are acknowledged, with the rules that it has succeeded under. With
+    /// no `answer` it may or may not have.
+    pub async fn finish(
+        self,
+        answer: Option<&ResponseHead>,
+        node: &NodeState,
+        invalidator: &Arc<Invalidator>,
+    ) -> Option<Edit> {
+        let (form, mut rules) =
+            (self.form.map(FormFields::finish).unwrap_or_default(), self.taken_by);
+        rules.retain(|&index| self.rules[index].form.match_encoded(&form));
+        rules.first()?;
+        rules.retain(|&index| {
+            answer.is_none_or(|head| self.rules[index].is_success(head.status, &head.fields))
         });
-        if was_taken && rules.is_empty() {
-            node.metrics.writes.with_label_values(&["failed"]).inc();
-        }
         // The first rule that purges everything leaves nothing for those after it.
-        let purges_all =
-            rules.iter().position(|(_, rule)| rule.prefixes.is_empty() && rule.tags.is_empty());
+        let purges_all = rules.iter().position(|&index| {
+            self.rules[index].prefixes.is_empty() && self.rules[index].tags.is_empty()
+        });
         rules.truncate(purges_all.map_or(usize::MAX, |first| first + 1));
-        let writer = answer.map(|_| self.writer);
-        join_all(
-            rules
-                .into_iter()
-                .map(|(index, rule)| cache.invalidator.announce_write(index, rule, writer)),
-        )
-        .await;
+        let edit = Edit { rules: self.rules, succeeded: rules, writer: self.writer };
+        let result = match edit.succeeded[..] {
+            [] => "failed",
+            _ if edit.purge(answer.is_some(), invalidator).await => "purged",
+            _ => "delayed",
+        };
+        node.metrics.writes.with_label_values(&[result]).inc();
+        Some(edit)
     }
 }
 
-/// Picks some fields out of a form as it streams by.
-struct FormFields {
-    wanted: Parameters,
-    /// The start of the field that is coming.
-    field: Vec<u8>,
-    kept: Vec<u8>,
+/// A write, and the rules that it has succeeded under.
+pub struct Edit {
+    rules: Arc<[WriteRule]>,
+    succeeded: Vec<usize>,
+    writer: IpAddr,
 }
 
-impl FormFields {
-    fn new(wanted: Parameters) -> Self {
-        Self { wanted, field: Vec::new(), kept: Vec::new() }
+impl Edit {
+    /// Returns whether its purges are in force, and not delayed.
+    async fn purge(&self, is_over: bool, invalidator: &Arc<Invalidator>) -> bool {
+        let writer = is_over.then_some(self.writer);
+        let purges = self
+            .succeeded
+            .iter()
+            .map(|&index| invalidator.announce_write(&self.rules[index], writer));
+        !join_all(purges).await.contains(&false)
+    }
+}
+
+/// What is left to do when a write's body ends. A progress page says 200 at once, and stores its
+/// changes while it streams.
+pub struct Ending {
+    invalidator: Arc<Invalidator>,
+    began: Moment,
+    edit: Option<Edit>,
+    waited: Duration,
+    is_done: bool,
+}
+
+impl Ending {
+    pub fn new(invalidator: Arc<Invalidator>, began: Moment, edit: Option<Edit>) -> Box<Self> {
+        Box::new(Self { invalidator, began, edit, waited: Duration::ZERO, is_done: false })
     }
 
-    fn push(&mut self, part: &[u8]) {
-        for (index, piece) in part.split(|&byte| byte == b'&').enumerate() {
-            if index > 0 {
-                self.end_field();
+    /// The origin has taken this long over a part of the body.
+    pub fn note_wait(&mut self, time: Duration) {
+        self.waited += time;
+    }
+
+    /// Call it before the end of the body goes out.
+    pub async fn finish(mut self: Box<Self>) {
+        self.is_done = true;
+        if self.waited >= STILL_AT_WORK {
+            _ = tokio::spawn(self.purge_again(true)).await;
+        }
+    }
+
+    fn purge_again(&mut self, is_over: bool) -> impl Future<Output = ()> + use<> {
+        let (invalidator, edit) = (self.invalidator.clone(), self.edit.take());
+        let write_took = invalidator.overlap(self.began);
+        async move {
+            if write_took.is_some() {
+                _ = invalidator
+                    .announce(Change {
+                        write_took,
+                        cause: Cause::UnsafeRequest,
+                        ..Change::default()
+                    })
+                    .await;
             }
-            self.field.extend(piece.iter().take(MAX_FIELD - self.field.len()));
+            if let Some(edit) = edit {
+                edit.purge(is_over, &invalidator).await;
+            }
         }
-    }
-
-    fn end_field(&mut self) {
-        let mut name = form_urlencoded::parse(before(&self.field, b'='));
-        if self.kept.len() <= MAX_KEPT
-            && name.next().is_some_and(|(name, _)| self.wanted.names(name.trim()))
-        {
-            self.kept.extend(self.field.iter().chain(b"&"));
-        }
-        self.field.clear();
-    }
-
-    /// As a form. With too many it is empty, since those that were left out might not match.
-    fn finish(mut self) -> Vec<u8> {
-        self.end_field();
-        if self.kept.len() <= MAX_KEPT { self.kept } else { Vec::new() }
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use proptest::prelude::*;
-
-    use super::*;
-
-    proptest! {
-        #![proptest_config(crate::semantics::properties::seeded())]
-        #[test]
-        fn a_form_matches_in_pieces_as_it_does_whole(form in "(action|%61ction|\\+action|save|x|=|=|&|&|%){0,24}", size in 1..9_usize) {
-            let wanted = Parameters(vec![("action".into(), "save".into())]);
-            let mut fields = FormFields::new(wanted.clone());
-            form.as_bytes().chunks(size).for_each(|part| fields.push(part));
-            prop_assert_eq!(wanted.match_encoded(&fields.finish()), wanted.match_encoded(form.as_bytes()));
+/// The client has left, or the body was cut short, and the origin may still be at work.
+impl Drop for Ending {
+    fn drop(&mut self) {
+        if !self.is_done
+            && let Ok(runtime) = Handle::try_current()
+        {
+            runtime.spawn(self.purge_again(false));
         }
     }
 }

@@ -79,45 +79,41 @@ impl Invalidator {
         (self.last_purge.get() >= began).then(|| clock::now().since(began))
     }
 
-    /// Purges for a write that has succeeded, or with no `writer`, that may have. `index` is the rule's
-    /// place among the rules. Past its budget this returns at once, and the purge comes later.
+    /// Purges for a write that has succeeded, or with no `writer`, that may have. Past the rule's budget
+    /// this returns false at once, and the purge comes later.
     pub async fn announce_write(
         self: &Arc<Self>,
-        index: usize,
         rule: &WriteRule,
         writer: Option<IpAddr>,
-    ) {
-        let tags = rule.tags.iter().map(|tag| tag.clone().into_bytes()).collect();
-        let mut change = Change {
-            prefixes: rule.prefixes.clone(),
-            tags,
-            cause: Cause::Write,
-            ..Change::default()
-        };
-        change.all = change.is_empty();
-        let grant = self.writes.ask(index, rule, writer, clock::now());
-        let result = if grant == Grant::Now { "purged" } else { "delayed" };
-        self.shared.node.metrics.writes.with_label_values(&[result]).inc();
-        match grant {
-            Grant::Now => _ = self.announce(change).await,
+    ) -> bool {
+        match self.writes.ask(rule, writer, clock::now()) {
+            Grant::Now => {
+                _ = self.announce(purge_for(rule)).await;
+                return true;
+            }
             Grant::At(due) => {
                 tracing::warn!(
-                    "a write's purge is delayed: rule {} of `purge.on_write` has used up its `burst`, or the origin gave no answer",
-                    index + 1
+                    "a write's purge is delayed: its rule in `purge.on_write` has used up its `burst`, or the origin gave no answer"
                 );
-                tokio::spawn(self.clone().purge_later(index, due, change));
+                tokio::spawn(self.clone().purge_later(rule.clone(), due));
             }
             Grant::Merged => {}
         }
+        false
     }
 
     /// The other nodes still need it if this one stops, so a stop ends the wait.
-    async fn purge_later(self: Arc<Self>, index: usize, due: Moment, change: Change) {
-        while clock::now() < due && !self.shared.node.visitors.is_draining() {
-            tokio::time::sleep(due.since(clock::now()).min(LOOK_FOR_STOP)).await;
+    async fn purge_later(self: Arc<Self>, rule: WriteRule, first: Moment) {
+        let (mut next, is_stopping) = (Some(first), || self.shared.node.visitors.is_draining());
+        while let Some(due) = next {
+            while clock::now() < due && !is_stopping() {
+                tokio::time::sleep(due.since(clock::now()).min(LOOK_FOR_STOP)).await;
+            }
+            next = self
+                .writes
+                .end_delay(&rule, if is_stopping() { Moment::NEVER } else { clock::now() });
+            _ = self.clone().take_through(purge_for(&rule)).await;
         }
-        self.writes.end_delay(index, clock::now());
-        _ = self.take_through(change).await;
     }
 
     /// For a write that the origin may yet commit. If too many are waiting, it is dropped.
@@ -263,4 +259,11 @@ fn logged(change: &Change) -> ChangeLine {
         all: change.all,
         soft: change.soft,
     }
+}
+
+fn purge_for(rule: &WriteRule) -> Change {
+    let tags = rule.tags.iter().map(|tag| tag.clone().into_bytes()).collect();
+    let change =
+        Change { prefixes: rule.prefixes.clone(), tags, cause: Cause::Write, ..Change::default() };
+    Change { all: change.is_empty(), ..change }
 }

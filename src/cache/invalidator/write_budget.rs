@@ -15,6 +15,8 @@ use crate::consistency::pace::Allowance;
 
 /// So one address cannot use up what an editor at another needs.
 const ADDRESSES_AT_FULL_RATE: u32 = 3;
+/// Past this, those of rules that reloads have removed are forgotten.
+const MAX_BUDGETS: usize = 128;
 const MAX_ADDRESSES: usize = 1024;
 
 #[derive(Debug, PartialEq)]
@@ -32,23 +34,25 @@ struct Budget {
     by_address: HashMap<IpAddr, Allowance>,
     last_purge: Option<Moment>,
     is_delaying: bool,
+    /// An unanswered write may be stored until then.
+    unsettled_until: Moment,
 }
 
-/// Each rule's budget, by its place among the rules.
+/// Each rule's budget, by its id.
 #[derive(Default)]
-pub struct Writes(Mutex<HashMap<usize, Budget>>);
+pub struct Writes(Mutex<HashMap<u64, Budget>>);
 
 impl Writes {
     /// A write with no `writer` is always delayed.
-    pub fn ask(
-        &self,
-        index: usize,
-        rule: &WriteRule,
-        writer: Option<IpAddr>,
-        now: Moment,
-    ) -> Grant {
+    pub fn ask(&self, rule: &WriteRule, writer: Option<IpAddr>, now: Moment) -> Grant {
         let mut budgets = self.0.lock();
-        let budget = budgets.entry(index).or_default();
+        if budgets.len() > MAX_BUDGETS {
+            budgets.retain(|_, budget| budget.is_delaying);
+        }
+        let budget = budgets.entry(rule.id).or_default();
+        if writer.is_none() {
+            budget.unsettled_until = now + rule.every;
+        }
         if writer.is_some_and(|writer| budget.take(rule, network_of(writer), now)) {
             budget.last_purge = Some(now);
             Grant::Now
@@ -61,10 +65,12 @@ impl Writes {
         }
     }
 
-    pub fn end_delay(&self, index: usize, now: Moment) {
+    /// Returns when the caller must purge once more, if an unanswered write has come since the delay began.
+    pub fn end_delay(&self, rule: &WriteRule, now: Moment) -> Option<Moment> {
         let mut budgets = self.0.lock();
-        let budget = budgets.entry(index).or_default();
-        (budget.is_delaying, budget.last_purge) = (false, Some(now));
+        let budget = budgets.entry(rule.id).or_default();
+        (budget.is_delaying, budget.last_purge) = (budget.unsettled_until > now, Some(now));
+        budget.is_delaying.then_some(now + rule.every)
     }
 }
 
@@ -111,10 +117,10 @@ mod tests {
         for write in 0..60_000 {
             let now = at(f64::from(write) / 100.0);
             if due.take_if(|due| *due <= now).is_some() {
-                writes.end_delay(0, now);
+                due = writes.end_delay(rule, now);
                 purges += 1;
             }
-            match writes.ask(0, rule, Some(address(write)), now) {
+            match writes.ask(rule, Some(address(write)), now) {
                 Grant::Now => purges += 1,
                 Grant::At(moment) => {
                     assert!(due.replace(moment).is_none() && moment <= now + rule.every)
@@ -122,7 +128,7 @@ mod tests {
                 Grant::Merged => assert!(due.is_some()),
             }
         }
-        (purges, writes.ask(0, rule, Some(Ipv4Addr::LOCALHOST.into()), at(599.995)) == Grant::Now)
+        (purges, writes.ask(rule, Some(Ipv4Addr::LOCALHOST.into()), at(599.995)) == Grant::Now)
     }
 
     #[test]
@@ -130,6 +136,20 @@ mod tests {
         let (purges, editor_purges) =
             flood(|write| Ipv6Addr::from_bits(1 << 120 | u128::from(write)).into());
         assert!((25..=45).contains(&purges) && editor_purges, "{purges}");
+    }
+
+    #[test]
+    fn each_unanswered_write_has_its_whole_time_and_each_rule_its_own_delay() {
+        let rig =
+            Rig::new("purge: { on_write: [{ every: 5s, paths: /a }, { every: 5s, paths: /b }] }");
+        let (rules, writes) = (&rig.settings.purge.on_write, Writes::default());
+        assert_eq!(writes.ask(&rules[0], None, at(0.0)), Grant::At(at(5.0)));
+        assert_eq!(writes.ask(&rules[0], None, at(4.0)), Grant::Merged);
+        assert_eq!(writes.ask(&rules[1], None, at(4.0)), Grant::At(at(9.0)));
+        assert_eq!(
+            [5.0, 10.0].map(|time| writes.end_delay(&rules[0], at(time))),
+            [Some(at(10.0)), None]
+        );
     }
 
     #[test]

@@ -60,7 +60,11 @@ impl Wiki {
             .env("PHP_CLI_SERVER_WORKERS", "4")
             .stderr(Stdio::null());
         let php = Process::serve(&mut server, origin).await;
-        let config = format!("{}\n{NO_AUDIT}", include_str!("../../../config/mediawiki.yaml"));
+        // Renders are counted, and a second look would add one whenever an edit is slow.
+        let config = format!(
+            "{}\n{NO_AUDIT}\nconsistency: {{ rebound: off }}",
+            include_str!("../../../config/mediawiki.yaml")
+        );
         Self { freshet: start_freshet(&config, origin, public).await, _php: php, folder }
     }
 

@@ -295,6 +295,7 @@ async fn neither_a_forged_login_nor_an_open_editor_purges() {
         ("/?rest_route=/wp/v2/posts/1&_method=GET", "", 200),
         (AJAX, "action=inline-save", 400),
         (AJAX, "action=inline-save&action=heartbeat", 200),
+        (AJAX, "action=inline-save&action%00=heartbeat", 200),
         (AJAX, "action=inline-save&wp_customize=on", 200),
         ("/wp-json/wp/v2/posts/1", "title=Defaced", 401),
         ("/wp-json/wp/v2/posts/1?_method=GET", "", 200),

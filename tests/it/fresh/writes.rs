@@ -44,6 +44,12 @@ async fn only_a_write_that_a_rule_takes_and_that_succeeds_purges() {
         (&form("action=delete%2Dtag"), ok(), true),
         ("GET /edit?post=1&action=trash", redirect("/list"), true),
         ("GET /edit?post=1&action=trash", redirect("/list"), true),
+        (
+            "POST /admin/ajax\nContent-Type: multipart/form-data; boundary=b\n\n--b\r\nContent-Disposition: form-data; name=\"action\"\r\n\r\nsave\r\n--b--",
+            ok(),
+            true,
+        ),
+        (&form("action=save&action%00=heartbeat"), ok(), false),
         ("PUT /api/1", ok().header("X-User", "ann"), true),
         ("POST /admin/post", ok(), false),
         ("GET /admin/post\nCookie: session_1=x", ok(), false),
@@ -69,7 +75,7 @@ async fn only_a_write_that_a_rule_takes_and_that_succeeds_purges() {
     assert_eq!(
         ["result=purged", "result=failed"]
             .map(|result| writes.sum("freshet_writes_total", &[result])),
-        [9.0, 6.0]
+        [10.0, 6.0]
     );
 }
 
@@ -154,4 +160,19 @@ async fn a_write_still_purges_if_its_editor_leaves_or_the_origin_never_answers()
         until("the purge", async || site.get("/page").await.body == "new").await;
     }
     assert_eq!(site.freshet.metric("freshet_writes_total", &["result=purged"]).await, 2.0);
+}
+
+#[tokio::test]
+async fn a_save_that_streams_its_progress_purges_again_before_its_end_goes_out() {
+    let site = Site::with("purge: { on_write: [{ paths: /update }] }").await;
+    site.origin.set("*", "old");
+    let (saving, mut editor) =
+        (site.origin.hold("/update", Stall::MidBody), site.begin("POST /update").await);
+    let head = editor.head().await;
+    assert_eq!(site.get("/page").await.body, "old");
+    tokio::time::sleep(std::time::Duration::from_millis(100)).await;
+    site.origin.set("*", "new");
+    saving.release();
+    editor.body(head).await;
+    assert_eq!(site.get("/page").await.body, "new");
 }
