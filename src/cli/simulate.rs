@@ -1,5 +1,6 @@
 //! `freshet simulate`.
 
+use std::collections::BTreeSet;
 use std::fs::File;
 use std::io::Read;
 use std::path::{Path, PathBuf};
@@ -12,9 +13,10 @@ use super::output::say;
 use crate::config::values::ValueError;
 use crate::config::{DEFAULT_LISTEN, Source, values};
 use crate::simulate::experiments::{Experiment, Setup};
+use crate::simulate::log::Log;
+use crate::simulate::progress;
 use crate::simulate::replay::{Options, THRESHOLDS, WAIT};
 use crate::simulate::report::Report;
-use crate::simulate::{log, progress};
 
 /// Each is one more model of every object.
 const MAX_THRESHOLDS: usize = 16;
@@ -45,9 +47,13 @@ pub struct SimulateArgs {
 #[command(next_help_heading = "Replaying a log")]
 #[group(requires = "log")]
 struct LogArgs {
-    /// An access log: combined, common or Freshet's JSON, gzipped or not; `-` is standard input
-    #[arg(long, value_name = "FILE")]
-    log: Option<PathBuf>,
+    /// Access logs, in any order: combined, common, Caddy, Traefik, HAProxy, ALB, CloudFront or
+    /// JSON; plain, gzip or zstd; `-` is standard input
+    #[arg(long, value_name = "FILE", num_args = 1..)]
+    log: Vec<PathBuf>,
+    /// Assume that each page changes this often on average, for a log that shows no purges
+    #[arg(long, value_name = "TIME", value_parser = values::positive_duration)]
+    change_every: Option<Duration>,
     /// A config file, for the routes and every setting but the top-level `threshold`
     #[arg(short, long, value_name = "FILE")]
     config: Option<PathBuf>,
@@ -87,9 +93,9 @@ pub fn simulate(args: SimulateArgs) -> Result<(), CliError> {
             .map_err(|cause| CliError::PlotFolder { folder: folder.clone(), cause })?;
     }
     let experiment = args.experiment.unwrap_or(Experiment::Live);
-    let (name, report) = match &args.replay.log {
-        Some(file) => ("log".into(), replay(file, &args.replay, args.seed)?),
-        None => (name_of(experiment), experiment.run(Setup { seed: args.seed, quick: args.quick })),
+    let (name, report) = match args.replay.log[..] {
+        [] => (name_of(experiment), experiment.run(Setup { seed: args.seed, quick: args.quick })),
+        _ => ("log".into(), replay(&args.replay, args.seed)?),
     };
     let plots = args.plots.as_ref().map(|folder| write_plots(&report, folder, &name));
     if args.json {
@@ -100,7 +106,7 @@ pub fn simulate(args: SimulateArgs) -> Result<(), CliError> {
         say(report.to_string().trim_end());
         // As a comment, since it may be pasted with the YAML above it.
         plots.iter().flatten().flatten().for_each(|file| say(format_args!("# plot: {file}")));
-        if args.experiment.is_none() && args.replay.log.is_none() {
+        if args.experiment.is_none() && args.replay.log.is_empty() {
             say(what_else());
         }
     }
@@ -134,20 +140,45 @@ fn write_plots(report: &Report, folder: &Path, name: &str) -> Result<Vec<String>
     written.collect()
 }
 
-fn replay(file: &Path, args: &LogArgs, seed: u64) -> Result<Report, CliError> {
-    let options = options(args, seed)?;
-    let (name, length, input): (_, _, Box<dyn Read>) = if file == "-" {
-        ("standard input".into(), None, Box::new(std::io::stdin().lock()))
-    } else {
-        let name = file.display().to_string();
-        let input =
-            File::open(file).map_err(|cause| CliError::OpenLog { file: file.into(), cause })?;
-        let length = input.metadata().ok().filter(|about| about.is_file()).map(|about| about.len());
-        (name, length, Box::new(input))
+fn replay(args: &LogArgs, seed: u64) -> Result<Report, CliError> {
+    let mut log = Log::new(options(args, seed)?);
+    // The order of the arguments must not decide ties, and a file that is named twice counts once.
+    let files: BTreeSet<_> = args.log.iter().map(PathBuf::as_path).collect();
+    let lengths = files.iter().map(|file| length_of(file)).collect::<Result<Vec<_>, _>>()?;
+    let bar = progress::of_bytes(lengths.into_iter().sum());
+    for &file in &files {
+        let input: Box<dyn Read> = if file == "-" {
+            Box::new(std::io::stdin().lock())
+        } else {
+            Box::new(
+                File::open(file).map_err(|cause| CliError::OpenLog { file: file.into(), cause })?,
+            )
+        };
+        let name = name_of_log(file);
+        log.add_file((files.len() > 1).then_some(&name), bar.wrap_read(input))
+            .map_err(|cause| CliError::Replay { name, cause })?;
+    }
+    let first = files.first().map(|file| name_of_log(file)).unwrap_or_default();
+    let name = match files.len() {
+        1 => first,
+        2 => format!("{first} and 1 more file"),
+        count => format!("{first} and {} more files", count - 1),
     };
-    let input = progress::of_bytes(length).wrap_read(input);
-    log::replay(&name, input, options, args.fetch_budget.unwrap_or(FETCH_BUDGET))
+    log.replay(&name, args.fetch_budget.unwrap_or(FETCH_BUDGET))
         .map_err(|cause| CliError::Replay { name, cause })
+}
+
+fn name_of_log(file: &Path) -> String {
+    if file == "-" { "standard input".into() } else { file.display().to_string() }
+}
+
+/// `None` for a pipe. This also finds a mistyped name before any file is read.
+fn length_of(file: &Path) -> Result<Option<u64>, CliError> {
+    if file == "-" {
+        return Ok(None);
+    }
+    let about = file.metadata().map_err(|cause| CliError::OpenLog { file: file.into(), cause })?;
+    Ok(about.is_file().then_some(about.len()))
 }
 
 fn options(args: &LogArgs, seed: u64) -> Result<Options, CliError> {
@@ -172,6 +203,7 @@ fn options(args: &LogArgs, seed: u64) -> Result<Options, CliError> {
         warm_up: args.warm_up.unwrap_or_default(),
         wait: args.wait.unwrap_or(WAIT),
         settings: Some(settings),
+        change_every: args.change_every,
         seed,
     })
 }

@@ -154,6 +154,83 @@ fn the_result_is_the_same_however_the_log_was_saved() {
 }
 
 #[test]
+fn rotated_files_are_merged_in_any_order_and_any_compression() {
+    let (log, folder) = (combined_log(), tempfile::tempdir().unwrap());
+    let cut = |second| log.find(&format!("10.0.0.1 - - [10/Oct/2025:13:55:{second}")).unwrap();
+    let (oldest, older, newest) = (&log[..cut(20)], &log[cut(20)..cut(40)], &log[cut(40)..]);
+    let write = |name: &str, bytes: &[u8]| {
+        let file = folder.path().join(name);
+        std::fs::write(&file, bytes).unwrap();
+        file.to_str().unwrap().to_owned()
+    };
+    let a = &write("access.log", newest.as_bytes());
+    let b = &write("access.log.1", &zstd::encode_all(older.as_bytes(), 1).unwrap());
+    let c = &write("access.log.2.gz", &gzipped(oldest));
+    let empty = &write("access.log.3", b"");
+    let expected = &replayed(&log)["tables"];
+    assert_eq!(&json_of(&["--log", a, b, c, empty], b"")["tables"], expected);
+    assert_eq!(&json_of(&["--log", c, "--log", "-", b, c], newest.as_bytes())["tables"], expected);
+    assert_eq!(&replayed([newest, older, oldest].concat())["tables"], expected);
+
+    let (junk, short) = (&write("junk", b"\njunk"), &write("short", &gzipped(older)[..12]));
+    let notes = json_of(&["--log", a, junk, short], b"")["notes"].to_string();
+    assert!(notes.contains(&format!("line 2 of {junk}, as")), "{notes}");
+    assert!(notes.contains(&format!("of {short} could be replayed")), "{notes}");
+    let missing = simulate(&["--log", a, "no-such.log"], b"").unwrap_err();
+    assert!(missing.starts_with("no-such.log: cannot read"), "{missing}");
+}
+
+#[test]
+fn each_servers_default_format_is_read() {
+    for format in ["caddy", "traefik", "traefik-json", "haproxy", "alb", "cloudfront", "nginx-json"]
+    {
+        let file = format!("{}/fuzz/seeds/access_log/{format}", env!("CARGO_MANIFEST_DIR"));
+        let found = json_of(&["--log", &file], b"");
+        let counts =
+            ["reads", "changes", "ignored", "unreadable"].map(|name| found["log"][name].clone());
+        assert_eq!(counts, [2, 1, 0, 0], "{format}");
+        assert!(found["notes"].to_string().contains("the log's, 250ms on average"), "{found}");
+        assert_eq!(found["tables"]["thresholds"][0]["origin_fetches"], 2, "{format}");
+    }
+}
+
+#[test]
+fn a_log_with_no_purges_gets_advice_for_an_assumed_rate() {
+    let log = combined_log().replace("PURGE", "OPTIONS");
+    assert!(replayed(&log)["notes"].to_string().contains("--change-every 10m"));
+
+    let run =
+        |seed| json_of(&["--log", "-", "--change-every", "2s", "--seed", seed], log.as_bytes());
+    let found = run("1");
+    assert!(found["recommended_threshold"].is_number() && found["log"]["changes"] == 0, "{found}");
+    assert_eq!(found["assumed_changes"]["every_seconds"], 2.0);
+    assert!((40..80).contains(&found["assumed_changes"]["changes"].as_u64().unwrap()), "{found}");
+    assert_eq!(found, run("1"));
+    assert_ne!(found["tables"], run("2")["tables"]);
+    let text = simulate(&["--log", "-", "--change-every", "2s"], log.as_bytes()).unwrap();
+    assert!(text.contains("The rate of change is assumed"), "{text}");
+
+    let years = log.clone() + &log.replace("2025", "2035");
+    let refusal = simulate(&["--log", "-", "--change-every", "2s"], years.as_bytes()).unwrap_err();
+    assert!(refusal.contains("give at least 13s"), "{refusal}");
+}
+
+#[test]
+fn purges_by_get_and_writes_are_changes() {
+    let mut config = tempfile::NamedTempFile::new().unwrap();
+    write!(config, "purge: {{ get_prefix: /purge/ }}").unwrap();
+    let flags = ["--log", "-", "--config", config.path().to_str().unwrap()];
+    let (log, expected) = (combined_log(), replayed(combined_log()));
+    let by_get = log.replace("PURGE ", "GET /purge");
+    assert_eq!(json_of(&flags, by_get.as_bytes()), expected);
+    assert!(replayed(by_get)["notes"].to_string().contains("purge.get_prefix"));
+
+    let by_put = replayed(log.replace("PURGE", "PUT"));
+    assert_eq!(by_put["log"], expected["log"]);
+    assert_eq!(by_put["tables"]["thresholds"][0], expected["tables"]["thresholds"][0]);
+}
+
+#[test]
 fn the_flags_and_the_config_change_the_model() {
     let mut config = tempfile::NamedTempFile::new().unwrap();
     write!(config, "cache: {{ bypass: {{ paths: [/cold] }} }}").unwrap();
@@ -177,7 +254,7 @@ fn what_is_wrong_with_a_log_is_said() {
     let junk = said(format!("\n\x1B[2Jjunk\n{log}more junk").as_bytes());
     assert!(junk.contains("2 lines could not be read. The first is line 2,"), "{junk}");
     assert!(junk.contains("[2Jjunk`") && !junk.contains('\x1B'), "{junk}");
-    let quiet = said(log.replace("PURGE", "POST").as_bytes());
+    let quiet = said(log.replace("PURGE", "OPTIONS").as_bytes());
     assert!(quiet.contains("The log has no changes") && !quiet.contains("consistency:"), "{quiet}");
     assert!(
         said(log.replace("PURGE /", "PURGE /x").as_bytes()).contains("No change in the log covers")

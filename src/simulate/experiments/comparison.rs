@@ -6,7 +6,7 @@ use crate::simulate::cdn::{Policy, Tally};
 use crate::simulate::report::{Column, Plot, Report, Table};
 
 pub const POLICY: Column = Column("policy", "policy", 0);
-pub const OLD_HITS: Column = Column("old_hits_percent", "old hits %", 2);
+pub const OLD_HITS: Column = Column("old_hits_percent", "waited after a change %", 2);
 pub const TRAFFIC: Column = Column("traffic", "traffic, MB × hops", 0);
 
 /// Su's two measures for each policy, as a table and a plot.
@@ -22,7 +22,8 @@ pub fn compare(report: &mut Report, policies: &[Policy], tallies: impl IntoItera
         Column("origin_fetches", "origin fetches", 0),
         Column("peer_fetches", "peer fetches", 0),
     ];
-    let table = Table::new("policies", "Old hits and traffic", &columns, rows);
+    let table =
+        Table::new("policies", "Reads that waited after a change, and traffic", &columns, rows);
     report.plots.push(Plot::grouped(&table, POLICY, [TRAFFIC, OLD_HITS], None));
     report.tables.push(table);
 }

@@ -31,7 +31,7 @@ pub enum Experiment {
     Fei,
     /// Liu's live content: 850 servers under push, invalidation, TTL and HAT
     Liu,
-    /// Every `rule`, by its old hits for the same traffic
+    /// Every `rule`, by the reads that waited after a change, for the same traffic
     Rules,
     /// What a change costs at 10, 100 and 850 nodes, with the tree and without
     Scale,

@@ -66,8 +66,8 @@ pub fn run(setup: Setup) -> Report {
     }
     report.notes.push(
         "Extra traffic runs from 0% for invalidation to 100% for propagation. The first two \
-         figures are for the default `threshold` or `min_share`. The others are the old hits, in \
-         %, with that dial set for the same extra traffic; the lowest is best."
+         figures are for the default `threshold` or `min_share`. The others are the reads that \
+         waited after a change, in %, with that dial set for the same extra traffic; the lowest is best."
             .into(),
     );
     report
@@ -101,7 +101,10 @@ fn compare_in(world: &World, (name, title): (&str, &str), setup: Setup, report: 
     let curves = Table::new(name, title, &[RULE, EXTRA, OLD_HITS], curves);
     report.plots.push(Plot::grouped(&curves, RULE, [EXTRA, OLD_HITS], None));
     let columns = [[RULE, EXTRA, OLD_HITS], BUDGETS.map(|(_, column)| column)].concat();
-    let title = format!("{title}: {:.1}% old hits with invalidation", ends[0].old_hit_percent());
+    let title = format!(
+        "{title}: {:.1}% waited after a change with invalidation",
+        ends[0].old_hit_percent()
+    );
     report.tables.push(Table::new(name, title, &columns, summary));
 }
 

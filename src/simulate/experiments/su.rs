@@ -90,8 +90,8 @@ pub fn selective_update(setup: Setup) -> Report {
     let columns = [POLICY, size, OLD_HITS, TRAFFIC, Column("misses_percent", "misses %", 1)];
     add_sweep(&mut report, Table::new("cache_size", "With smaller caches", &columns, rows), size);
     report.notes.push(
-        "M-TTL serves the old version on an old hit. The other policies make the reader wait for \
-         the new one."
+        "M-TTL's readers do not wait after a change: its figure counts those who got the old \
+         version. Su calls both an \"old hit\"."
             .into(),
     );
     report

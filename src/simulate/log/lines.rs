@@ -1,4 +1,4 @@
-//! From bytes to lines, whether they are gzipped or not, in UTF-8 or UTF-16, with any line ending.
+//! From bytes to lines, plain or packed with gzip or zstd, in UTF-8 or UTF-16, with any line ending.
 
 use std::borrow::Cow;
 use std::io::{self, BufRead, BufReader, Cursor, Read};
@@ -11,13 +11,44 @@ use flate2::read::MultiGzDecoder;
 const MAX_LINE: usize = 4 << 20;
 pub const TOO_LONG: &str = "it is longer than 4 MiB";
 
-const GZIP: &[u8] = b"\x1F\x8B";
+/// These are not unpacked. zstd is among them for when it lies inside another packing.
 const OTHER_COMPRESSIONS: [(&[u8], &str, &str); 4] = [
     (b"\x28\xB5\x2F\xFD", "zstd", "zstdcat"),
     (b"\xFD7zX", "xz", "xzcat"),
     (b"BZh", "bzip2", "bzcat"),
     (b"PK\x03\x04", "zip", "unzip -p"),
 ];
+
+#[derive(Clone, Copy, Debug)]
+pub enum Packing {
+    Gzip,
+    Zstd,
+}
+
+impl Packing {
+    fn of(start: &[u8]) -> Option<Self> {
+        match start {
+            [0x1F, 0x8B, ..] => Some(Self::Gzip),
+            // pzstd starts with a skippable frame (RFC 8878 §3.1.2).
+            [0x28, 0xB5, 0x2F, 0xFD] | [0x50..=0x5F, 0x2A, 0x4D, 0x18] => Some(Self::Zstd),
+            _ => None,
+        }
+    }
+
+    fn unpack(self, input: Input<'_>) -> io::Result<Input<'_>> {
+        Ok(match self {
+            Self::Gzip => Box::new(MultiGzDecoder::new(input)),
+            Self::Zstd => Box::new(zstd::Decoder::new(input)?),
+        })
+    }
+
+    fn name(self) -> &'static str {
+        match self {
+            Self::Gzip => "gzip",
+            Self::Zstd => "zstd",
+        }
+    }
+}
 
 type Input<'a> = Box<dyn Read + 'a>;
 
@@ -32,23 +63,23 @@ fn peek(mut input: Input<'_>) -> io::Result<(Vec<u8>, Input<'_>)> {
 pub enum InputError {
     #[error("cannot read the file: {0}")]
     Unreadable(io::Error),
-    #[error("the gzip data is truncated")]
-    TruncatedGzip,
-    #[error("the gzip data is damaged ({0})")]
-    DamagedGzip(io::Error),
+    #[error("the {} data is truncated", .0.name())]
+    Truncated(Packing),
+    #[error("the {name} data is damaged ({cause})", name = .0.name(), cause = .1)]
+    Damaged(Packing, io::Error),
     #[error("it is packed with {name}; pipe `{tool}` into `--log -`")]
     OtherCompression { name: &'static str, tool: &'static str },
     #[error("it is UTF-32; save it as UTF-8")]
     Utf32,
 }
 
-fn cause_of(error: io::Error, is_gzip: bool) -> InputError {
-    match error.kind() {
-        io::ErrorKind::UnexpectedEof if is_gzip => InputError::TruncatedGzip,
-        io::ErrorKind::InvalidInput | io::ErrorKind::InvalidData if is_gzip => {
-            InputError::DamagedGzip(error)
+fn cause_of(error: io::Error, packing: Option<Packing>) -> InputError {
+    match packing.filter(|_| error.raw_os_error().is_none()) {
+        Some(packing) if error.kind() == io::ErrorKind::UnexpectedEof => {
+            InputError::Truncated(packing)
         }
-        _ => InputError::Unreadable(error),
+        Some(packing) => InputError::Damaged(packing, error),
+        None => InputError::Unreadable(error),
     }
 }
 
@@ -61,7 +92,7 @@ pub struct Line<'a> {
 
 pub struct Lines<'a> {
     input: BufReader<Input<'a>>,
-    is_gzip: bool,
+    packing: Option<Packing>,
     line: Vec<u8>,
     number: u64,
     after_return: bool,
@@ -70,11 +101,11 @@ pub struct Lines<'a> {
 impl<'a> Lines<'a> {
     pub fn open(input: impl Read + 'a) -> Result<Self, InputError> {
         let (mut start, mut input) =
-            peek(Box::new(input)).map_err(|error| cause_of(error, false))?;
-        let is_gzip = start.starts_with(GZIP);
-        if is_gzip {
-            (start, input) = peek(Box::new(MultiGzDecoder::new(input)))
-                .map_err(|error| cause_of(error, true))?;
+            peek(Box::new(input)).map_err(|error| cause_of(error, None))?;
+        let packing = Packing::of(&start);
+        if let Some(packed) = packing {
+            (start, input) =
+                packed.unpack(input).and_then(peek).map_err(|error| cause_of(error, packing))?;
         }
         if let Some((_, name, tool)) =
             OTHER_COMPRESSIONS.iter().find(|(mark, ..)| start.starts_with(mark))
@@ -95,7 +126,7 @@ impl<'a> Lines<'a> {
             input = Box::new(DecodeReaderBytesBuilder::new().encoding(encoding).build(input));
         }
         let input = BufReader::with_capacity(64 << 10, input);
-        Ok(Self { input, is_gzip, line: Vec::new(), number: 0, after_return: false })
+        Ok(Self { input, packing, line: Vec::new(), number: 0, after_return: false })
     }
 
     /// The next line that is not blank, trimmed. An error is the cause of an early end.
@@ -103,7 +134,7 @@ impl<'a> Lines<'a> {
         let is_padding =
             |letter: char| letter.is_whitespace() || "\0\u{1A}\u{FEFF}".contains(letter);
         loop {
-            if !self.fill_line().map_err(|error| cause_of(error, self.is_gzip))? {
+            if !self.fill_line().map_err(|error| cause_of(error, self.packing))? {
                 return Ok(None);
             }
             if !String::from_utf8_lossy(&self.line).chars().all(is_padding) {

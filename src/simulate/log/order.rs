@@ -1,72 +1,206 @@
-//! Putting a log's entries in order of time. A server logs a request when it ends, from many
-//! threads, so the lines are only nearly in order.
+//! Putting a log's entries in order of time. A server logs a request when it ends, CloudFront keeps
+//! no order at all, and files overlap. So this is an external merge sort: sorted runs go to a
+//! temporary file, and are merged from there.
 
-use std::collections::BTreeMap;
+use std::cell::RefCell;
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BinaryHeap};
+use std::io::{self, BufRead, BufReader, BufWriter, Read, Seek, SeekFrom, Write};
+use std::ops::Range;
 use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use tempfile::SpooledTempFile;
 
 use super::parsed::Time;
 use crate::clock::Moment;
-use crate::simulate::replay::Entry;
+use crate::semantics::key::Url;
+use crate::simulate::replay::{Entry, ScriptedChange, Visit};
 
-/// Entries wait until this much of the log has been read after them.
-pub const WINDOW_BYTES: usize = 8 << 20;
-/// What a waiting entry takes besides its line's text.
-const OVERHEAD: usize = 128;
+/// The bytes for each of these: the run that is being sorted, the merge's buffers, and one second.
+pub const MEMORY: usize = 4 << 20;
+/// What an entry takes in memory besides its record.
+const OVERHEAD: usize = 32;
+const LEAST_BUFFER: usize = 256;
+const SECOND: Duration = Duration::from_secs(1);
+
+#[derive(Serialize, Deserialize)]
+struct Record {
+    file: u32,
+    is_coarse: bool,
+    entry: StoredEntry,
+}
+
+#[derive(Serialize, Deserialize)]
+enum StoredEntry {
+    Read {
+        host: Option<Vec<u8>>,
+        target: Vec<u8>,
+        render: Option<Duration>,
+        lifetime: Option<Duration>,
+        tags: Option<Vec<String>>,
+    },
+    Change(ScriptedChange),
+}
+
+impl From<Entry> for StoredEntry {
+    fn from(entry: Entry) -> Self {
+        match entry {
+            Entry::Read(Visit { url: Url { host, target }, render, lifetime, tags }) => {
+                Self::Read { host, target, render, lifetime, tags }
+            }
+            Entry::Change(change) => Self::Change((*change).into()),
+        }
+    }
+}
+
+impl From<StoredEntry> for Entry {
+    fn from(entry: StoredEntry) -> Self {
+        match entry {
+            StoredEntry::Read { host, target, render, lifetime, tags } => {
+                Self::Read(Visit { url: Url { host, target }, render, lifetime, tags })
+            }
+            StoredEntry::Change(change) => Self::Change(Box::new(change.into())),
+        }
+    }
+}
 
 pub struct Sorter {
-    window: usize,
-    /// By time, coarseness and place in the log, each with its weight.
-    waiting: BTreeMap<(Moment, bool, u64), (Entry, usize)>,
-    weight: usize,
-    added: u64,
-    /// The last whole second that was spread, and when its last entry was played.
-    spread: Option<(Moment, Moment)>,
+    memory: usize,
+    /// The next run: each record's time in microseconds, and its place in `records`.
+    waiting: Vec<(u64, Range<usize>)>,
+    records: Vec<u8>,
+    /// Each record follows its time and its length.
+    file: SpooledTempFile,
+    runs: Vec<Range<u64>>,
 }
 
 impl Sorter {
-    pub fn new(window: usize) -> Self {
-        Self { window, waiting: BTreeMap::new(), weight: 0, added: 0, spread: None }
+    pub fn new(memory: usize) -> Self {
+        let (waiting, records, runs) = Default::default();
+        Self { memory, waiting, records, file: SpooledTempFile::new(memory), runs }
     }
 
-    pub fn add(
-        &mut self,
-        time: Time,
-        entry: Entry,
-        length: usize,
-        play: &mut impl FnMut(Moment, Entry),
-    ) {
-        self.added += 1;
-        self.weight += length + OVERHEAD;
-        self.waiting.insert((time.at, time.is_coarse, self.added), (entry, length + OVERHEAD));
-        while self.weight > self.window {
-            self.release(play);
+    /// `file` is the number of the file that has the entry.
+    pub fn add(&mut self, file: u32, time: Time, entry: Entry) -> io::Result<()> {
+        let record = Record { file, is_coarse: time.is_coarse, entry: entry.into() };
+        let start = self.records.len();
+        postcard::to_io(&record, &mut self.records).map_err(io::Error::other)?;
+        let micros = time.at.since(Moment::ZERO).as_micros() as u64;
+        self.waiting.push((micros, start..self.records.len()));
+        if self.records.len() + OVERHEAD * self.waiting.len() > self.memory {
+            self.write_run()?;
         }
+        Ok(())
     }
 
-    pub fn finish(mut self, play: &mut impl FnMut(Moment, Entry)) {
-        while !self.waiting.is_empty() {
-            self.release(play);
+    fn write_run(&mut self) -> io::Result<()> {
+        self.waiting.sort_by_key(|(micros, _)| *micros);
+        let start = self.file.stream_position()?;
+        let mut out = BufWriter::new(&mut self.file);
+        for (micros, place) in self.waiting.drain(..) {
+            out.write_all(&micros.to_le_bytes())?;
+            out.write_all(&(place.len() as u32).to_le_bytes())?;
+            out.write_all(&self.records[place])?;
         }
+        self.runs.push(start..out.stream_position()?);
+        self.records.clear();
+        Ok(())
     }
 
-    /// Plays the earliest entry. Those that share a whole second go together, spread evenly over
-    /// it: at one instant, every reader after a purge would seem to wait for the same fill.
-    fn release(&mut self, play: &mut impl FnMut(Moment, Entry)) {
-        let Some(&(start, is_coarse, _)) = self.waiting.keys().next() else { return };
-        let count = match is_coarse {
-            true => self.waiting.range(..=(start, true, u64::MAX)).count() as u32,
-            false => 1,
-        };
-        // A second with more lines than the window holds goes on from where it had got to.
-        let from = self.spread.filter(|(second, _)| is_coarse && *second == start);
-        let from = from.map_or(start, |(_, reached)| reached);
-        let left = (start + Duration::from_secs(u64::from(is_coarse))).since(from);
-        for index in 0..count {
-            let Some((_, (entry, weight))) = self.waiting.pop_first() else { return };
-            let at = from + left * (2 * index + 1) / (2 * count);
-            self.weight -= weight;
-            self.spread = is_coarse.then_some((start, at));
-            play(at, entry);
+    /// Gives every entry to `play`, in order. Those with the same time keep the order they came in.
+    pub fn finish(mut self, mut play: impl FnMut(Moment, Entry)) -> io::Result<()> {
+        self.write_run()?;
+        drop((self.waiting, self.records));
+        let file = RefCell::new(self.file);
+        let buffer = (self.memory / self.runs.len()).clamp(LEAST_BUFFER, 64 << 10);
+        let open = |left| BufReader::with_capacity(buffer, Run { file: &file, left });
+        let mut runs: Vec<_> = self.runs.into_iter().map(open).collect();
+        let mut heads = BinaryHeap::new();
+        for (index, run) in runs.iter_mut().enumerate() {
+            heads.extend(next_time(run)?.map(|at| Reverse((at, index))));
         }
+        let (mut second, mut bytes) = (Second::default(), Vec::new());
+        while let Some(Reverse((at, index))) = heads.pop() {
+            let run = &mut runs[index];
+            bytes.resize(u32::from_le_bytes(read_array(run)?) as usize, 0);
+            run.read_exact(&mut bytes)?;
+            heads.extend(next_time(run)?.map(|at| Reverse((at, index))));
+
+            let start = Moment::ZERO + Duration::from_secs(at.since(Moment::ZERO).as_secs());
+            if start != second.start || second.weight > self.memory {
+                second.play(&mut play);
+                second.start = start;
+            }
+            second.weight += bytes.len() + OVERHEAD;
+            second.records.push((at, postcard::from_bytes(&bytes).map_err(io::Error::other)?));
+        }
+        second.play(&mut play);
+        Ok(())
+    }
+}
+
+/// Reads one run of the file that they all share.
+struct Run<'a> {
+    file: &'a RefCell<SpooledTempFile>,
+    left: Range<u64>,
+}
+
+impl Read for Run<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let mut file = self.file.borrow_mut();
+        file.seek(SeekFrom::Start(self.left.start))?;
+        let count = (&mut *file).take(self.left.end - self.left.start).read(buffer)?;
+        self.left.start += count as u64;
+        Ok(count)
+    }
+}
+
+fn read_array<const N: usize>(run: &mut impl Read) -> io::Result<[u8; N]> {
+    let mut bytes = [0; N];
+    run.read_exact(&mut bytes).map(|()| bytes)
+}
+
+/// `None` at the run's end.
+fn next_time(run: &mut impl BufRead) -> io::Result<Option<Moment>> {
+    if run.fill_buf()?.is_empty() {
+        return Ok(None);
+    }
+    Ok(Some(Moment::ZERO + Duration::from_micros(u64::from_le_bytes(read_array(run)?))))
+}
+
+/// The entries of one second.
+#[derive(Default)]
+struct Second {
+    start: Moment,
+    records: Vec<(Moment, Record)>,
+    weight: usize,
+    /// When the last entry was played.
+    reached: Moment,
+}
+
+impl Second {
+    /// Each file's entries that have no fraction of a second are spread evenly over it: at one
+    /// instant, every reader after a purge would seem to wait for the same fill.
+    fn play(&mut self, play: &mut impl FnMut(Moment, Entry)) {
+        // A second with more entries than the memory holds goes on from where it had got to.
+        let from = self.start.max(self.reached);
+        let left = (self.start + SECOND).since(from);
+        let mut by_file = BTreeMap::<u32, Vec<&mut Moment>>::new();
+        for (at, record) in self.records.iter_mut().filter(|(_, record)| record.is_coarse) {
+            by_file.entry(record.file).or_default().push(at);
+        }
+        for times in by_file.into_values() {
+            let count = times.len() as u32;
+            for (index, at) in (0..count).zip(times) {
+                *at = from + left * (2 * index + 1) / (2 * count);
+            }
+        }
+        self.records.sort_by_key(|(at, _)| *at);
+        for (at, record) in self.records.drain(..) {
+            self.reached = self.reached.max(at);
+            play(self.reached, record.entry.into());
+        }
+        self.weight = 0;
     }
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
-use super::parsed::Time;
+use super::parsed::{Parsed, Time};
 use super::*;
 use crate::changes::Change;
 use crate::clock::Moment;
@@ -20,6 +20,10 @@ const WHEN: Duration = Duration::from_secs(1_760_129_736);
 
 fn url(text: &str) -> Url {
     Url::parse(text.as_bytes()).unwrap()
+}
+
+fn parse(line: &str) -> Result<Parsed, &'static str> {
+    Parser::new(&Rules::default()).parse(line)
 }
 
 fn entry_of(request: &str, status: u16) -> Option<Entry> {
@@ -88,7 +92,7 @@ fn purges_and_bans_are_changes_unless_they_were_refused() {
     assert_eq!(entry_of("PURGE /news/* HTTP/1.1", 200), prefix());
     assert_eq!(entry_of("BAN /news/ HTTP/1.1", 200), prefix());
     assert_eq!(entry_of("PURGE /.* HTTP/1.1", 200), change(Change::of_all()));
-    for (request, status) in [("PURGE /a", 403), ("POST /a", 200), ("GET /a", 500), ("-", 400)] {
+    for (request, status) in [("PURGE /a", 403), ("POST /a", 403), ("GET /a", 500), ("-", 400)] {
         assert_eq!(entry_of(request, status), None, "{request}");
     }
 }
@@ -105,20 +109,28 @@ fn a_huge_line_is_passed_over_without_being_kept() {
 fn what_cannot_be_unpacked_is_named() {
     let packed = gzipped(COMBINED.repeat(50).as_bytes());
     assert_eq!(lines_of(&packed[..packed.len() - 20]).unwrap_err(), "the gzip data is truncated");
-    assert!(lines_of(b"\x28\xB5\x2F\xFD...").unwrap_err().contains("zstdcat"));
+    let packed = zstd::encode_all(COMBINED.as_bytes(), 1).unwrap();
+    assert_eq!(lines_of(&packed[..packed.len() - 20]).unwrap_err(), "the zstd data is truncated");
+    assert!(
+        lines_of(b"\x28\xB5\x2F\xFD\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF\xFF")
+            .unwrap_err()
+            .contains("zstd data is damaged")
+    );
+    assert!(lines_of(b"\xFD7zXZ").unwrap_err().contains("xzcat"));
     assert!(lines_of(b"\xFF\xFE\0\0a\0\0\0").unwrap_err().contains("UTF-32"));
 }
 
 #[test]
 fn entries_are_sorted_and_a_whole_second_is_spread() {
     let (mut sorter, mut played) = (Sorter::new(1000), Vec::new());
-    let mut play = |at: Moment, _| played.push(at.since(Moment::ZERO).as_millis());
-    for (millis, is_coarse) in [(2000, true), (1000, true), (500, false), (1000, true)] {
+    let stamps =
+        [(1, 2000, true), (1, 1000, true), (1, 1600, false), (2, 1000, true), (1, 1000, true)];
+    for (file, millis, is_coarse) in stamps {
         let time = Time { at: Moment::ZERO + Duration::from_millis(millis), is_coarse };
-        sorter.add(time, Entry::Read(Visit::to(url("/"))), 0, &mut play);
+        sorter.add(file, time, Entry::Read(Visit::to(url("/")))).unwrap();
     }
-    sorter.finish(&mut play);
-    assert_eq!(played, [500, 1250, 1750, 2500]);
+    sorter.finish(|at, _| played.push(at.since(Moment::ZERO).as_millis())).unwrap();
+    assert_eq!(played, [1250, 1500, 1600, 1750, 2500]);
 }
 
 proptest! {
@@ -127,6 +139,23 @@ proptest! {
         failure_persistence: None,
         ..ProptestConfig::default()
     })]
+
+    #[test]
+    fn entries_in_any_order_come_out_sorted_however_little_memory_there_is(
+        millis in prop::collection::vec(0..5000_u64, 0..200),
+        memory in 0..2000_usize,
+    ) {
+        let (mut sorter, mut played, mut expected) = (Sorter::new(memory), Vec::new(), Vec::new());
+        for (index, millis) in millis.into_iter().enumerate() {
+            let at = Moment::ZERO + Duration::from_millis(millis);
+            let entry = || Entry::Read(Visit::to(url(&format!("/{index}"))));
+            sorter.add(1, Time { at, is_coarse: false }, entry()).unwrap();
+            expected.push((at, entry()));
+        }
+        sorter.finish(|at, entry| played.push((at, entry))).unwrap();
+        expected.sort_by_key(|(at, _)| *at);
+        prop_assert_eq!(played, expected);
+    }
 
     #[test]
     fn any_combined_read_comes_back_as_it_was_written(
@@ -171,6 +200,8 @@ proptest! {
         for bytes in [wide(u16::to_le_bytes), wide(u16::to_be_bytes), text.as_bytes().to_vec()] {
             let (front, back) = bytes.split_at(bytes.len() / 2);
             prop_assert_eq!(&lines_of(&[gzipped(front), gzipped(back)].concat()).unwrap(), &expected);
+            let frames = [front, back].map(|part| zstd::encode_all(part, 1).unwrap()).concat();
+            prop_assert_eq!(&lines_of(&frames).unwrap(), &expected);
             prop_assert_eq!(&lines_of(&bytes).unwrap(), &expected);
         }
     }
@@ -188,6 +219,6 @@ proptest! {
         let report = replay("log", log.as_bytes(), Options::default(), 1.5).unwrap();
         let count = |name| report.facts["log"][name].as_u64().unwrap();
         prop_assert!(count("reads") >= 2);
-        prop_assert_eq!(count("reads") + count("ignored") + count("unreadable"), 3);
+        prop_assert_eq!(count("reads") + count("changes") + count("ignored") + count("unreadable"), 3);
     }
 }

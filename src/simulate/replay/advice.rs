@@ -1,5 +1,6 @@
 //! Which threshold to recommend, and why.
 
+use humantime::format_duration;
 use serde_json::json;
 
 use super::options::Setting;
@@ -13,7 +14,8 @@ const WORTHWHILE: f64 = 0.02;
 /// `budget` is the most origin fetches to accept, as a multiple of those with purges alone.
 pub fn advise(outcome: &Outcome, budget: f64, report: &mut Report) {
     if let Some(obstacle) = obstacle(outcome) {
-        return report.notes.push(format!("{obstacle}, so no threshold is recommended."));
+        report.notes.push(format!("{obstacle}, so no threshold is recommended."));
+        return suggest_assumed_rate(outcome, report);
     }
     let swept: Vec<_> = outcome
         .rows
@@ -37,8 +39,13 @@ pub fn advise(outcome: &Outcome, budget: f64, report: &mut Report) {
              nearest; try higher --thresholds."
         ),
     };
+    suggest_assumed_rate(outcome, report);
+    let condition = outcome.options.change_every.map(|every| {
+        format!(", at the assumed rate of one change to each page in {}", format_duration(every))
+    });
+    let condition = condition.unwrap_or_default();
     report.notes.push(format!(
-        "Recommended: threshold {threshold}. With it {:.2}% of reads wait, against {:.2}% with \
+        "Recommended: threshold {threshold}{condition}. With it {:.2}% of reads wait, against {:.2}% with \
          purges alone, and the origin gets {:.2} times the fetches. {why}",
         tally.wait_percent(),
         base.wait_percent(),
@@ -48,13 +55,28 @@ pub fn advise(outcome: &Outcome, budget: f64, report: &mut Report) {
     report.yaml = Some(format!("consistency:\n  threshold: {threshold}\n"));
 }
 
+/// Most logs do not show when pages changed. A few POSTs to forms are no sign that this one does.
+fn suggest_assumed_rate(outcome: &Outcome, report: &mut Report) {
+    let Outcome { totals, options, .. } = outcome;
+    let has_purges = totals.changes > totals.unsafe_requests && outcome.purges_alone().met_change;
+    if options.change_every.is_none() && !has_purges {
+        report.notes.push(
+            "If your pages change more often than the log shows, say how often: with \
+             `--change-every 10m`, the advice assumes that each page changes once in 10 minutes."
+                .into(),
+        );
+    }
+}
+
 fn obstacle(outcome: &Outcome) -> Option<&'static str> {
     let Outcome { totals, options, .. } = outcome;
     let has_dial = options.routes().iter().map(|route| &route.tuning).any(|tuning| {
         tuning.mode.is_none() && !matches!(tuning.rule, Rule::Share | Rule::Residence)
     });
-    Some(if totals.changes == 0 {
-        "The log has no changes: no PURGE or BAN that succeeded, and no `change` line. The table \
+    Some(if options.change_every.is_some() && !outcome.purges_alone().met_change {
+        "The log is too short for any page to change at the assumed rate"
+    } else if totals.changes + totals.assumed == 0 {
+        "The log has no changes: no purge or write that succeeded, and no `change` line. The table \
          shows only what expiry costs"
     } else if !outcome.purges_alone().met_change {
         "No change in the log covers a page that was read before it; the purges may name another \

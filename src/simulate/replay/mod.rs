@@ -1,6 +1,7 @@
 //! One node's reads and changes, played to several caches that differ only in `threshold`.
 
 mod advice;
+mod assumed;
 mod catalogue;
 mod entry;
 mod node;
@@ -12,17 +13,20 @@ mod tests;
 mod world;
 
 use std::io;
+use std::time::Duration;
 
 pub use advice::advise;
 pub use entry::{Entry, Visit};
 pub use options::{ASSUMED_LIFETIME, ASSUMED_RENDER, Options, THRESHOLDS, WAIT};
 pub use outcome::{Outcome, Totals};
+pub use script::ScriptedChange;
 
+use self::assumed::{AssumedChanges, MAX_ASSUMED_CHANGES};
 use self::catalogue::{Catalogue, NO_HOST};
 use self::node::Node;
 use self::options::{Setting, TARGETS};
 use self::script::{Script, Step};
-use crate::changes::Change;
+use crate::changes::{Cause, Change};
 use crate::clock::{Moment, seconds};
 use crate::semantics::key::Url;
 
@@ -34,6 +38,8 @@ pub struct Replay {
     started: Option<Moment>,
     now: Moment,
     totals: Totals,
+    /// The time since each page was first read, summed.
+    page_seconds: f64,
 }
 
 impl Replay {
@@ -47,12 +53,13 @@ impl Replay {
             started: None,
             now: Moment::ZERO,
             totals: Totals::default(),
+            page_seconds: 0.0,
         }
     }
 
     /// An entry from before the last one is taken to come just after it.
     pub fn play(&mut self, at: Moment, entry: Entry) {
-        self.totals.late += u64::from(at < self.now);
+        self.page_seconds += self.catalogue.len() as f64 * at.since(self.now).as_secs_f64();
         self.now = self.now.max(at);
         self.started.get_or_insert(self.now);
         let step = match entry {
@@ -66,6 +73,7 @@ impl Replay {
             }
             Entry::Change(change) => {
                 self.totals.changes += 1;
+                self.totals.unsafe_requests += u64::from(change.cause == Cause::UnsafeRequest);
                 Some(Step::Change(covering_reads_without_host(*change).into()))
             }
         };
@@ -76,12 +84,38 @@ impl Replay {
         }
     }
 
+    /// If `change_every` would make more changes than can be replayed, the least that would not.
+    pub fn least_change_every(&self) -> Option<Duration> {
+        let least = self.page_seconds / MAX_ASSUMED_CHANGES;
+        (self.options.change_every?.as_secs_f64() < least).then(|| seconds(least.ceil()))
+    }
+
     /// Runs a node for each setting. It fails only if a long script cannot be kept in a file.
     pub fn finish(self) -> io::Result<Outcome> {
-        let mut script = self.script?;
+        let (mut script, mut assumed_count) = (self.script?, 0);
+        let start = self.started.unwrap_or(self.now);
         let mut run = |setting| {
             let mut node = Node::new(setting, &self.catalogue, &self.options);
-            script.play(|at, step| node.play(at, step)).map(|()| node.finish())
+            // Every node draws the same changes.
+            let mut assumed = self
+                .options
+                .change_every
+                .map(|every| AssumedChanges::new(every, start, self.options.seed));
+            assumed_count = 0;
+            let played = script.play(|at, step| {
+                if let Some(assumed) = &mut assumed {
+                    while let Some((when, page)) = assumed.next_until(at) {
+                        let change = Change::of_url(Url::from(self.catalogue.key(page)));
+                        node.play(when, Step::Change(change.into()));
+                        assumed_count += 1;
+                    }
+                    if let Step::Read { page, .. } = step {
+                        assumed.note_read(page);
+                    }
+                }
+                node.play(at, step);
+            });
+            played.map(|()| node.finish())
         };
         let swept = self.options.thresholds.iter().copied().map(Setting::Threshold);
         let rows = [Setting::PurgesAlone]
@@ -97,9 +131,9 @@ impl Replay {
         Ok(Outcome {
             rows,
             targets,
-            totals: self.totals,
+            totals: Totals { assumed: assumed_count, ..self.totals },
             objects: self.catalogue.len(),
-            span: self.now.since(self.started.unwrap_or(self.now)),
+            span: self.now.since(start),
             logged_render: (samples > 0).then(|| seconds(render)),
             options: self.options,
         })

@@ -31,7 +31,9 @@ pub struct Options {
     /// A read that takes longer is a wait.
     pub wait: Duration,
     pub settings: Option<Settings>,
-    /// For the audit's draws.
+    /// Each page is also purged at random, this often on average.
+    pub change_every: Option<Duration>,
+    /// For the audit's draws and the assumed changes.
     pub seed: u64,
 }
 
@@ -44,6 +46,7 @@ impl Default for Options {
             warm_up: Duration::ZERO,
             wait: WAIT,
             settings: None,
+            change_every: None,
             seed: 1,
         }
     }

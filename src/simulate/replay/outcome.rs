@@ -38,10 +38,12 @@ impl Tally {
 pub struct Totals {
     pub reads: u64,
     pub changes: u64,
+    /// Those of `changes` that are only a POST or the like, to its own URL.
+    pub unsafe_requests: u64,
+    /// Changes that `change_every` added.
+    pub assumed: u64,
     /// Changes that nobody announced.
     pub edits: u64,
-    /// Entries that came after later ones had been played.
-    pub late: u64,
     pub bypassed: u64,
     /// Reads whose object or tags were past the catalogue's bounds.
     pub without_room: u64,

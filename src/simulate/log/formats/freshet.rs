@@ -1,38 +1,34 @@
-//! Freshet's own access log.
+//! Freshet's own JSON. It has a `change` line for every purge and write, so a request's line is a
+//! read or nothing.
 
-use std::time::Duration;
-
-use super::parsed::{Parsed, Time, is_cacheable};
 use crate::changes::{Cause, Change};
 use crate::clock::seconds;
 use crate::metrics::access_log::{ChangeLine, Line, RequestLine};
 use crate::semantics::cache_status::Outcome;
 use crate::semantics::key::{Url, canonical_host, split_key};
+use crate::simulate::log::parsed::{Parsed, Time, is_cacheable, plausible};
+use crate::simulate::log::request::Rules;
 use crate::simulate::replay::{Entry, Visit};
 
-pub fn parse(line: &str) -> Result<Parsed, &'static str> {
-    let line: Line = serde_json::from_str(line).map_err(|error| match error.is_data() {
-        true => "a member of it has the wrong type",
-        false => "it is not valid JSON",
-    })?;
-    match (line.request, line.change) {
-        (_, Some(change)) => Ok(of_change(Time::parse(&line.time)?, change)),
-        (Some(request), None) => Ok(of_request(Time::parse(&line.time)?, request)),
-        (None, None) => Err("a member that Freshet's log has is missing, or has the wrong type"),
+/// `None` if the line is in another format.
+pub fn parse(line: &str, rules: &Rules) -> Option<Result<Parsed, &'static str>> {
+    if !line.contains("\"target\"") && !line.contains("\"change\"") {
+        return None;
     }
-}
-
-/// A request's duration in seconds, unless no request could have taken that long.
-pub fn plausible(took: f64) -> Option<Duration> {
-    const LONGEST: f64 = 3600.0;
-    (0.0..=LONGEST).contains(&took).then(|| seconds(took))
+    let line: Line = serde_json::from_str(line).ok()?;
+    let time = Time::parse(&line.time);
+    match (line.request, line.change) {
+        (_, Some(change)) => Some(time.map(|time| of_change(time, change))),
+        (Some(request), None) => Some(time.map(|time| of_request(time, request, rules))),
+        (None, None) => None,
+    }
 }
 
 fn url(host: &[u8], target: &[u8]) -> Url {
     Url { host: canonical_host(host).map(|host| host.to_vec()), target: target.into() }
 }
 
-fn of_request(ended: Time, request: RequestLine) -> Parsed {
+fn of_request(ended: Time, request: RequestLine, rules: &Rules) -> Parsed {
     let is = |outcome: Outcome| request.result == outcome.label();
     // The proxy knows what it stored, whatever the status.
     let is_read = match &*request.result {
@@ -41,7 +37,7 @@ fn of_request(ended: Time, request: RequestLine) -> Parsed {
             matches!(&*request.method, "GET" | "HEAD") && !is(Outcome::Pass) && request.status < 500
         }
     };
-    if !is_read {
+    if !is_read || rules.purged_by_get(request.target.as_bytes()).is_some() {
         return Parsed::default();
     }
     let took = plausible(request.seconds).unwrap_or_default();
@@ -53,8 +49,7 @@ fn of_request(ended: Time, request: RequestLine) -> Parsed {
         tags: request.tags.map(|tags| tags.into_iter().map(Into::into).collect()),
     };
     // A line is written when its request is answered, and the read came before that.
-    let arrived = if ended.is_coarse { ended } else { Time { at: ended.at - took, ..ended } };
-    Parsed { entry: Some((arrived, Entry::Read(visit))), is_incomplete: false }
+    Parsed::of(ended.before(Some(took)), Entry::Read(visit))
 }
 
 fn of_change(time: Time, line: ChangeLine) -> Parsed {
@@ -71,5 +66,5 @@ fn of_change(time: Time, line: ChangeLine) -> Parsed {
         cause: Cause::ALL.into_iter().find(|cause| cause.label() == line.cause).unwrap_or_default(),
         ..Change::default()
     };
-    Parsed { entry: Some((time, Entry::Change(change.into()))), is_incomplete: line.patterns > 0 }
+    Parsed { is_incomplete: line.patterns > 0, ..Parsed::of(time, Entry::Change(change.into())) }
 }
