@@ -109,6 +109,7 @@ impl Demo {
              The site    http://{site}/\n  \
              Uncached    http://{origin}/\n  \
              Metrics     http://{admin}/metrics\n  \
+             Live view   freshet top --admin {admin}\n  \
              A hot page  freshet explain --admin {admin} http://{site}/match/1\n  \
              A cold one  freshet explain --admin {admin} http://{site}/match/{MATCHES}\n{others}\n\
              Ctrl-C stops it.\n"
@@ -135,16 +136,16 @@ impl Demo {
             sum(&|metrics| metrics.flush().iter().sum()),
         );
         let share = |count: u64| 100.0 * count as f64 / reads.max(1) as f64;
-        let (waits, pushes) = (
-            reads - hits,
+        let (after_change, pushes) = (
+            sum(&|metrics| metrics.flush()[Outcome::OldHit as usize]),
             sum(&|metrics| {
                 Source::ALL.map(|source| metrics.fetches(source, Purpose::Push)).iter().sum()
             }),
         );
         let line = format!(
-            "reads {reads}   hits {hits} ({:.1}%)   waits {waits} ({:.1}%)   pushes {pushes}",
+            "reads {reads}   hits {hits} ({:.1}%)   waits {} ({after_change} after a change)   pushes {pushes}",
             share(hits),
-            share(waits)
+            reads - hits
         );
         let [origin, peers] =
             Source::ALL.map(|source| sum(&|metrics| metrics.fetches_from(source)));

@@ -37,8 +37,25 @@ const STEPS = {
   wait: (selector) => page.waitForSelector(selector).then(() => null),
   count: (selector) => page.locator(selector).count(),
   resize: (width) => page.setViewportSize({ width: Number(width), height: 800 }),
-  overflows: (selector) =>
-    page.locator(selector).evaluate((box) => box.scrollWidth > box.clientWidth),
+  // The text of whatever reaches past the screen's edge, or is cut short within its own box.
+  clipped: () =>
+    page
+      .locator("body *:visible:not(input, select, svg, svg *)")
+      .evaluateAll((all) =>
+        all
+          .filter(
+            (box) =>
+              box.getBoundingClientRect().right > document.documentElement.clientWidth ||
+              (box.clientWidth > 0 && box.scrollWidth > box.clientWidth + 1),
+          )
+          .map((box) => `${box.tagName}: ${box.textContent?.slice(0, 60)}`),
+      ),
+  texts: (selector) => page.locator(selector).allInnerTexts(),
+  // Only if SCREENSHOTS names a folder.
+  screenshot: async (name) => {
+    const folder = process.env.SCREENSHOTS;
+    if (folder) await page.screenshot({ path: `${folder}/${name}.png`, fullPage: true });
+  },
   faults: async () => faults,
 };
 

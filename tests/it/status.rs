@@ -38,6 +38,8 @@ async fn another_site_can_neither_read_the_status_nor_frame_the_page() {
 
 #[cfg(feature = "servers")]
 mod in_chromium {
+    use serde_json::json;
+
     use crate::support::browser::Browser;
     use crate::support::demo::Demo;
     use crate::support::{Reply, Site, until};
@@ -50,6 +52,104 @@ mod in_chromium {
         let before = audits().await;
         assert!(site.get(path).await.is_hit());
         until("the audit", async || audits().await > before).await;
+    }
+
+    async fn fits_a_phone_and_a_desktop(page: &mut Browser, name: &str) {
+        for width in ["390", "1200"] {
+            page.step(&["resize", width]).await;
+            page.step(&["screenshot", &format!("{name}-{width}")]).await;
+            assert_eq!(page.step(&["clipped"]).await, json!([]), "at {width} px");
+        }
+    }
+
+    #[tokio::test]
+    async fn passes_count_against_the_hits_and_are_listed_with_their_reasons() {
+        let site = Site::start().await;
+        site.origin.set("/page", "page");
+        site.origin.reply("/account", Reply::page("yours").header("Set-Cookie", "session=1"));
+        site.get("/page").await;
+        let mut page = Browser::open(site.freshet.admin).await;
+        page.step(&["wait", "#passed .none"]).await;
+
+        site.read("/account", 95).await;
+        site.read("/page", 4).await;
+        for width in ["390", "1200"] {
+            page.step(&["resize", width]).await;
+            page.see("#requests h2", "100 since").await;
+            let shares = page.step(&["texts", "#requests strong"]).await;
+            assert_eq!(shares, json!(["4%", "0%", "1%", "95%"]));
+            for text in ["site.test/account", "95", "cookie"] {
+                page.see("#passed tbody tr:visible", text).await;
+            }
+        }
+        page.see("#requests li.passes", "s: 96%").await;
+        assert_ne!(page.step(&["texts", "#hit strong"]).await, json!(["100%"]));
+        fits_a_phone_and_a_desktop(&mut page, "passes").await;
+        page.close().await;
+    }
+
+    #[tokio::test]
+    async fn each_url_on_the_page_can_be_pasted_into_explain() {
+        let site = Site::with("cache: { bypass: { cookies: [session] } }").await;
+        site.origin.set("*", "page");
+        let long = format!("/<b>{}", "long".repeat(60));
+        for read in ["/a?b=%26&c=+", "/caf%C3%A9", "/dotless\nHost: intranet", &long] {
+            site.read(read, 2).await;
+        }
+        for read in ["/cart", "/search?q=1", &format!("{long}/private")] {
+            site.get(&format!("{read}\nCookie: session=1")).await;
+        }
+        site.send("POST /form\nContent-Length: 0").await;
+
+        let mut page = Browser::open(site.freshet.admin).await;
+        page.step(&["wait", "#passed tr:nth-child(4)"]).await;
+        for (table, answer) in [("#hottest", "fresh"), ("#passed", "1 request for this path")] {
+            let urls = page.step(&["texts", &format!("{table} button")]).await;
+            assert_eq!(urls.as_array().unwrap().len(), 4, "{urls}");
+            for url in urls.as_array().unwrap() {
+                page.submit("#explain input", url.as_str().unwrap()).await;
+                page.see("#explain dl", answer).await;
+                assert_eq!(page.step(&["count", "#explain dd:has-text('no read')"]).await, 0);
+            }
+        }
+        assert_eq!(page.step(&["count", "main b"]).await, 0);
+        fits_a_phone_and_a_desktop(&mut page, "urls").await;
+        page.close().await;
+    }
+
+    #[tokio::test]
+    async fn origin_trouble_and_warnings_come_first() {
+        let health = "origin_health: { path: /health, interval: 200ms }";
+        let routed = format!("{health}\nroutes: [{{ name: api, path: /api }}]");
+        let site = Site::with(&routed).await;
+        site.origin.set("*", "page");
+        site.origin.reply("/broken", Reply::bare("oops").status(500));
+        let mut page = Browser::open(site.freshet.admin).await;
+        page.see("#origins .badge", "up").await;
+        assert_eq!(page.step(&["count", ":is(#origin-trouble, #warnings):visible"]).await, 0);
+
+        let inert = "cache: { default_lifetime: 1m, override_lifetime: 1m }";
+        site.reload(&format!("{routed}\n{inert}")).await;
+        page.see("#warnings:visible", "`cache.override_lifetime` is set").await;
+
+        site.get("/broken").await;
+        page.see("#origin-trouble:visible", "5xx").await;
+        page.see("#origins .counts", "With a 5xx: 1.").await;
+
+        site.origin.stop().await;
+        site.get("/api").await;
+        assert!(!site.freshet.try_reload("<i>treshold</i>: 1").await);
+        page.see("#origin-trouble", &format!("{} is down", site.origin.address)).await;
+        page.see("#origins .last", "s ago on route api").await;
+        page.see("#origins .badge", "down").await;
+        page.see("#warnings:visible", "<i>treshold</i>").await;
+        page.submit("#explain input", "/api").await;
+        page.see("#explain dd", "because the origin").await;
+        fits_a_phone_and_a_desktop(&mut page, "trouble").await;
+
+        site.origin.restart().await;
+        page.step(&["wait", "#origin-trouble:not(:has-text('is down'))"]).await;
+        page.close().await;
     }
 
     #[tokio::test]
@@ -65,6 +165,17 @@ mod in_chromium {
         page.see("#cluster", "holds its lease").await;
         page.see("#margin", "±").await;
         page.see("#outdated tbody", "/match/").await;
+        fits_a_phone_and_a_desktop(&mut page, "demo").await;
+
+        // The equations are hidden until asked for, and then stay as the table is drawn again.
+        let shown = page.step(&["texts", "main"]).await.to_string().to_lowercase();
+        assert!(!shown.contains("r_ij") && !shown.contains("old-hit"), "{shown}");
+        page.step(&["click", "#hottest summary"]).await;
+        page.step(&["click", "h1"]).await;
+        let requests = page.step(&["see", "#requests h2 small", "since"]).await;
+        page.step(&["wait", &format!("#requests h2 small:not(:text-is({requests}))")]).await;
+        page.see("#hottest [open]", "R_ij").await;
+        fits_a_phone_and_a_desktop(&mut page, "details").await;
 
         drop(demo);
         page.see("#trouble", "does not answer").await;
@@ -158,10 +269,9 @@ mod in_chromium {
         audit(&site, "/news/3").await;
         page.see("#outdated [open]", "3 pages").await;
 
-        page.step(&["resize", "390"]).await;
-        for part in ["html", "#stale", "#explain", "#outdated", "#outdated pre"] {
-            assert_eq!(page.step(&["overflows", part]).await, false, "{part}");
-        }
+        page.submit("#explain input", "site.test/news/*").await;
+        page.see("#explain output", "a group of pages").await;
+        fits_a_phone_and_a_desktop(&mut page, "outdated").await;
         page.close().await;
     }
 

@@ -3,21 +3,26 @@
 import { find } from "./text.js";
 
 /**
- * @typedef {{ name: string, cacheable: number, hits: number, old_hits: number,
+ * @typedef {{ cacheable: number, hits: number, old_hits: number, misses: number, passes: number,
  *   audited_current: number, audited_stale: number, audited_unverifiable: number,
- *   audit_weight_squares: number, origin_fetches: number }} Counts
- * @typedef {{ url: string, mode: string, reason: string, read_rate: number,
- *   change_rate: number }} Hot
+ *   audit_weight_squares: number, origin_fetches: number, origin_failures: number,
+ *   origin_server_errors: number }} Counts
+ * @typedef {Counts & { name: string,
+ *   last_failure: { cause: string, seconds_ago: number } | null }} Route
+ * @typedef {{ url: string, mode: string, reason: string, details: string | null,
+ *   read_rate: number, change_rate: number }} Hot
+ * @typedef {{ url: string, count: number, detail: string, reason: string }} Passed
+ * @typedef {{ address: string, up: boolean, routes: string[] }} Origin
  * @typedef {{ name: string, zone: string, up: boolean, round_trip: number | null }} Peer
  * @typedef {{ node: string, trouble: string | null, peers: Peer[] }} Cluster
  * @typedef {{ version: string, process: string, seconds: number, objects: number, memory: number,
- *   memory_limit: number, warnings: string[], routes: Counts[], hottest: Hot[],
- *   cluster: Cluster | null }} Status
+ *   memory_limit: number, warnings: string[], routes: Route[], hottest: Hot[], passed: Passed[],
+ *   origins: Origin[], cluster: Cluster | null }} Status
  * @typedef {{ state: string, status: number, bytes: number, age: number, lifetime: number,
  *   variant: string[], tags: string[], pushed: boolean }} Copy
- * @typedef {Hot & { route: string, rule: string, threshold: number, r_ij: number,
- *   copies: Copy[], check: { reason: string } | null, ignored: string[],
- *   unverifiable: string | null, validator_lies: boolean }} Explanation
+ * @typedef {Hot & { route: string, rule: string, threshold: number, reads: number,
+ *   last_result: string | null, copies: Copy[], check: { reason: string } | null,
+ *   ignored: string[], unverifiable: string | null, validator_lies: boolean }} Explanation
  * @typedef {{ url: string, times_found: number, stale_hits: number }} StalePage
  * @typedef {{ path: string, page_count: number, times_found: number, stale_hits: number,
  *   seconds_ago: number, write: string | null, purge: string | null,

@@ -1,7 +1,7 @@
 // The boxes that explain and purge a URL.
 
 import * as api from "./api.js";
-import { badge, cause, element, find, number } from "./text.js";
+import { badge, cause, disclosure, element, find, number } from "./text.js";
 
 /**
  * Makes a box work, and returns a way to submit it.
@@ -44,15 +44,42 @@ function describe(copy) {
 const LYING_VALIDATOR =
   "It has changed under one ETag or date, so the origin is asked with no condition.";
 
+/** @type {api.Passed[]} */
+let passed = [];
+
+/**
+ * Passes are counted by path, writes included, so explain alone may know nothing of such a URL.
+ * @param {api.Passed[]} latest
+ */
+export function notePassed(latest) {
+  passed = latest;
+}
+
 const explain = box("#explain", async (url) => {
   const found = await api.explain(url);
+  const passes = passed.filter((row) => row.url === found.url || row.url === url);
+  const isUnknown = found.reads === 0 && found.last_result === null;
+  if (isUnknown && passes.length === 0 && url.endsWith("/*"))
+    return "That is a group of pages. Open it under “Pages found outdated”, and pick one.";
   const copies = found.copies.length > 0 ? found.copies.map(describe) : ["none"];
+  const details = disclosure(
+    "details",
+    `The rule is ${found.rule}, with a threshold of ${found.threshold}. ${found.details ?? ""}`,
+  );
   const rows = [
     ["Object", `${found.url}, on route ${found.route}`],
     ["Mode", badge(found.mode)],
-    ["Reason", found.reason],
+    ...(isUnknown && passes.length > 0
+      ? []
+      : [["Reason", element("div", "", found.reason, found.details ? details : "")]]),
+    ...passes.map(({ count, reason }) => [
+      "Passed",
+      `${number(count)} ${count === 1 ? "request" : "requests"} for this path, because ${reason}.`,
+    ]),
+    ...(found.last_result && found.last_result !== found.reason
+      ? [["Earlier", found.last_result]]
+      : []),
     ["Rates", `${number(found.read_rate)} reads/s, ${number(60 * found.change_rate)} changes/min`],
-    ["Rule", `${found.rule}, with R_ij ${number(found.r_ij)} and threshold ${found.threshold}`],
     ...(found.check ? [["Check", found.check.reason]] : []),
     ...found.ignored.map((noise) => ["Ignored", noise]),
     ...(found.unverifiable ? [["Unverifiable", found.unverifiable]] : []),
@@ -69,8 +96,8 @@ const explain = box("#explain", async (url) => {
 /** @param {string} key A host and a target. */
 export function explainButton(key) {
   const button = element("button", "", key);
-  button.title = key;
-  button.addEventListener("click", () => explain(`http://${key}`));
+  button.title = "Explain this URL";
+  button.addEventListener("click", () => explain(key));
   return button;
 }
 

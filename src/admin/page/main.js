@@ -1,10 +1,23 @@
 // Asks for the status and the outdated pages each second, and shows them.
 
 import * as api from "./api.js";
-import { explainButton } from "./boxes.js";
+import { explainButton, notePassed } from "./boxes.js";
+import { showOrigins } from "./origins.js";
 import { showOutdated } from "./outdated.js";
 import * as plots from "./plots.js";
-import { badge, cause, element, find, mebibytes, number } from "./text.js";
+import { showPassed, showShares } from "./requests.js";
+import {
+  badge,
+  cause,
+  cell,
+  disclosure,
+  element,
+  find,
+  isInUse,
+  mebibytes,
+  number,
+  showList,
+} from "./text.js";
 
 const INTERVAL_MS = 1000;
 const route = find(HTMLSelectElement, "#route");
@@ -12,7 +25,7 @@ const hottest = find(HTMLElement, "#hottest");
 const warnings = find(HTMLElement, "#warnings");
 const trouble = find(HTMLElement, "#trouble");
 
-/** @param {api.Counts[]} routes */
+/** @param {api.Route[]} routes */
 function showRoutes(routes) {
   const names = ["", ...routes.map(({ name }) => name)];
   if (names.join() === [...route.options].map(({ value }) => value).join()) return;
@@ -24,20 +37,27 @@ function showRoutes(routes) {
 
 /** @param {api.Hot[]} objects */
 function showHottest(objects) {
-  // Rows hold still for someone who is about to pick one.
-  if (hottest.matches(":has(button:hover, button:focus)")) return;
-  const rows = objects.map((object) =>
+  if (isInUse(hottest)) return;
+  const opened = [...hottest.querySelectorAll("tr:has([open]) button")].map(
+    (button) => button.textContent,
+  );
+  const rows = objects.map(({ url, read_rate, change_rate, mode, reason, details }) =>
     element(
       "tr",
       "",
-      element("td", "", explainButton(object.url)),
-      element("td", "number", number(object.read_rate)),
-      element("td", "number", number(60 * object.change_rate)),
-      element("td", "", badge(object.mode)),
-      element("td", "reason", object.reason),
+      element("td", "wide", explainButton(url)),
+      cell("Reads/s", "number", number(read_rate)),
+      cell("Changes/min", "number", number(60 * change_rate)),
+      cell("Mode", "", badge(mode)),
+      element(
+        "td",
+        "reason wide",
+        reason,
+        details ? disclosure("details", details, opened.includes(url)) : "",
+      ),
     ),
   );
-  const none = element("tr", "", element("td", "", "Nothing is stored yet."));
+  const none = element("tr", "", element("td", "wide", "Nothing is stored yet."));
   hottest.replaceChildren(...(rows.length > 0 ? rows : [none]));
 }
 
@@ -47,11 +67,11 @@ function showPeers(cluster) {
     element(
       "tr",
       "",
-      element("td", "", peer.name),
-      element("td", "", peer.zone),
-      element("td", "", badge(peer.up ? "up" : "down")),
-      element(
-        "td",
+      element("td", "wide", peer.name),
+      cell("Zone", "", peer.zone),
+      cell("State", "", badge(peer.up ? "up" : "down")),
+      cell(
+        "Round trip",
         "number",
         peer.round_trip === null ? "–" : `${number(1000 * peer.round_trip)} ms`,
       ),
@@ -67,6 +87,11 @@ function showPeers(cluster) {
   );
 }
 
+function showRoute() {
+  showShares(route.value);
+  plots.draw(route.value);
+}
+
 /** @param {api.Status} status */
 function show(status) {
   find(HTMLElement, "#summary").textContent = [
@@ -74,11 +99,13 @@ function show(status) {
     `${number(status.objects)} ${status.objects === 1 ? "object" : "objects"}`,
     `${mebibytes(status.memory)} of ${mebibytes(status.memory_limit)}`,
   ].join(" · ");
-  warnings.replaceChildren(...status.warnings.map((text) => element("li", "", text)));
-  warnings.hidden = status.warnings.length === 0;
+  showList(warnings, status.warnings);
   showRoutes(status.routes);
   plots.record(status);
-  plots.draw(route.value);
+  showRoute();
+  showOrigins(status);
+  showPassed(status.passed);
+  notePassed(status.passed);
   showHottest(status.hottest);
   showPeers(status.cluster);
 }
@@ -97,5 +124,5 @@ async function refresh() {
   setTimeout(refresh, INTERVAL_MS);
 }
 
-route.addEventListener("change", () => plots.draw(route.value));
+route.addEventListener("change", showRoute);
 refresh();

@@ -17,8 +17,10 @@ pub fn file(path: &[u8]) -> Option<(&'static str, &'static str)> {
         b"/page/main.js" => (SCRIPT, include_str!("main.js")),
         b"/page/api.js" => (SCRIPT, include_str!("api.js")),
         b"/page/boxes.js" => (SCRIPT, include_str!("boxes.js")),
+        b"/page/origins.js" => (SCRIPT, include_str!("origins.js")),
         b"/page/outdated.js" => (SCRIPT, include_str!("outdated.js")),
         b"/page/plots.js" => (SCRIPT, include_str!("plots.js")),
+        b"/page/requests.js" => (SCRIPT, include_str!("requests.js")),
         b"/page/text.js" => (SCRIPT, include_str!("text.js")),
         _ => return None,
     })

@@ -1,7 +1,7 @@
 // The pages that were found outdated, and the settings that would have covered them.
 
 import { explainButton } from "./boxes.js";
-import { ago, element, find, number } from "./text.js";
+import { ago, cell, disclosure, element, find, isInUse, number } from "./text.js";
 
 /** @import { StaleGroup, StalePage, StaleReport } from "./api.js" */
 
@@ -18,8 +18,7 @@ export function showOutdated(report) {
   part(".no-advice").hidden = isEmpty || report.yaml !== null;
   showYaml(report.yaml ?? "");
 
-  // Rows hold still for someone who is about to pick one.
-  if (body.matches(":has(button:hover, summary:hover, :focus-visible)")) return;
+  if (isInUse(body)) return;
   const opened = [...body.querySelectorAll("[open] .path")].map((path) => path.textContent);
   body.replaceChildren(...report.groups.map((group) => row(group, opened.includes(group.path))));
 }
@@ -38,22 +37,12 @@ const row = (group, isOpen) =>
   element(
     "tr",
     "",
-    element("td", "", group.page_count > 1 ? folder(group, isOpen) : explainButton(group.path)),
+    element("td", "wide", group.page_count > 1 ? folder(group, isOpen) : explainButton(group.path)),
     cell("Stale hits", "number", hits(group)),
     cell("Times found", "number", number(group.times_found)),
     cell("Last found", "number", ago(group.seconds_ago)),
-    cell("Just before", "before", ...before(group)),
+    cell("Just before", "wide", ...before(group)),
   );
-
-/**
- * A narrow screen has no room for the table's head, and shows `label` in the cell.
- * @type {(label: string, className: string, ...children: (Node | string)[]) => HTMLElement}
- */
-const cell = (label, className, ...children) => {
-  const made = element("td", className, ...children);
-  made.dataset.label = label;
-  return made;
-};
 
 /** @param {StaleGroup | StalePage} found */
 const hits = ({ stale_hits }) =>
@@ -75,12 +64,6 @@ const folder = ({ path, page_count, pages }, isOpen) => {
   const unlisted = page_count - pages.length;
   if (unlisted > 0) items.push(element("li", "", element("small", "", `and ${unlisted} more`)));
   const count = element("small", "", `${page_count} pages`);
-  const made = element(
-    "details",
-    "",
-    element("summary", "", element("span", "path", path), " ", count),
-    element("ul", "", ...items),
-  );
-  made.toggleAttribute("open", isOpen);
-  return made;
+  const summary = element("span", "", element("span", "path", path), " ", count);
+  return disclosure(summary, element("ul", "", ...items), isOpen);
 };

@@ -5,7 +5,7 @@ import { find, number, percent } from "./text.js";
 /**
  * @import { Counts, Status } from "./api.js"
  * @typedef {Pick<Status, "seconds" | "routes">} Reading
- * @typedef {(count: Exclude<keyof Counts, "name">) => number} Rise
+ * @typedef {(count: keyof Counts) => number} Rise
  * @typedef {{ id: string, window: number, least: number, most: number,
  *   show: (value: number) => string, value: (rise: Rise, seconds: number) => number }} Plot
  */
@@ -14,6 +14,9 @@ import { find, number, percent } from "./text.js";
 const SPAN = { least: 30, most: 300 };
 
 const ratio = { window: 10, least: 0.01, most: 1, show: percent };
+
+/** @param {Rise} rise */
+export const requests = (rise) => rise("cacheable") + rise("passes");
 
 /** In seconds. Audits are few, so they need longer to say anything. */
 const AUDIT_WINDOW = 60;
@@ -29,8 +32,8 @@ const PLOTS = [
     window: AUDIT_WINDOW,
     value: (rise) => rise("audited_stale") / (rise("audited_stale") + rise("audited_current")),
   },
-  { ...ratio, id: "#old", value: (rise) => rise("old_hits") / rise("cacheable") },
-  { ...ratio, id: "#hit", least: 1, value: (rise) => rise("hits") / rise("cacheable") },
+  { ...ratio, id: "#old", value: (rise) => rise("old_hits") / requests(rise) },
+  { ...ratio, id: "#hit", least: 1, value: (rise) => rise("hits") / requests(rise) },
   {
     id: "#load",
     window: 10,
@@ -54,6 +57,21 @@ export function record({ process, seconds, routes }) {
   history.push({ seconds, routes });
   counted = source;
 }
+
+/**
+ * What the counts rose by in the last minute, or since the page was opened if that is less.
+ * @type {(route: string) => { rise: Rise, seconds: number }}
+ */
+export const lastMinute = (route) => {
+  const end = history.at(-1);
+  return end ? windowBefore(end, 60, route) : { rise: () => 0, seconds: 0 };
+};
+
+/** @type {(route: string) => Rise} */
+export const sinceStart = (route) => (count) =>
+  (history.at(-1)?.routes ?? [])
+    .filter(({ name }) => !route || name === route)
+    .reduce((sum, counts) => sum + counts[count], 0);
 
 /** @param {string} route A route's name, or nothing for all of them. */
 export function draw(route) {

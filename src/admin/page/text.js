@@ -15,6 +15,46 @@ export const element = (tag, className, ...children) => {
   return made;
 };
 
+/**
+ * A narrow screen has no room for a table's head, and shows `label` in the cell.
+ * @type {(label: string, className: string, ...children: (Node | string)[]) => HTMLElement}
+ */
+export const cell = (label, className, ...children) => {
+  const made = element("td", className, ...children);
+  made.dataset.label = label;
+  return made;
+};
+
+/** @type {(summary: Node | string, body: Node | string, isOpen?: boolean) => HTMLElement} */
+export const disclosure = (summary, body, isOpen = false) => {
+  const made = element("details", "", element("summary", "", summary), body);
+  made.toggleAttribute("open", isOpen);
+  return made;
+};
+
+/**
+ * Rows hold still for someone who is about to pick one, or is copying from one.
+ * @param {HTMLElement} rows
+ */
+export function isInUse(rows) {
+  const selection = getSelection();
+  const isSelected = selection?.type === "Range" && rows.contains(selection.anchorNode);
+  // On a touch screen, whatever was last tapped stays hovered.
+  const isPointedAt =
+    matchMedia("(hover: hover)").matches && rows.matches(":has(button:hover, summary:hover)");
+  return isSelected || isPointedAt || rows.matches(":has(:focus-visible)");
+}
+
+/**
+ * Writing the same lines again would have an alert read aloud again, and drop a selection.
+ * @type {(list: HTMLElement, lines: string[]) => void}
+ */
+export const showList = (list, lines) => {
+  list.hidden = lines.length === 0;
+  if (list.textContent === lines.join("")) return;
+  list.replaceChildren(...lines.map((line) => element("li", "", line)));
+};
+
 /** @param {string} word */
 export const badge = (word) => element("span", `badge ${word}`, word);
 
@@ -23,8 +63,11 @@ const digits = new Intl.NumberFormat("en", { maximumSignificantDigits: 3, notati
 /** @param {number | null} value JSON has null for an infinite number. */
 export const number = (value) => (value === null ? "∞" : digits.format(value));
 
-/** @param {number} share */
-export const percent = (share) => `${number(100 * share)}%`;
+/**
+ * Only the whole is shown as 100%.
+ * @param {number} share
+ */
+export const percent = (share) => `${number(100 * (share < 1 ? Math.min(share, 0.999) : share))}%`;
 
 /** @param {number} seconds */
 export function ago(seconds) {
