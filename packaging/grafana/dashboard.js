@@ -9,6 +9,13 @@ const SOURCE = { type: "prometheus", uid: "$datasource" };
 const NODE = 'instance=~"$node"';
 const ROUTE = `${NODE}, route=~"$route"`;
 
+/**
+ * Grafana takes a query's "Min step" for the scrape interval, in place of the data source's, and
+ * makes `$__rate_interval` at least four times that. So rates have no gaps with any data source, as
+ * long as Prometheus scrapes this often.
+ */
+const SLOWEST_SCRAPE = "60s";
+
 /** @type {(metric: string, labels: string, by?: string) => string} */
 const rate = (metric, labels, by = "") =>
   `sum by (${by}) (rate(freshet_${metric}{${labels}}[$__rate_interval]))`;
@@ -23,6 +30,16 @@ const quantile = (share, metric, labels, by) =>
 /** @type {(metric: string, part: string, whole: string) => (by: string) => string} */
 const ratio = (metric, part, whole) => (by) =>
   `${rate(metric, `${ROUTE}, result${part}`, by)} / ${rate(metric, `${ROUTE}, result${whole}`, by)}`;
+
+/** @type {(results: string) => (by: string) => string} */
+const ofAllRequests = (results) => ratio("requests_total", `=~"${results}"`, '=~".+"');
+
+/**
+ * People take "old hit" for "stale hit", so no legend shows that label.
+ * @param {string} query
+ */
+const inWords = (query) =>
+  `label_replace(${query}, "result", "waited after a change", "result", "old_hit")`;
 
 /** @param {(by: string) => string} query */
 const byRouteAndNode = (query) => ({
@@ -56,10 +73,31 @@ function staleHits() {
  * @typedef {{ title: string, about: string, unit: string, stacked?: boolean,
  *   queries: Record<string, string>, dashed?: string }} Panel The queries are by their legends.
  *   `dashed` is a pattern for the legends of lines that are not measurements.
+ *   On a phone Grafana stacks the panels in this order, so the most urgent come first.
  * @type {Record<string, Panel[]>}
  */
 const ROWS = {
-  "Freshness and load": [
+  "At a glance": [
+    {
+      title: "All requests",
+      about:
+        "A hit was answered from a copy. One that waited after a change got the new version. A miss found no copy, or an expired one. A pass could not be cached.",
+      unit: "percentunit",
+      stacked: true,
+      queries: {
+        hit: ofAllRequests("hit|stale")(""),
+        "waited after a change": ofAllRequests("old_hit")(""),
+        missed: ofAllRequests("miss|expired")(""),
+        passed: ofAllRequests("pass")(""),
+      },
+    },
+    {
+      title: "Passes by reason",
+      about: "Requests that could not be cached. `freshet status` names the URLs.",
+      unit: "reqps",
+      stacked: true,
+      queries: { "{{reason}}": rate("passes_total", ROUTE, "reason") },
+    },
     {
       title: "Stale-hit ratio",
       about:
@@ -68,23 +106,63 @@ const ROWS = {
       queries: byRouteAndNode(ratio("audited_hits_total", '="stale"', '=~"stale|current"')),
     },
     {
-      title: "Old-hit ratio",
-      about:
-        "Cacheable requests that found their copy changed, and waited. A lower threshold lowers it.",
-      unit: "percentunit",
-      queries: byRouteAndNode(ratio("requests_total", '="old_hit"', '!="pass"')),
-    },
-    {
-      title: "Hit ratio",
-      about: "Cacheable requests that were answered from a copy, without waiting.",
-      unit: "percentunit",
-      queries: byRouteAndNode(ratio("requests_total", '=~"hit|stale"', '!="pass"')),
-    },
-    {
       title: "Origin load",
       about: "Requests to the origin, for any purpose. A lower threshold raises it.",
       unit: "reqps",
       queries: byRouteAndNode((by) => rate("fetches_total", `${ROUTE}, source="origin"`, by)),
+    },
+  ],
+  Trouble: [
+    {
+      title: "Origin addresses down",
+      about: "1 while any node finds the address down.",
+      unit: "short",
+      queries: { "{{address}}": `max by (address) (1 - freshet_origin_up{${ROUTE}})` },
+    },
+    {
+      title: "Failed origin fetches",
+      about: "Fetches that got no answer. `freshet status` has the last one's cause.",
+      unit: "reqps",
+      stacked: true,
+      queries: { "{{kind}}": rate("fetch_errors_total", ROUTE, "kind") },
+    },
+    {
+      title: "5xx from the origin",
+      about: "Visitors' requests that the origin answered with a server error.",
+      unit: "reqps",
+      stacked: true,
+      queries: { "{{route}}": rate("origin_server_errors_total", ROUTE, "route") },
+    },
+    {
+      title: "Config warnings",
+      about:
+        "Settings that may not do what was meant, and nodes whose last reload failed. `freshet status` lists both.",
+      unit: "short",
+      queries: {
+        "{{instance}}": gauge("config_warnings"),
+        "failed reloads": `sum(1 - freshet_config_valid{${NODE}})`,
+      },
+    },
+  ],
+  "By route and node": [
+    {
+      title: "Hit",
+      about: "Of all requests, passes included, those answered from a copy without waiting.",
+      unit: "percentunit",
+      queries: byRouteAndNode(ofAllRequests("hit|stale")),
+    },
+    {
+      title: "Waited after a change",
+      about:
+        "Of all requests, those that found their copy changed and waited for the new version. A lower `consistency.threshold` lowers it.",
+      unit: "percentunit",
+      queries: byRouteAndNode(ofAllRequests("old_hit")),
+    },
+    {
+      title: "Passed",
+      about: "Of all requests, those that could not be cached.",
+      unit: "percentunit",
+      queries: byRouteAndNode(ofAllRequests("pass")),
     },
   ],
   Audit: [
@@ -143,13 +221,15 @@ const ROWS = {
       about: "`stale` was served old by permission; `pass` did not use the cache.",
       unit: "reqps",
       stacked: true,
-      queries: { "{{result}}": rate("requests_total", ROUTE, "result") },
+      queries: { "{{result}}": inWords(rate("requests_total", ROUTE, "result")) },
     },
     {
       title: "Request time",
       about: "The 99th percentile of the time to a response's head.",
       unit: "s",
-      queries: { "{{result}}": quantile(0.99, "request_duration_seconds", NODE, "result") },
+      queries: {
+        "{{result}}": inWords(quantile(0.99, "request_duration_seconds", NODE, "result")),
+      },
     },
   ],
   Sources: [
@@ -169,11 +249,10 @@ const ROWS = {
     },
     {
       title: "Origin fetches by purpose",
-      about: "What the origin's load is spent on, and the fetches that failed.",
+      about: "What the origin's load is spent on.",
       unit: "reqps",
       queries: {
         "{{purpose}}": rate("fetches_total", `${ROUTE}, source="origin"`, "purpose"),
-        failed: rate("fetch_errors_total", ROUTE),
       },
     },
     {
@@ -277,13 +356,14 @@ const ROWS = {
 
 /** @param {Panel} panel */
 function timeSeries({ title, about, unit, stacked, queries, dashed }) {
-  const targets = Object.entries(queries).map(([legend, query], index) =>
-    new DataqueryBuilder()
+  const targets = Object.entries(queries).map(([legend, query], index) => {
+    const target = new DataqueryBuilder()
       .refId(String.fromCharCode(65 + index))
       .expr(query)
       .legendFormat(legend)
-      .range(),
-  );
+      .range();
+    return query.includes("$__rate_interval") ? target.interval(SLOWEST_SCRAPE) : target;
+  });
   const panel = new PanelBuilder()
     .title(title)
     .description(about)

@@ -28,6 +28,10 @@ tests:
         eval_time: 30m
         exp_samples:
           - { labels: 'route:freshet_hits:ratio_rate5m{route="live"}', value: 0.75 }
+      - expr: round(route:freshet_passes:ratio_rate5m * 100)
+        eval_time: 30m
+        exp_samples:
+          - { labels: '{route="live"}', value: 56 }
       - expr: route:freshet_origin_fetches:rate5m
         eval_time: 30m
         exp_samples:
@@ -181,7 +185,7 @@ tests:
             exp_annotations:
               summary: "a keeps delaying the purges of writes, so edits show late. Its log names the rule."
 
-  - name: old hits count only on a route with traffic
+  - name: waits after a change count only on a route with traffic
     interval: 1m
     input_series:
       - { series: 'freshet_requests_total{route="live", result="hit"}', values: 0+400x60 }
@@ -196,7 +200,7 @@ tests:
         exp_alerts:
           - exp_labels: { route: live, severity: warning }
             exp_annotations:
-              summary: "Over 10% of reads on live wait after a change. Lower consistency.threshold."
+              summary: "Over 10% of cacheable reads on live waited after a change. Lower consistency.threshold."
 
   - name: an origin fails
     interval: 1m
@@ -231,8 +235,41 @@ tests:
         exp_alerts:
           - exp_labels: { instance: a, reason: forbidden, severity: warning }
             exp_annotations:
-              summary: "a refused forbidden purges, so pages may be stale. Its log says why."
+              summary: "a refused a purge (forbidden), so pages may be stale. Its log says why."
       - { alertname: FreshetPurgesRefused, eval_time: 20m, exp_alerts: [] }
+
+  - name: the first purge that gets 503 is reported
+    interval: 1m
+    input_series:
+      - { series: 'freshet_refused_purges_total{instance="a", reason="unavailable"}', values: 0x5 1x30 }
+    alert_rule_test:
+      - { alertname: FreshetPurgesRefused, eval_time: 5m, exp_alerts: [] }
+      - alertname: FreshetPurgesRefused
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: { instance: a, reason: unavailable, severity: warning }
+            exp_annotations:
+              summary: "a refused a purge (unavailable), so pages may be stale. Its log says why."
+
+  - name: server errors must be many, a large share, and lasting
+    interval: 1m
+    input_series:
+      - { series: 'freshet_requests_total{route="live", result="pass"}', values: 0+600x30 }
+      - { series: 'freshet_origin_server_errors_total{route="live"}', values: 0+60x30 }
+      - { series: 'freshet_requests_total{route="quiet", result="pass"}', values: 0+4x30 }
+      - { series: 'freshet_origin_server_errors_total{route="quiet"}', values: 0+2x30 }
+      - { series: 'freshet_requests_total{route="busy", result="hit"}', values: 0+6000x30 }
+      - { series: 'freshet_origin_server_errors_total{route="busy"}', values: 0+60x30 }
+      - { series: 'freshet_requests_total{route="deploy", result="pass"}', values: 0+600x30 }
+      - { series: 'freshet_origin_server_errors_total{route="deploy"}', values: 0x11 600x18 }
+    alert_rule_test:
+      - { alertname: FreshetOriginServerErrors, eval_time: 9m, exp_alerts: [] }
+      - alertname: FreshetOriginServerErrors
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: { route: live, severity: warning }
+            exp_annotations:
+              summary: "The origin answers over 5% of requests on live with a 5xx."
 
   - name: acknowledgements slow down
     interval: 1m

@@ -40,6 +40,13 @@ groups:
         expr: >-
           sum by (job, route) (rate(freshet_requests_total{result=~"hit|stale"}[5m]))
           / route:freshet_cacheable_requests:rate5m
+      - record: route:freshet_requests:rate5m
+        expr: sum by (job, route) (rate(freshet_requests_total[5m]))
+      - record: route:freshet_passes:ratio_rate5m
+        # Of all requests. The two ratios above leave the passes out.
+        expr: >-
+          sum by (job, route) (rate(freshet_requests_total{result="pass"}[5m]))
+          / route:freshet_requests:rate5m
       - record: route:freshet_origin_fetches:rate5m
         expr: sum by (job, route) (rate(freshet_fetches_total{source="origin"}[5m]))
 
@@ -93,7 +100,7 @@ groups:
         for: 15m
         labels: { severity: warning }
         annotations:
-          summary: "Over 10% of reads on {{ $labels.route }} wait after a change. Lower consistency.threshold."
+          summary: "Over 10% of cacheable reads on {{ $labels.route }} waited after a change. Lower consistency.threshold."
       - alert: FreshetOriginFailing
         expr: >-
           sum by (job, route) (rate(freshet_fetch_errors_total[5m]))
@@ -102,6 +109,17 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "Over 5% of origin fetches on {{ $labels.route }} fail."
+      - alert: FreshetOriginServerErrors
+        # Of all requests, not of fetches: behind a good cache, one broken URL can be most of those.
+        # The count keeps a quiet route's few errors from firing it.
+        expr: >-
+          sum by (job, route) (rate(freshet_origin_server_errors_total[5m]))
+          / route:freshet_requests:rate5m > 0.05
+          and sum by (job, route) (increase(freshet_origin_server_errors_total[5m])) >= 30
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "The origin answers over 5% of requests on {{ $labels.route }} with a 5xx."
       - alert: FreshetOriginAddressDown
         expr: min by (job, address) (freshet_origin_up) == 0
         for: 5m
@@ -112,7 +130,7 @@ groups:
         expr: sum by (job, instance, reason) (increase(freshet_refused_purges_total[10m])) > 0
         labels: { severity: warning }
         annotations:
-          summary: "{{ $labels.instance }} refused {{ $labels.reason }} purges, so pages may be stale. Its log says why."
+          summary: "{{ $labels.instance }} refused a purge ({{ $labels.reason }}), so pages may be stale. Its log says why."
       - alert: FreshetAcknowledgementsSlow
         expr: histogram_quantile(0.9, sum by (job, le) (rate(freshet_acknowledgement_seconds_bucket[5m]))) > 1
         for: 10m

@@ -3,16 +3,20 @@
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::process::{Command, Stdio};
+use std::time::Duration;
 
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
+use crate::support::cluster::Cluster;
 use crate::support::demo::Demo;
 use crate::support::process::{Process, free_address, run};
-use crate::support::{Site, request, until};
+use crate::support::{Reply, Site, request, until};
 
 const DASHBOARD: &str = include_str!("../../packaging/grafana/freshet.json");
+const DATA_SOURCE: &str =
+    include_str!("../../packaging/grafana/provisioning/datasources/prometheus.yaml");
 const RULES: &str = include_str!("../../packaging/prometheus/rules.yaml");
 const DOCS: &str = include_str!("../../docs/monitoring.md");
 const FOLDER: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/packaging/prometheus");
@@ -91,7 +95,7 @@ async fn every_panel_and_rule_has_data_from_the_demo() {
         .filter(|panel| panel["gridPos"]["y"] == 1)
         .map(|panel| &panel["title"])
         .collect();
-    assert_eq!(top_row, ["Stale-hit ratio", "Old-hit ratio", "Hit ratio", "Origin load"]);
+    assert_eq!(top_row, ["All requests", "Passes by reason", "Stale-hit ratio", "Origin load"]);
 
     for panel in panels {
         assert_ne!(items(&panel["targets"]).count(), 0, "{panel}");
@@ -104,6 +108,82 @@ async fn every_panel_and_rule_has_data_from_the_demo() {
         prometheus.has_data(name).await;
     }
     prometheus.has_data("route:freshet_stale_hits:ratio_rate30m > 0").await;
+}
+
+/// Grafana's `$__rate_interval` is max(step + S, 4 × S). S is the query's "Min step" if it has one,
+/// and otherwise the data source's scrape interval. A panel's "Min interval" raises only the step.
+/// This is the shortest that it gets, in seconds.
+fn rate_interval(query: &Value, data_source: &str) -> u64 {
+    let scrape = query["interval"].as_str().unwrap_or(data_source);
+    4 * scrape.strip_suffix('s').unwrap().parse::<u64>().unwrap()
+}
+
+#[tokio::test]
+async fn no_rate_has_gaps_when_prometheus_scrapes_every_15_or_60_seconds() {
+    let dashboard: Value = serde_json::from_str(DASHBOARD).unwrap();
+    let shipped = DATA_SOURCE.split("timeInterval:").nth(1).unwrap().split_whitespace().next();
+    let windows: BTreeSet<_> = items(&dashboard["panels"])
+        .flat_map(|panel| items(&panel["targets"]))
+        .filter(|query| query["expr"].as_str().unwrap().contains("$__rate_interval"))
+        // An imported dashboard meets other data sources. Grafana's default is 15 s.
+        .flat_map(|query| {
+            [shipped.unwrap(), "15s", "5s"].map(|source| rate_interval(query, source))
+        })
+        .collect();
+    assert!(!windows.is_empty());
+
+    let has_gaps = |scrape: u64, window: u64, expected: bool| {
+        let points = |of: &str| format!("sum(count_over_time({of}[10m:7s]))");
+        let (drawn, all) = (points(&format!("rate(reads[{window}s])")), points("vector(1)"));
+        json!({
+            "interval": format!("{scrape}s"),
+            // One scrape fails.
+            "input_series": [{ "series": "reads", "values": format!("0+1x{} _ 100+1x99", 600 / scrape) }],
+            "promql_expr_test": [{
+                "expr": format!("({drawn} or vector(0)) < bool {all}"),
+                "eval_time": "15m",
+                "exp_samples": [{ "labels": "{}", "value": u8::from(expected) }],
+            }],
+        })
+    };
+    // The test can see gaps: these are the windows of data sources that assume 5 s and 15 s.
+    let mut tests = vec![has_gaps(15, 20, true), has_gaps(60, 60, true)];
+    for window in windows {
+        tests.extend([15, 60].map(|scrape| has_gaps(scrape, window, false)));
+    }
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, json!({ "tests": tests }).to_string()).unwrap();
+    promtool(&format!("test rules '{}'", file.path().display())).await;
+}
+
+#[tokio::test]
+async fn the_first_purge_that_gets_503_fires_the_alert() {
+    let settings = json!({ "cluster": { "lease": "500ms" } });
+    let mut cluster = Cluster::start(1, settings).await;
+    let prometheus = Prometheus::scraping(&[cluster.nodes[0].admin]).await;
+    // `increase` cannot see the first step of a series that starts at 1.
+    prometheus.has_data(r#"freshet_refused_purges_total{reason="unavailable"} == 0"#).await;
+
+    cluster.etcd.kill_all();
+    cluster.lease_held(0, false).await;
+    assert_eq!(cluster.nodes[0].try_purge(r#"{"tags": ["news"]}"#).await.status, 503);
+    let alert = r#"alertname="FreshetPurgesRefused", alertstate="firing", reason="unavailable""#;
+    prometheus.has_data(&format!("ALERTS{{{alert}}}")).await;
+}
+
+#[tokio::test]
+async fn steady_posts_in_a_healthy_cluster_never_show_as_unlogged() {
+    let cluster = Cluster::start(2, json!({})).await;
+    cluster.origin.reply("*", Reply::bare("saved"));
+    let writes = async || cluster.total("freshet_etcd_writes_total", &[]).await;
+    let (before, mut pace) = (writes().await, tokio::time::interval(Duration::from_secs(1) / 30));
+    for post in 0..120 {
+        pace.tick().await;
+        let answer = cluster.send(0, &format!("POST /form/{post}\nContent-Length: 0")).await;
+        assert_eq!(answer.status, 200);
+        assert_eq!(cluster.total("freshet_unlogged_changes", &[]).await, 0.0, "after {post}");
+    }
+    assert!(writes().await > before);
 }
 
 #[tokio::test]

@@ -8,4 +8,4 @@ datasources:
     url: http://prometheus:9090
     isDefault: true
     jsonData:
-      timeInterval: 5s   # Prometheus's scrape_interval
+      timeInterval: 60s   # at least Prometheus's scrape_interval, or rates have gaps
