@@ -136,12 +136,13 @@ fn describe_scope(scope: &Scope) -> String {
         [one] => one.clone(),
         _ => format!("{{{}}}", items.join(",")),
     };
+    let paths: Vec<_> = scope.paths.iter().map(ToString::to_string).collect();
     let extensions = if scope.extensions.is_empty() {
         String::new()
     } else {
         format!("*{}", either(&scope.extensions, ""))
     };
-    format!("{}{}{extensions}", either(&scope.hosts, "*"), either(&scope.paths, "/"))
+    format!("{}{}{extensions}", either(&scope.hosts, "*"), either(&paths, "/"))
 }
 
 fn headers(patterns: &[HeaderPattern]) -> String {
@@ -211,6 +212,19 @@ fn describe_write(rule: &WriteRule, number: usize) {
         joined(pairs.iter().map(|(name, value)| format!("{name}={value}")), ", ")
     };
     for (key, value) in [
+        (
+            "prefixes",
+            joined(
+                rule.prefixes.iter().map(|url| {
+                    String::from_utf8_lossy(
+                        &[url.host.as_deref().unwrap_or_default(), &url.target].concat(),
+                    )
+                    .into_owned()
+                }),
+                ", ",
+            ),
+        ),
+        ("tags", rule.tags.join(", ")),
         ("paths", rule.paths.0.join(", ")),
         ("except_paths", rule.except_paths.0.join(", ")),
         ("query", pairs(&rule.query.0)),

@@ -84,7 +84,7 @@ fn doubt_about(path: &str) -> Option<&'static str> {
             "for syslog or the journal, write `stdout` and let the service manager pass it on"
         }
         "json" | "combined" | "common" => "the format goes in `log.access_format`",
-        _ if path.contains(".log ") => {
+        _ if path.rsplit('/').next().is_some_and(|name| name.contains(' ')) => {
             "nothing may follow the path, and the format goes in `log.access_format`"
         }
         _ if path.starts_with('~') || path.contains(['$', '%']) => {

@@ -1,15 +1,13 @@
 //! Rules as people write them from nginx, VCL and other habits. Taken to the letter they would match
 //! nothing, and a bypass rule that matches nothing leaks private pages.
 
-use regex_syntax::ParserBuilder;
-use regex_syntax::hir::{Class, Hir, HirKind};
-
-use super::routes::host_pattern;
+use super::expansion::{Pattern, looks_like_regex, patterns_of};
+use super::routes::{RoutePath, host_pattern};
 use super::section::Reading;
 use super::value_error::{ValueError, shown};
-use super::values::{header_name, name_pattern, path_prefix};
+use super::values::{header_name, header_pattern, name_pattern, path_prefix};
+use crate::semantics::rules::HeaderPattern;
 
-const MAX_EXPANSIONS: usize = 64;
 /// Names that applications use only with a suffix. VCL matches them anywhere in the header.
 const ONLY_PREFIXES: [&str; 8] = [
     "wordpress_logged_in",
@@ -21,6 +19,9 @@ const ONLY_PREFIXES: [&str; 8] = [
     "SESS",
     "SSESS",
 ];
+
+/// The starts of names in which a dot before `*` is a real one.
+const DOTTED: [&str; 3] = ["_pk_", ".AspNet", "filter."];
 
 /// `a, b` or `a b` without its brackets, and without the `;` that ends a line in nginx.
 fn items(text: &str) -> impl Iterator<Item = &str> {
@@ -54,76 +55,6 @@ fn or_literal(
     })
 }
 
-/// What a regular expression matches, as patterns with `*`, and whether they match no more than it.
-fn patterns_of(source: &str) -> Option<(Vec<String>, bool)> {
-    let parsed = ParserBuilder::new()
-        .unicode(false)
-        .utf8(false)
-        .nest_limit(16)
-        .build()
-        .parse(source)
-        .ok()?;
-    let mut is_exact = true;
-    Some((expand(&parsed, &mut is_exact)?, is_exact))
-}
-
-fn expand(expression: &Hir, is_exact: &mut bool) -> Option<Vec<String>> {
-    let patterns = match expression.kind() {
-        HirKind::Empty | HirKind::Look(_) => vec![String::new()],
-        HirKind::Literal(text) => vec![String::from_utf8(text.0.to_vec()).ok()?],
-        // Nobody means an unescaped dot as any character.
-        HirKind::Class(Class::Bytes(class))
-            if class.iter().map(|range| range.len()).sum::<usize>() >= 255 =>
-        {
-            vec![".".into()]
-        }
-        HirKind::Class(Class::Bytes(class))
-            if class.iter().map(|range| range.len()).sum::<usize>() <= 8 =>
-        {
-            class
-                .iter()
-                .flat_map(|range| range.start()..=range.end())
-                .map(|byte| char::from(byte).into())
-                .collect()
-        }
-        HirKind::Capture(group) => expand(&group.sub, is_exact)?,
-        HirKind::Repetition(repeated) if repeated.max == Some(1) => {
-            [vec![String::new()], expand(&repeated.sub, is_exact)?].concat()
-        }
-        HirKind::Repetition(repeated) => {
-            *is_exact &= expand(&repeated.sub, &mut true).is_some_and(|any| any == ["."]);
-            vec!["*".into()]
-        }
-        HirKind::Class(_) => {
-            *is_exact = false;
-            vec!["*".into()]
-        }
-        HirKind::Alternation(branches) => branches
-            .iter()
-            .map(|branch| expand(branch, is_exact))
-            .collect::<Option<Vec<_>>>()?
-            .concat(),
-        HirKind::Concat(parts) => parts.iter().try_fold(vec![String::new()], |starts, part| {
-            let ends = expand(part, is_exact)
-                .filter(|ends| ends.len() * starts.len() <= MAX_EXPANSIONS)?;
-            Some(
-                starts
-                    .iter()
-                    .flat_map(|start| ends.iter().map(move |end| format!("{start}{end}")))
-                    .collect(),
-            )
-        })?,
-    };
-    (patterns.len() <= MAX_EXPANSIONS).then_some(patterns)
-}
-
-fn looks_like_regex(text: &str) -> bool {
-    text.starts_with('^')
-        || text.ends_with('$')
-        || text.contains(['|', '\\'])
-        || ["(.*", ".+", "]+", "]*", "]{", ")?", "(?"].iter().any(|mark| text.contains(mark))
-}
-
 /// What it costs if a list matches more than was meant.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Widening {
@@ -141,40 +72,99 @@ pub fn names(widening: Widening) -> impl Fn(&str) -> Result<Reading<String>, Val
         "" => name_pattern(text).map(Reading::of),
         "true" | "false" | "on" | "off" | "yes" | "no" => Ok(Reading::of(text.into())
             .doubted(format!("{} is taken as a name; write `all`, or `[]` for none", shown(text)))),
-        _ => or_literal(text, each(items(text), |item| name(item, widening)), name_pattern),
+        _ => {
+            let joined = text.replace("~* ", "~*").replace("~ ", "~");
+            or_literal(text, each(items(&joined), |item| name(item, widening)), name_pattern)
+        }
     }
 }
 
 fn name(text: &str, widening: Widening) -> Result<Reading<String>, ValueError> {
-    let variable =
-        ["$cookie_", "$arg_", "?", "~*", "~"].iter().find_map(|start| text.strip_prefix(start));
-    let text = variable.unwrap_or(text);
-    let text = text.strip_suffix('=').unwrap_or(text);
+    let in_any_case = text.starts_with("~*");
+    let marked_regex = ["~*", "~"].iter().find_map(|start| text.strip_prefix(start));
+    let variable = ["$cookie_", "$arg_", "?"].iter().find_map(|start| text.strip_prefix(start));
+    let whole = marked_regex.or(variable).unwrap_or(text);
+    let text = whole.strip_suffix('=').unwrap_or(whole);
     // `_pk_id\.*` says that the dot is one.
     if let Some(start) = text.strip_suffix("\\.*").filter(|start| !looks_like_regex(start)) {
         return name_pattern(&format!("{start}.*")).map(Reading::of);
     }
-    let has_any_text = text.contains(".*");
-    let is_regex = looks_like_regex(text)
+    let is_dotted = DOTTED.iter().any(|start| text.starts_with(start));
+    let has_any_text = text.contains(".*") && !is_dotted;
+    let is_regex = marked_regex.is_some()
+        || looks_like_regex(text)
+        || text.contains(['(', '?'])
         || ["_.*", "-.*"].iter().any(|mark| text.contains(mark))
         || text.starts_with(".*")
         || (has_any_text && widening == Widening::Safe);
     if is_regex {
-        return match patterns_of(text) {
-            Some((patterns, is_exact)) if is_exact || widening == Widening::Safe => {
-                // `^utm_` has no end.
-                let is_open = text.starts_with('^') && !text.ends_with('$');
-                let open = |pattern: &String| if is_open && !pattern.ends_with('*') { format!("{pattern}*") } else { pattern.clone() };
-                each(patterns.iter().map(open).collect::<Vec<_>>().iter().map(String::as_str), |pattern| plain_name(pattern, widening))
-            }
-            _ => Ok(Reading::of(name_pattern(text)?).doubted(format!("{} is taken to the letter, and not as a regular expression; only `*` is a wildcard", shown(text)))),
-        };
+        // `^utm_` has no end, and `~session` neither start nor end. A `=` ends a name.
+        let (is_marked, has_start) = (marked_regex.is_some(), text.starts_with('^'));
+        let open_ends = [is_marked && !has_start, (is_marked || has_start) && text == whole];
+        let reading = names_by_regex(text, open_ends, widening)?;
+        return Ok(if in_any_case && reading.doubt.is_none() {
+            in_usual_cases(reading.values)
+        } else {
+            reading
+        });
     }
     let reading = plain_name(text, widening)?;
-    Ok(match text.split_once(".*") {
+    let is_variable = text.starts_with("$http_")
+        || text.starts_with("req.http.")
+        || (text.starts_with('$') && !text.contains(char::is_lowercase));
+    Ok(match text.split_once(".*").filter(|_| has_any_text) {
         Some((before, after)) => reading.doubted(format!("{} needs a dot in the name; write `{before}*{after}` for any text, or `{before}\\.*{after}` if the dot is meant", shown(text))),
+        None if is_variable => reading.doubted(format!("{} is taken as a name; write `all` for any, or `${{env:NAME}}` for a variable", shown(text))),
+        None if text.ends_with('.') => reading.doubted(format!("{} is taken to the letter; only `*` is a wildcard", shown(text))),
         None => reading,
     })
+}
+
+fn names_by_regex(
+    text: &str,
+    [open_start, open_end]: [bool; 2],
+    widening: Widening,
+) -> Result<Reading<String>, ValueError> {
+    let is_usable = |is_exact: bool| widening == Widening::Safe || (is_exact && !open_start);
+    let Some((patterns, _)) = patterns_of(text).filter(|(_, is_exact)| is_usable(*is_exact)) else {
+        return Ok(Reading::of(name_pattern(text)?).doubted(format!(
+            "{} is taken to the letter, and not as a regular expression; only `*` is a wildcard",
+            shown(text)
+        )));
+    };
+    let opened = patterns.into_iter().map(|Pattern { text, is_closed }| {
+        let start = if open_start && !text.starts_with('*') { "*" } else { "" };
+        let end = if open_end && !is_closed && !text.ends_with('*') { "*" } else { "" };
+        format!("{start}{text}{end}")
+    });
+    let opened: Vec<_> = opened.collect();
+    let reading = each(opened.iter().map(String::as_str), |pattern| plain_name(pattern, widening))?;
+    Ok(match opened.iter().any(|pattern| pattern == "*") && !text.contains(".*") {
+        true => reading.doubted(format!("{} is read as any name; list the names", shown(text))),
+        false => reading,
+    })
+}
+
+fn in_usual_cases(patterns: Vec<String>) -> Reading<String> {
+    let mut all = Vec::new();
+    for pattern in patterns {
+        let (stars, word) =
+            pattern.split_at(pattern.find(|it: char| it.is_ascii_alphabetic()).unwrap_or(0));
+        let capital = word
+            .get(..1)
+            .map(|first| format!("{stars}{}{}", first.to_ascii_uppercase(), &word[1..]));
+        for spelling in
+            [pattern.clone(), pattern.to_ascii_lowercase(), pattern.to_ascii_uppercase()]
+                .into_iter()
+                .chain(capital)
+        {
+            if !all.contains(&spelling) {
+                all.push(spelling);
+            }
+        }
+    }
+    let doubt = format!("letter case counts in a name, so `~*` is read as `{}`", all.join("`, `"));
+    Reading::all(all).doubted(doubt)
 }
 
 fn plain_name(text: &str, widening: Widening) -> Result<Reading<String>, ValueError> {
@@ -194,74 +184,124 @@ fn plain_name(text: &str, widening: Widening) -> Result<Reading<String>, ValueEr
 /// Names of request headers.
 pub fn header_names(text: &str) -> Result<Reading<String>, ValueError> {
     let header = |item: &str| {
-        let item = item.trim_end_matches(':');
-        let name = match item.strip_prefix("$http_") {
-            Some(variable) => variable.replace('_', "-"),
-            None => item.strip_prefix("req.http.").unwrap_or(item).into(),
-        };
-        let reading = Reading::of(header_name(&name)?);
-        Ok(if name.contains(['*', '$', '|', '^']) {
-            reading
-                .doubted(format!("{} must be a header's whole name, and matches none", shown(item)))
-        } else {
-            reading
-        })
+        let name = without_variable(item.trim_end_matches(':'));
+        Ok(doubted_as_header(Reading::of(header_name(&name)?), &name))
     };
     // `Name: value` is one item, and a wrong one.
     let is_one = text.is_empty() || text.contains(": ");
     or_literal(text, if is_one { header(text) } else { each(items(text), header) }, header_name)
 }
 
-/// Path prefixes.
-pub fn paths(text: &str) -> Result<Reading<String>, ValueError> {
-    let modifiers = ["^~ ", "~* ", "~ ", "= "];
-    let bare = modifiers
-        .iter()
-        .find_map(|modifier| text.strip_prefix(modifier))
-        .unwrap_or(text)
-        .trim_end_matches([';', ','])
-        .trim();
-    // A path may have a space or a comma, but hardly just before a slash.
-    let is_list = items(bare).count() > 1 && items(bare).all(|item| item.starts_with(['/', '^']));
-    or_literal(text, if is_list { each(items(bare), path) } else { path(bare) }, path_prefix)
+/// `Name`, or `Name: value`.
+pub fn header_patterns(text: &str) -> Result<Reading<HeaderPattern>, ValueError> {
+    let (name, value) = text.split_once(':').unwrap_or((text, "*"));
+    let name = without_variable(name.trim());
+    let pattern = header_pattern(&format!("{name}:{value}")).or_else(|_| header_pattern(text))?;
+    let reading = doubted_as_header(Reading::of(pattern), &name);
+    Ok(match looks_like_regex(value.trim()) || value.contains(".*") {
+        true => reading.doubted(format!(
+            "{} is no regular expression here; only `*` is a wildcard",
+            shown(text)
+        )),
+        false => reading,
+    })
 }
 
-fn path(text: &str) -> Result<Reading<String>, ValueError> {
-    let is_regex = looks_like_regex(text) || text.contains(".*");
+/// The header that a variable of nginx, VCL or CGI stands for.
+fn without_variable(name: &str) -> String {
+    let after = |starts: &[&str]| starts.iter().find_map(|start| name.strip_prefix(start));
+    match after(&["$http_", "$upstream_http_", "$sent_http_", "HTTP_"]) {
+        Some(variable) => variable.replace('_', "-"),
+        None => after(&["req.http.", "bereq.http.", "resp.http.", "beresp.http."])
+            .unwrap_or(name)
+            .into(),
+    }
+}
+
+fn doubted_as_header<T>(reading: Reading<T>, name: &str) -> Reading<T> {
+    match name.contains(['*', '$', '|', '^']) {
+        true => reading
+            .doubted(format!("{} must be a header's whole name, and matches none", shown(name))),
+        false => reading,
+    }
+}
+
+/// Path prefixes to bypass.
+pub fn paths(text: &str) -> Result<Reading<String>, ValueError> {
+    let Reading { values, doubt } = read_paths(text, Widening::Safe)?;
+    let takes_the_site = values.contains(&RoutePath::Exact("/".into()));
+    let reading = Reading { values: values.iter().map(|path| path.text().into()).collect(), doubt };
+    Ok(match takes_the_site {
+        true => reading.doubted(format!("a path is a prefix, so {} takes the whole site; for one page, add a route with `path: = /`", shown(text))),
+        false => reading,
+    })
+}
+
+/// The paths of a route, which must take no more than was written.
+pub fn route_paths(text: &str) -> Result<Reading<RoutePath>, ValueError> {
+    read_paths(text, Widening::Unsafe)
+}
+
+fn read_paths(text: &str, widening: Widening) -> Result<Reading<RoutePath>, ValueError> {
+    let modifier =
+        ["^~ ", "~* ", "~ ", "= "].into_iter().find(|modifier| text.starts_with(modifier));
+    let bare = text[modifier.map_or(0, str::len)..].trim_end_matches([';', ',']).trim();
+    let one = |item: &str| match modifier {
+        Some("= ") => Ok(Reading::of(RoutePath::Exact(path_prefix(item)?))),
+        // OData has paths such as `/odata/$batch`.
+        None if widening == Widening::Unsafe && item.starts_with('/') && item.ends_with("/$") => {
+            let page = item.trim_end_matches('$');
+            Ok(Reading::of(RoutePath::Prefix(path_prefix(item)?)).doubted(format!(
+                "{} is taken to the letter; for that page alone, write `= {page}`",
+                shown(item)
+            )))
+        }
+        _ => path(item, widening),
+    };
+    // A path may have a space or a comma, but hardly just before a slash.
+    let is_list = items(bare).count() > 1 && items(bare).all(|item| item.starts_with(['/', '^']));
+    (if is_list { each(items(bare), one) } else { one(bare) })
+        .or_else(|error| literal_path(text).map_err(|_| error))
+}
+
+fn literal_path(text: &str) -> Result<Reading<RoutePath>, ValueError> {
+    Ok(Reading::of(RoutePath::Prefix(path_prefix(text)?)).doubted(format!(
+        "{} is taken to the letter; a path is a prefix, with no variables or patterns",
+        shown(text)
+    )))
+}
+
+fn path(text: &str, widening: Widening) -> Result<Reading<RoutePath>, ValueError> {
+    let is_regex = looks_like_regex(text) || text.contains(".*") || text.contains("/(");
     let patterns = match is_regex.then(|| patterns_of(text)) {
-        Some(Some((patterns, _))) => patterns,
-        Some(None) => {
-            return Ok(Reading::of(path_prefix(text)?)
-                .doubted(format!("{} is taken to the letter, as a prefix", shown(text))));
-        }
-        None => vec![text.into()],
+        Some(Some((patterns, is_exact))) if is_exact || widening == Widening::Safe => patterns,
+        Some(_) => return literal_path(text),
+        None if text.contains(',') && widening == Widening::Safe => return literal_path(text),
+        None => vec![Pattern { text: text.into(), is_closed: false }],
     };
-    let prefix_of = |pattern: &str| {
+    let mut all = Reading::all([]);
+    for Pattern { text: pattern, is_closed } in patterns {
         // As in `/users/:id` and `/users/{id}`.
-        let variable = ["/:", "/{", "/<", "/["]
-            .iter()
-            .filter_map(|mark| pattern.find(mark))
-            .min()
-            .map(|at| at + 1);
-        let (start, rest) = pattern
-            .split_at(variable.into_iter().chain(pattern.find('*')).min().unwrap_or(pattern.len()));
-        if rest.trim_matches('*').is_empty() {
-            return path_prefix(start).map(Reading::of).map_err(|_| {
-                path_prefix(text)
-                    .err()
-                    .unwrap_or(ValueError::unexpected(text, "a path prefix such as `/news/`"))
+        let has_variable = ["/:", "/{", "/<", "/["].iter().any(|mark| pattern.contains(mark));
+        let (start, rest) = pattern.split_at(pattern.find('*').unwrap_or(pattern.len()));
+        let start = path_prefix(start).map_err(|error| path_prefix(text).err().unwrap_or(error))?;
+        if has_variable {
+            return literal_path(text);
+        } else if rest.trim_matches('*').is_empty() {
+            all.values.push(if is_closed {
+                RoutePath::Exact(start)
+            } else {
+                RoutePath::Prefix(start)
             });
+        } else if widening == Widening::Safe && start != "/" {
+            all.doubt =
+                Some(format!("a path is a prefix, so {} is read as `{start}`", shown(text)));
+            all.values.push(RoutePath::Prefix(start));
+        } else {
+            return literal_path(text);
         }
-        Ok(match path_prefix(start).ok().filter(|start| start != "/") {
-            Some(start) if variable.is_none() => Reading::of(start.clone())
-                .doubted(format!("a path is a prefix, so {} is read as `{start}`", shown(text))),
-            _ => Reading::of(path_prefix(text)?).doubted(format!(
-                "{} is taken to the letter; a path is a prefix, with no variables or patterns",
-                shown(text)
-            )),
-        })
-    };
-    each(patterns.iter().map(String::as_str), prefix_of)
+    }
+    Ok(all)
 }
 
 /// Hosts of a route. `*` stands for any.
@@ -296,9 +336,10 @@ mod tests {
     use super::*;
 
     /// The values, and then `?` if there is a warning.
-    fn read(reading: Result<Reading<String>, ValueError>) -> String {
+    fn read<T: ToString>(reading: Result<Reading<T>, ValueError>) -> String {
         reading.map_or("refused".into(), |reading| {
-            reading.values.join(" ") + if reading.doubt.is_some() { " ?" } else { "" }
+            reading.values.iter().map(T::to_string).collect::<Vec<_>>().join(" ")
+                + if reading.doubt.is_some() { " ?" } else { "" }
         })
     }
 
@@ -314,6 +355,19 @@ mod tests {
             ("^(utm_|fbclid)", "utm_* fbclid*", "utm_* fbclid*"),
             ("^(cart|connect.sid)$", "cart connect.sid", "cart connect.sid"),
             ("a, b c;", "a b c", "a b c"),
+            ("a|b", "a b", "a b"),
+            ("~*session", "*session* *SESSION* *Session* ?", "session ?"),
+            ("~session", "*session*", "session ?"),
+            ("~ ^sess", "sess*", "sess*"),
+            ("^v=", "v", "v"),
+            ("(session)", "session", "session"),
+            ("__utm[a-z]", "__utm*", "__utm[a-z] ?"),
+            ("__utm.", "__utm. ?", "__utm. ?"),
+            ("[a-z]+", "* ?", "[a-z]+ ?"),
+            ("_pk_id.*", "_pk_id.*", "_pk_id.*"),
+            ("page[size]*", "page[size]*", "page[size]*"),
+            ("$http_cookie", "$http_cookie ?", "$http_cookie ?"),
+            ("$filter", "$filter", "$filter"),
             ("$cookie_token", "token", "token"),
             ("filter[tag]", "filter[tag]", "filter[tag]"),
             ("_", "_", "_"),
@@ -340,6 +394,9 @@ mod tests {
             ("^/admin(/.*)?$", "/admin /admin/"),
             ("/admin/**", "/admin/"),
             ("/my page", "/my page"),
+            ("/(admin)", "/admin"),
+            ("/admin,cart", "/admin,cart ?"),
+            ("= /", "/ ?"),
             ("/wiki/Rust_(fungus)", "/wiki/Rust_(fungus)"),
             ("/users/[0-9]+/edit", "/users/ ?"),
             ("/users/:id", "/users/:id ?"),
@@ -348,6 +405,35 @@ mod tests {
             ("admin", "refused"),
         ] {
             assert_eq!(read(paths(text)), expected, "{text}");
+        }
+    }
+
+    #[test]
+    fn a_route_takes_no_more_than_was_written() {
+        for (text, expected) in [
+            ("= /", "=/"),
+            ("^/about$", "=/about"),
+            ("^/admin(/|$)", "/admin/ =/admin"),
+            ("^/admin/.*$", "/admin/"),
+            ("/odata/$", "/odata/$ ?"),
+            ("/news/[0-9]+", "/news/[0-9]+ ?"),
+            ("^/news/[0-9]+$", "refused"),
+            ("/users/*/edit", "refused"),
+        ] {
+            assert_eq!(read(route_paths(text)), expected, "{text}");
+        }
+    }
+
+    #[test]
+    fn a_header_pattern_is_read_as_it_was_meant_or_with_a_warning() {
+        for (text, name, is_doubted) in [
+            ("$upstream_http_x_no_cache", "x-no-cache", false),
+            ("beresp.http.X-No: 1", "x-no", false),
+            ("X-*", "x-*", true),
+            ("X-Cache: .*no.*", "x-cache", true),
+        ] {
+            let Reading { values, doubt } = header_patterns(text).unwrap();
+            assert_eq!((values[0].name.as_str(), doubt.is_some()), (name, is_doubted), "{text}");
         }
     }
 
@@ -365,16 +451,17 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::semantics::properties::seeded())]
-        #[test]
-        fn whatever_the_first_release_took_is_still_taken(text in r"/?(a|b|/|\.|\*|\(|\)|\||\[|\]|\+|\$|\^|\\|:|,| |_|~|\?|\{|é){1,10}") {
-            let text = text.trim();
-            prop_assert!(path_prefix(text).is_err() || paths(text).is_ok());
-            prop_assert!(host_pattern(text).is_err() || hosts(text).is_ok());
-            prop_assert!(header_name(text).is_err() || header_names(text).is_ok());
-            for widening in [Widening::Safe, Widening::Unsafe] {
-                prop_assert!(name_pattern(text).is_err() || names(widening)(text).is_ok());
+            #![proptest_config(crate::semantics::properties::seeded())]
+            #[test]
+            fn whatever_the_first_release_took_is_still_taken(text in r"/?(a|b|/|\.|\*|\(|\)|\||\[|\]|\+|\$|\^|\\|:|,| |_|~|\?|\{|é){1,10}") {
+                let text = text.trim();
+                prop_assert!(path_prefix(text).is_err() || (paths(text).is_ok() && route_paths(text).is_ok()));
+    prop_assert!(header_pattern(text).is_err() || header_patterns(text).is_ok());
+                prop_assert!(host_pattern(text).is_err() || hosts(text).is_ok());
+                prop_assert!(header_name(text).is_err() || header_names(text).is_ok());
+                for widening in [Widening::Safe, Widening::Unsafe] {
+                    prop_assert!(name_pattern(text).is_err() || names(widening)(text).is_ok());
+                }
             }
         }
-    }
 }

@@ -33,8 +33,8 @@ pub fn check_route(section: &Section, route: &Route) -> Result<(), Problem> {
     }
     let is_on_route = |path: &String| {
         let overlaps =
-            |own: &String| starts_with(own.as_bytes(), path) || starts_with(path.as_bytes(), own);
-        route.scope.paths.is_empty() || route.scope.paths.iter().any(overlaps)
+            |own: &str| starts_with(own.as_bytes(), path) || starts_with(path.as_bytes(), own);
+        route.scope.paths.is_empty() || route.scope.paths.iter().any(|own| overlaps(own.text()))
     };
     if !rules.bypass.paths.is_empty() && !rules.bypass.paths.iter().any(is_on_route) {
         cache.section("bypass")?.warn(

@@ -4,6 +4,7 @@ mod access_log;
 mod cluster;
 mod document;
 mod environment;
+mod expansion;
 mod habits;
 mod inert;
 mod keys;

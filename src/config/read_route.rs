@@ -13,8 +13,8 @@ use super::settings::{OriginSettings, OriginTimeouts, Route};
 use super::source::Source;
 use super::value_error::ValueError;
 use super::values::{
-    choice, duration_from, duration_or_zero, header_pattern, header_value, ignored_text, label,
-    number, or_off, percentage, positive_duration, size, switch,
+    choice, duration_from, duration_or_zero, header_value, ignored_text, label, number, or_off,
+    percentage, positive_duration, size, switch,
 };
 use crate::consistency::tuning::{AuditTuning, Mode, Rule, Tuning};
 use crate::semantics::key::canonical_host;
@@ -70,7 +70,7 @@ pub fn routes(
         let spelling =
             ["host", "path"].map(|key| section.list(key, |text| Ok(text.to_lowercase())).ok());
         route.scope = Scope {
-            paths: not_empty(section, "path", section.loose_list("path", habits::paths)?)?,
+            paths: not_empty(section, "path", section.loose_list("path", habits::route_paths)?)?,
             extensions: section.list("extensions", extension)?.unwrap_or_default(),
             ..Scope::on_hosts(not_empty(
                 section,
@@ -108,11 +108,7 @@ pub fn routes(
 }
 
 /// An empty list would take every request, which nobody means by it.
-fn not_empty(
-    section: &Section,
-    key: &str,
-    list: Option<Vec<String>>,
-) -> Result<Vec<String>, Problem> {
+fn not_empty<T>(section: &Section, key: &str, list: Option<Vec<T>>) -> Result<Vec<T>, Problem> {
     match list {
         Some(list) if list.is_empty() => Err(section.problem(key, "the value is missing")),
         list => Ok(list.unwrap_or_default()),
@@ -179,7 +175,7 @@ fn cache(section: &Section, rules: &mut CacheRules, memory: u64) -> Result<(), P
 
     section.set_loose_list("not_credentials", &mut rules.not_credentials, habits::header_names)?;
 
-    section.set_list("never_store", &mut rules.never_store, header_pattern)?;
+    section.set_loose_list("never_store", &mut rules.never_store, habits::header_patterns)?;
     let bypass = section.section("bypass")?;
     bypass.set_loose_list("cookies", &mut rules.bypass.cookies.0, habits::names(Widening::Safe))?;
     bypass.set_loose_list("paths", &mut rules.bypass.paths, habits::paths)?;
@@ -232,5 +228,9 @@ fn audit(section: &Section, audit: &mut AuditTuning) -> Result<(), Problem> {
         None => or_off(number(0.0..=1.0))(text).map(Option::unwrap_or_default),
     };
     section.set("sample", &mut audit.sample, share)?;
-    section.set("max_per_second", &mut audit.max_per_second, number(0.001..=100_000.0))
+    section.set("max_per_second", &mut audit.max_per_second, number(0.001..=100_000.0))?;
+    if audit.sample == 0.0 && section.has("max_per_second") && section.has("sample") {
+        section.warn("max_per_second", "`sample` is 0, so nothing is audited");
+    }
+    Ok(())
 }

@@ -6,11 +6,12 @@ use http::{Method, StatusCode};
 
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::expansion::looks_like_regex;
 use super::habits::{self, Widening};
 use super::routes::Scope;
 use super::section::{Problem, Section};
 use super::value_error::ValueError;
-use super::values::{choice, count, header_pattern, positive_duration};
+use super::values::{choice, count, positive_duration};
 use super::write_rule::{Parameters, WriteRule};
 use crate::semantics::key::{Url, decoded, resolved_path};
 use crate::semantics::rules::Names;
@@ -43,9 +44,11 @@ fn write_rule(section: &Section) -> Result<WriteRule, Problem> {
         cookies: Names(
             section.loose_list("cookies", habits::names(Widening::Safe))?.unwrap_or_default(),
         ),
-        headers: list(section, "headers", header_pattern)?,
+        headers: section.loose_list("headers", habits::header_patterns)?.unwrap_or_default(),
         status: list(section, "status", status)?,
-        response_headers: list(section, "response_headers", header_pattern)?,
+        response_headers: section
+            .loose_list("response_headers", habits::header_patterns)?
+            .unwrap_or_default(),
         login_pages: Names(
             section.list("login_pages", login_page)?.unwrap_or_else(usual_login_pages),
         ),
@@ -137,7 +140,11 @@ fn parameter(text: &str) -> Result<(String, String), ValueError> {
 
 fn prefix(text: &str) -> Result<Url, ValueError> {
     let prefix = text.strip_suffix('*').unwrap_or(text);
-    let url = Url::parse(prefix.as_bytes()).ok().filter(|_| !prefix.contains(['*', ' ']));
+    let is_pattern = prefix.contains(['*', ' '])
+        || prefix.contains(",/")
+        || text.ends_with(".*")
+        || looks_like_regex(prefix);
+    let url = Url::parse(prefix.as_bytes()).ok().filter(|_| !is_pattern);
     url.ok_or_else(|| {
         ValueError::unexpected(text, "one prefix such as `/news/` or `https://example.com/`")
     })

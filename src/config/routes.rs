@@ -1,5 +1,7 @@
 //! Which requests a route takes.
 
+use std::fmt;
+
 use super::value_error::ValueError;
 use crate::semantics::fields::is;
 use crate::semantics::key::{canonical_host, split_port};
@@ -9,10 +11,42 @@ use crate::semantics::key::{canonical_host, split_port};
 pub struct Scope {
     /// Each is canonical, or `*.` and a domain. Without a port it matches on any port.
     pub hosts: Vec<String>,
-    /// Prefixes.
-    pub paths: Vec<String>,
+    pub paths: Vec<RoutePath>,
     /// Each with its dot, in lower case.
     pub extensions: Vec<String>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum RoutePath {
+    Prefix(String),
+    Exact(String),
+}
+
+impl RoutePath {
+    pub fn text(&self) -> &str {
+        let (Self::Prefix(text) | Self::Exact(text)) = self;
+        text
+    }
+
+    fn takes(&self, path: &[u8]) -> bool {
+        match self {
+            Self::Prefix(prefix) => path.starts_with(prefix.as_bytes()),
+            Self::Exact(whole) => path == whole.as_bytes(),
+        }
+    }
+
+    fn includes(&self, other: &Self) -> bool {
+        self == other || (matches!(self, Self::Prefix(_)) && self.takes(other.text().as_bytes()))
+    }
+}
+
+impl fmt::Display for RoutePath {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Prefix(prefix) => out.write_str(prefix),
+            Self::Exact(whole) => write!(out, "={whole}"),
+        }
+    }
 }
 
 impl Scope {
@@ -25,11 +59,11 @@ impl Scope {
 
     /// `host` is canonical and `path` is resolved.
     pub fn takes(&self, host: &[u8], path: &[u8]) -> bool {
-        self.has_prefix_of(path) && self.takes_extension(path) && self.takes_host(host)
+        self.takes_path(path) && self.takes_extension(path) && self.takes_host(host)
     }
 
-    fn has_prefix_of(&self, path: &[u8]) -> bool {
-        any_or_empty(&self.paths, |prefix| path.starts_with(prefix.as_bytes()))
+    fn takes_path(&self, path: &[u8]) -> bool {
+        self.paths.is_empty() || self.paths.iter().any(|own| own.takes(path))
     }
 
     fn takes_extension(&self, path: &[u8]) -> bool {
@@ -53,8 +87,10 @@ impl Scope {
             ours.is_empty()
                 || (!theirs.is_empty() && theirs.iter().all(|item| takes(item.as_bytes())))
         };
+        let has_path = |path| self.paths.iter().any(|own| own.includes(path));
         takes_all(&self.hosts, &other.hosts, &|host| self.takes_host(host))
-            && takes_all(&self.paths, &other.paths, &|path| self.has_prefix_of(path))
+            && (self.paths.is_empty()
+                || (!other.paths.is_empty() && other.paths.iter().all(has_path)))
             && takes_all(&self.extensions, &other.extensions, &|end| self.takes_extension(end))
     }
 }

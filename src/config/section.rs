@@ -12,6 +12,10 @@ use super::yaml_hints;
 
 const MAX_ITEMS: usize = 4096;
 const MAX_DOUBTS: usize = 32;
+/// In their items, a comma separates nothing.
+const KEYS_OF_REGEXES: [&str; 1] = ["ignore_in_body"];
+const EMPTY_VARIABLE: &str =
+    "the variable is empty, so it adds nothing to the list; if that may be, write `${env:NAME:-}`";
 
 #[derive(Debug)]
 pub struct Problem {
@@ -229,14 +233,18 @@ impl<'a> Section<'a> {
         let mut values = Vec::new();
         for (item, path) in items {
             let is_variable = matches!(item, Node::Scalar(text) if text.starts_with(OPENING) && text.ends_with('}'));
+            let has_default = matches!(item, Node::Scalar(text) if text.contains(":-"));
             let read_all = |text: &str| match is_variable {
-                true => text
+                true if text.is_empty() => Ok(vec![
+                    Reading::all([]).doubted_by((!has_default).then(|| EMPTY_VARIABLE.into())),
+                ]),
+                true if !KEYS_OF_REGEXES.contains(&key) => text
                     .split(',')
                     .map(str::trim)
                     .filter(|part| !part.is_empty())
                     .map(&read)
                     .collect(),
-                false => Ok(vec![read(text)?.doubted_by(yaml_hints::in_accepted(key, text))]),
+                _ => Ok(vec![read(text)?.doubted_by(yaml_hints::in_accepted(key, text))]),
             };
             for reading in scalar(item, path.clone(), read_all)? {
                 values.extend(reading.values);

@@ -76,7 +76,9 @@ impl AccessLog {
         let folder =
             path.parent().filter(|folder| *folder != Path::new("")).unwrap_or(Path::new("."));
         let checked = match path {
-            _ if path.is_dir() => Err(io::ErrorKind::IsADirectory.into()),
+            _ if path.is_dir() || path.as_os_str().as_encoded_bytes().ends_with(b"/") => {
+                Err(io::ErrorKind::IsADirectory.into())
+            }
             _ if path.exists() => access(path, Access::WRITE_OK).map_err(Into::into),
             _ => access(folder.join("."), Access::WRITE_OK).map_err(Into::into),
         };

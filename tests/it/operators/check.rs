@@ -19,6 +19,7 @@ async fn a_bypass_rule_from_nginx_or_vcl_keeps_private_pages_private() {
         (r#"cookies: ["wordpress_logged_in_.*"]"#, "/me\nCookie: wordpress_logged_in_ab12=ann"),
         ("cookies: wordpress_logged_in", "/me\nCookie: wordpress_logged_in_ab12=ann"),
         ("cookies: 'S?SESS[a-z0-9]+'", "/me\nCookie: SSESS0f=ann"),
+        ("cookies: '~*session'", "/me\nCookie: PHPSESSION=ann"),
         ("paths: /admin, /cart", "/cart/1"),
         (r#"paths: ["/(cart|checkout)"]"#, "/checkout"),
         ("paths: '~* ^/account.*'", "/account/orders"),
@@ -49,6 +50,51 @@ async fn a_route_takes_a_list_of_hosts_and_a_domain_with_a_dot() {
 }
 
 #[tokio::test]
+async fn a_route_for_one_page_takes_no_other() {
+    let site = Site::with(
+        "routes:\n- { name: news, path: /news }\n- { name: one, path: ['= /', '^/news/top$'] }",
+    )
+    .await;
+    for (path, route) in
+        [("/", "one"), ("/?a=1", "one"), ("/account", "default"), ("/news/1", "news")]
+    {
+        assert_eq!(site.explain(path).await["route"], route, "{path}");
+    }
+}
+
+#[tokio::test]
+async fn a_write_rule_shows_what_it_purges_and_takes_no_pattern_for_a_prefix() {
+    let rule =
+        |prefix: &str| format!("purge: {{ on_write: [{{ paths: /edit, prefixes: '{prefix}' }}] }}");
+    let (passed, output) = check(&rule("/news/"), &["--strict"]).await;
+    assert!(passed && output.contains("/news/"), "{output}");
+    for prefix in ["/(a|b)", "/c,/d", "/news/.*"] {
+        let (passed, output) = check(&rule(prefix), &[]).await;
+        assert!(!passed && output.contains("one prefix such as"), "{output}");
+    }
+}
+
+#[tokio::test]
+async fn an_empty_variable_in_a_list_is_a_warning_and_a_regex_keeps_its_comma() {
+    let folder = tempfile::tempdir().unwrap();
+    let file = folder.path().join("freshet.yaml");
+    for (config, value, is_clean) in [
+        ("cache:\n  bypass:\n    cookies: ${env:VALUE}", "", false),
+        ("cache:\n  bypass:\n    cookies: ${env:VALUE:-}", "", true),
+        ("consistency:\n  ignore_in_body: ${env:VALUE}", r"\d{1,3} ms", true),
+    ] {
+        std::fs::write(&file, format!("origin: app:3000\n{config}")).unwrap();
+        let output = Command::new(BINARY)
+            .args(["check", "--strict"])
+            .arg(&file)
+            .env("VALUE", value)
+            .output()
+            .unwrap();
+        assert_eq!(output.status.success(), is_clean, "{output:?}");
+    }
+}
+
+#[tokio::test]
 async fn a_warning_has_its_line_in_check_the_log_and_the_status_and_only_strict_fails() {
     let (config, expected) =
         ("cache:\n  default_lifetime: 1M", "`cache.default_lifetime`: `1M` is read as minutes");
@@ -68,7 +114,7 @@ async fn a_warning_has_its_line_in_check_the_log_and_the_status_and_only_strict_
 
 #[tokio::test]
 async fn check_finds_what_would_stop_run() {
-    for log in ["/nonexistent/x.log", "/tmp", "freshet.yaml/x.log"] {
+    for log in ["/nonexistent/x.log", "/tmp", "new/", "freshet.yaml/x.log"] {
         let (passed, output) = check(&format!("log: {{ access: {log} }}"), &[]).await;
         assert!(!passed && output.contains("`log.access`: cannot open"), "{output}");
     }
