@@ -167,7 +167,16 @@ impl Explainer<'_> {
                 bypassed.map(|reason| format!("It goes past the cache: {}.", reason.describe().1));
             let trouble =
                 last.filter(|last| last.status.passed.is_some() || last.status.refusal.is_some());
-            if let Some(reason) = by_rule.or(trouble.map(|last| describe_last(&last))) {
+            let usual = self
+                .shared
+                .node
+                .passes
+                .usual_reason(host, target)
+                .filter(|_| explanation.reads == 0);
+            let by_path = usual.map(|reason| {
+                format!("Requests for this path have gone past the cache: {}.", reason.describe().1)
+            });
+            if let Some(reason) = by_rule.or(trouble.map(|last| describe_last(&last))).or(by_path) {
                 explanation.reason = reason;
             }
         }

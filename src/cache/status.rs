@@ -10,6 +10,7 @@ use super::housekeeping::SAMPLE;
 use super::shared::Shared;
 use crate::clock::{self, Moment};
 use crate::cluster::Cluster;
+use crate::metrics::secrets::mask;
 use crate::metrics::{Finding, Source};
 use crate::semantics::cache_status::Outcome;
 use crate::state::{ActiveConfig, NodeState, RouteState};
@@ -194,7 +195,7 @@ fn passed(node: &NodeState) -> Vec<PassedUrl> {
     let shown = node.passes.top(HOTTEST).into_iter().map(|passed| {
         let (detail, reason) = passed.reason.describe();
         PassedUrl {
-            url: passed.url,
+            url: mask(&passed.url).into(),
             count: passed.count,
             detail: detail.into(),
             reason: reason.into(),
@@ -241,7 +242,14 @@ fn hottest(explainer: &Explainer, hot: Vec<Arc<Object>>, now: Moment) -> Vec<Hot
     let describe = |(read_rate, object): &(f64, Arc<Object>)| {
         let Explanation { url, mode, reason, details, change_rate, .. } =
             explainer.explain_object(object);
-        HotObject { url, mode, reason, details, read_rate: *read_rate, change_rate }
+        HotObject {
+            url: mask(&url).into(),
+            mode,
+            reason,
+            details,
+            read_rate: *read_rate,
+            change_rate,
+        }
     };
     distinct.take(HOTTEST).map(describe).collect()
 }

@@ -6,7 +6,7 @@ mod definitions;
 mod labels;
 mod registry;
 mod route;
-mod secrets;
+pub mod secrets;
 mod serving;
 
 pub use cluster::ClusterMetrics;

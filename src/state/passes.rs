@@ -80,6 +80,13 @@ impl Passes {
         all
     }
 
+    /// Why requests for this path pass most often, with any method and query.
+    pub fn usual_reason(&self, host: &[u8], target: &[u8]) -> Option<PassReason> {
+        let (path, counts) = (hash(host, before(target, b'?')), self.counts.lock());
+        let own = counts.iter().filter(|((url, _), _)| *url == path).map(|(_, passed)| passed);
+        own.max_by_key(|passed| passed.count).map(|passed| passed.reason)
+    }
+
     /// For a read that was not a hit.
     pub fn note_last(
         &self,

@@ -24,6 +24,27 @@ async fn passes_are_a_share_of_all_requests_with_their_urls_and_reasons() {
 }
 
 #[tokio::test]
+async fn status_shows_no_secret_from_a_url() {
+    let site = Site::start().await;
+    site.origin.set("*", "page");
+    site.read("/feed?token=hidden", 3).await;
+    site.send("POST /cart;jsessionid=hidden").await;
+    let status = ask(&site, &["status", "--json"]).await;
+    assert!(
+        status.contains("/feed?token=~") && status.contains("/cart;") && !status.contains("hidden"),
+        "{status}"
+    );
+}
+
+#[tokio::test]
+async fn explain_knows_a_path_that_only_ever_passed() {
+    let site = Site::start().await;
+    site.send("POST /cart?item=1").await;
+    let reason = site.explain("/cart").await["reason"].to_string();
+    assert!(reason.contains("have gone past the cache"), "{reason}");
+}
+
+#[tokio::test]
 async fn the_most_passed_url_stays_on_top_through_a_scan() {
     let site = Site::with("cache: { bypass: { paths: / } }").await;
     for page in 0..600 {
