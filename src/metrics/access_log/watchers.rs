@@ -5,11 +5,14 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use tokio::sync::mpsc;
 
-use super::line::Line;
+use super::line::{ChangeLine, Line};
+use crate::semantics::key::decoded;
 
 const MAX_QUEUED_LINES: usize = 1024;
 /// A line for a change may name thousands of URLs.
 const MAX_LINE: usize = 16 << 10;
+const MAX_NAMED: usize = 16;
+const MAX_NAME: usize = 256;
 
 /// Each part that is set must match.
 #[derive(Debug, Default)]
@@ -30,7 +33,7 @@ impl Filter {
             return has_result(&request.result)
                 && self.route.as_ref().is_none_or(|route| *route == request.route)
                 && self.url.as_ref().is_none_or(|text| {
-                    format!("{}{}", request.host, request.target).contains(text)
+                    has_text(&format!("{}{}", request.host, request.target), text)
                 });
         }
         // A change belongs to no route, and one that names no URL may cover any.
@@ -43,13 +46,19 @@ impl Filter {
                 };
                 is_broad
                     || change.urls.iter().any(|url| {
-                        url.contains(text) || (url.starts_with('/') && text.ends_with(url))
+                        has_text(url, text) || (url.starts_with('/') && text.ends_with(url))
                     })
                     || change.prefixes.iter().any(in_prefix)
             };
             has_result("change") && self.url.as_ref().is_none_or(may_cover)
         })
     }
+}
+
+/// People type `café` for `caf%C3%A9`.
+fn has_text(url: &str, text: &str) -> bool {
+    url.contains(text)
+        || (url.contains('%') && String::from_utf8_lossy(&decoded(url.as_bytes())).contains(text))
 }
 
 pub(super) struct Watcher {
@@ -70,11 +79,58 @@ impl Watcher {
         }
         // The place first, so that a full queue costs no formatting.
         let place = self.queue.try_reserve().ok();
-        match place
-            .and_then(|place| Some((place, line.json().filter(|text| text.len() <= MAX_LINE)?)))
-        {
+        match place.and_then(|place| Some((place, self.fitted(line)?))) {
             Some((place, text)) => place.send(text),
             None => _ = self.dropped.fetch_add(1, Relaxed),
         }
+    }
+
+    /// A long change keeps the start of each list, with what the filter asks for first.
+    fn fitted(&self, line: &Line) -> Option<String> {
+        let whole = line.json()?;
+        let Some(change) = line.change.as_ref().filter(|_| whole.len() > MAX_LINE) else {
+            return Some(whole);
+        };
+        let shortened = |items: &[String]| {
+            let mut items: Vec<_> = items.iter().collect();
+            items.sort_by_key(|item| {
+                !self.filter.url.as_ref().is_some_and(|text| has_text(item, text))
+            });
+            let more = (items.len() > MAX_NAMED)
+                .then(|| format!("… and {} more", items.len() - MAX_NAMED));
+            items
+                .iter()
+                .take(MAX_NAMED)
+                .map(|item| item.chars().take(MAX_NAME).collect())
+                .chain(more)
+                .collect()
+        };
+        let change = ChangeLine {
+            cause: change.cause.clone(),
+            urls: shortened(&change.urls),
+            tags: shortened(&change.tags),
+            prefixes: shortened(&change.prefixes),
+            ..*change
+        };
+        Line { time: line.time.clone(), request: None, change: Some(change) }.json()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_long_change_is_shortened_around_what_was_asked_for() {
+        let (watcher, mut lines) =
+            Watcher::new(Filter { url: Some("café".into()), ..Filter::default() });
+        let others = (0..255).map(|number| format!("/{number:090}"));
+        let urls = others.chain(["/caf%C3%A9".into()]).collect();
+        watcher.offer(&Line {
+            change: Some(ChangeLine { urls, ..ChangeLine::default() }),
+            ..Line::default()
+        });
+        let line = lines.try_recv().unwrap();
+        assert!(line.contains(r#"["/caf%C3%A9","#) && line.contains("… and 240 more"), "{line}");
     }
 }

@@ -53,13 +53,13 @@ async fn it_shows_requests_and_changes_by_url_route_or_result_with_secrets_maske
     let mut reader = site.connect().await;
     let mut get = async |path| reader.ask(&wire(&format!("GET {path}"), "site.test")).await;
     get("/api/1").await;
+    assert!(by_route.next().await.contains(r#""target":"/api/1""#));
     site.purge("/about").await;
     get("/news?token=secret").await;
     assert!(by_url.next().await.contains("miss    200"));
     site.purge("/news?token=secret").await;
     get("/news?token=secret").await;
 
-    assert!(by_route.next().await.contains(r#""target":"/api/1""#));
     let (change, waited) = (by_url.next().await, by_result.next().await);
     assert!(change.contains("change  purge: site.test/news?token=~"), "{change}");
     assert!(waited.contains("waited  200") && waited.ends_with("(after a change)"), "{waited}");
