@@ -48,7 +48,7 @@ impl ClusterMetrics {
             peers_up: gauge("freshet_peers_up", "Other nodes that answered their last probe.")?,
             unlogged: gauge(
                 "freshet_unlogged_changes",
-                "Changes that this node has yet to write to etcd.",
+                "Changes that this node could not write to etcd within a lease, and keeps for later.",
             )?,
             etcd_size_bytes: gauge(
                 "freshet_etcd_size_bytes",

@@ -22,7 +22,7 @@ async fn a_malformed_purge_gets_400_with_the_reason_and_changes_nothing() {
         (r#"{"all": "yes"}"#, "expected a boolean"),
         (r#"{"tags": "a"}"#, "expected a sequence"),
         (r#"{"tags": ["a", " "]}"#, "a tag is empty"),
-        (r#"{"tags": ["a"], "urls": ["site.test/"]}"#, "must start with `http://`"),
+        (r#"{"tags": ["a"], "urls": ["news/1"]}"#, "must start with `http://`"),
         (r#"{"prefixes": [""]}"#, "must start with `http://`"),
         (r#"{"prefixes": ["/*"]}"#, "takes no `*`"),
     ] {
@@ -97,7 +97,7 @@ async fn a_token_guards_purges_and_explain_but_not_metrics_or_health() {
 }
 
 #[tokio::test]
-async fn explain_knows_an_unread_url_and_refuses_a_partial_one() {
+async fn explain_knows_an_unread_url_and_refuses_what_is_no_url() {
     let site = Site::start().await;
     for _asking_is_not_reading in 0..2 {
         let explained = site.explain("/never").await;
@@ -106,7 +106,7 @@ async fn explain_knows_an_unread_url_and_refuses_a_partial_one() {
             (Some("ttl"), Some(0))
         );
     }
-    for query in ["", "?url=/path", "?url=nonsense"] {
+    for query in ["", "?url=ftp://site.test/"] {
         assert_eq!(
             request(site.freshet.admin, &format!("GET /v1/explain{query}")).await.status,
             400

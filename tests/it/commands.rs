@@ -130,7 +130,7 @@ async fn a_purge_that_did_not_happen_fails_and_says_why() {
     for (flags, cause) in [
         (["--admin", &free_address().to_string(), "--all"], "is Freshet running"),
         (["--admin", &origin.address.to_string(), "--all"], "does not answer as Freshet"),
-        (["--admin", &origin.address.to_string(), "example.com/page"], "must start with `http://`"),
+        (["--admin", &origin.address.to_string(), "news/page"], "must start with `http://`"),
     ] {
         let (purged, output) = command(&[&["purge"], &flags[..]].concat()).await;
         assert!(!purged && output.contains(cause), "{output}");

@@ -112,7 +112,7 @@ async fn a_bad_file_changes_nothing_and_says_why() {
     let started = loaded_at().await;
     for (fault, cause) in [
         ("treads: 2", "freshet.yaml:4: unknown key `treads`"),
-        ("log: { access: no/such/folder }", "cannot open the access log"),
+        ("log: { access: no/such/folder }", "`log.access`: cannot open"),
     ] {
         let config =
             Site::config(&site.origin, &format!("consistency: {{ threshold: 3 }}\n{fault}"));

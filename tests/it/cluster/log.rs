@@ -139,7 +139,7 @@ async fn a_difference_that_every_node_finds_is_one_change() {
     (0..3).for_each(|node| cluster.network.cut(node, ETCD));
     cluster.origin.set("/page", "new");
     until("every node to find it", async || {
-        cluster.total("freshet_unlogged_changes", &[]).await == 3.0
+        cluster.total("freshet_changes_total", &["cause=watch"]).await == 3.0
     })
     .await;
     cluster.network.heal();
