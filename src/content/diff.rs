@@ -38,6 +38,8 @@ pub struct Difference {
     pub new: u64,
     /// It may be a clock.
     pub has_digit: bool,
+    /// It may be a counter.
+    pub is_number: bool,
     /// By how much its last digit that differs has moved, up or down, from 0 to 5.
     pub step: u8,
     /// The end of the text before it, for people.
@@ -80,6 +82,7 @@ pub fn differences(old: Page, new: Page, ignored: &[Ignored]) -> Result<Differen
         // An insertion at a clock's place is not the clock.
         spot: SpotId(xxh3_64_with_seed(&place.to_le_bytes(), u64::from(was.len() == is.len()))),
         step: step(old.text_of(was.clone()), new.text_of(is.clone())),
+        is_number: new.text_of(is.clone()).iter().all(u8::is_ascii_digit),
         old: xxh3_64(old.text_of(was)),
         new: xxh3_64(new.text_of(is.clone())),
         has_digit: is.clone().any(|at| has_digit(new.classes[at], new.text_of(at..at + 1))),
@@ -97,6 +100,7 @@ fn layout(old: u64, new: u64, has_digit: bool) -> Differences {
         old,
         new,
         has_digit,
+        is_number: false,
         step: 0,
         after: String::new(),
     }];

@@ -190,9 +190,11 @@ impl Series {
             (self.flips(samples), self.returns(), self.standing(samples));
         let prompt = samples.iter().filter(|sample| sample.is_prompt).count();
         let is_calm = flips + returns == 0;
+        // A busy counter can move in three fetches running.
+        let flips_of_a_nonce = if self.first.is_number { 4 } else { 3 };
         Some(match self.hint {
             _ if flips >= 2 && returns >= 1 && 2 * flips >= prompt => Nature::Jitter,
-            _ if flips >= 3 && returns == 0 && flips == prompt => Nature::Nonce,
+            _ if flips >= flips_of_a_nonce && returns == 0 && flips == prompt => Nature::Nonce,
             Some(Nature::Nonce) if flips == prompt => Nature::Nonce,
             Some(Nature::Jitter) if flips >= 1 => Nature::Jitter,
             Some(Nature::Jitter) => return None,
