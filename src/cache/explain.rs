@@ -407,7 +407,7 @@ fn describe_last(LastResult { at, code, status, .. }: &LastResult) -> String {
         _ => "was fetched from the origin".into(),
     };
     format!(
-        "A read {:.0} s ago {what}. It got {}.",
+        "The last read that was no hit, {:.0} s ago, {what}. It got {}.",
         clock::now().since(*at).as_secs_f64(),
         code.as_u16()
     )

@@ -275,7 +275,7 @@ fn trace(settings: &Settings, method: &Method, url: &Url, fields: Lines) {
         return row(0, "It goes past the cache:", format!("{}.", reason.describe().1));
     }
     let read = Read::new(host, target, fields.clone(), Sender::SELF, &route.cache);
-    row(0, "It is looked up as", text(&read.key));
+    row(0, "It uses the cache, looked up as", text(&read.key));
     if cookies(&fields).next().is_some() {
         let kept = cookie_line(&fields, |name| route.cache.cookies.forwards(name));
         row(

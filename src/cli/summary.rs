@@ -35,8 +35,12 @@ impl Period<'_> {
 pub fn lines(now: &Status, before: Option<&Status>) -> Vec<String> {
     let period = Period { now, before: before.filter(|before| before.process == now.process) };
     let (used, limit) = (ByteSize(now.memory), ByteSize(now.memory_limit));
-    let mut lines =
-        vec![format!("Freshet {}: {} objects in {used} of {limit}", now.version, now.objects)];
+    let mut lines = vec![format!(
+        "Freshet {}: {} object{} in {used} of {limit}",
+        now.version,
+        now.objects,
+        if now.objects == 1 { "" } else { "s" }
+    )];
     lines.extend(now.warnings.iter().map(|warning| format!("warning: {warning}")));
     for section in [
         requests(period),
