@@ -14,7 +14,7 @@ use crate::metrics::access_log::AccessLog;
 use crate::semantics::cookies::{cookie_line, cookies};
 use crate::semantics::fields::Lines;
 use crate::semantics::forwarding::Sender;
-use crate::semantics::key::{BadUrl, Url, resolved_path};
+use crate::semantics::key::{Url, resolved_path};
 use crate::semantics::read::{Read, bypass};
 use crate::semantics::rules::HeaderPattern;
 
@@ -26,7 +26,7 @@ pub struct CheckArgs {
     #[arg(long)]
     strict: bool,
     /// Say which route and rules a request for this URL would meet
-    #[arg(long, value_parser = url)]
+    #[arg(long, value_parser = Url::parse_typed)]
     url: Option<Url>,
     /// A header of that request, as in 'Cookie: session=1'; may be repeated
     #[arg(short = 'H', long, requires = "url", value_parser = header)]
@@ -34,10 +34,6 @@ pub struct CheckArgs {
     /// Its method
     #[arg(short = 'X', long, requires = "url", value_parser = |text: &str| text.to_uppercase().parse::<Method>())]
     method: Option<Method>,
-}
-
-fn url(text: &str) -> Result<Url, BadUrl> {
-    Url::parse_typed(text)
 }
 
 fn header(text: &str) -> Result<(HeaderName, String), &'static str> {
@@ -212,18 +208,7 @@ fn describe_write(rule: &WriteRule, number: usize) {
         joined(pairs.iter().map(|(name, value)| format!("{name}={value}")), ", ")
     };
     for (key, value) in [
-        (
-            "prefixes",
-            joined(
-                rule.prefixes.iter().map(|url| {
-                    String::from_utf8_lossy(
-                        &[url.host.as_deref().unwrap_or_default(), &url.target].concat(),
-                    )
-                    .into_owned()
-                }),
-                ", ",
-            ),
-        ),
+        ("prefixes", joined(&rule.prefixes, ", ")),
         ("tags", rule.tags.join(", ")),
         ("paths", rule.paths.0.join(", ")),
         ("except_paths", rule.except_paths.0.join(", ")),

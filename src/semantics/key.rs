@@ -187,6 +187,13 @@ impl Url {
     }
 }
 
+impl fmt::Display for Url {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let host = String::from_utf8_lossy(self.host.as_deref().unwrap_or_default());
+        write!(out, "{host}{}", String::from_utf8_lossy(&self.target))
+    }
+}
+
 impl From<&Key> for Url {
     fn from(key: &Key) -> Self {
         Self { host: Some(key.host().to_vec()), target: key.target().to_vec() }

@@ -244,17 +244,16 @@ impl Invalidator {
 
 fn logged(change: &Change) -> ChangeLine {
     let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
-    let url = |url: &Url| text(url.host.as_deref().unwrap_or_default()) + &text(&url.target);
     ChangeLine {
         cause: change.cause.label().into(),
-        urls: change.urls.iter().map(url).collect(),
+        urls: change.urls.iter().map(Url::to_string).collect(),
         tags: change
             .tags
             .iter()
             .map(|tag| text(tag))
             .chain(change.groups.iter().map(|(_, name)| name.clone()))
             .collect(),
-        prefixes: change.prefixes.iter().map(url).collect(),
+        prefixes: change.prefixes.iter().map(Url::to_string).collect(),
         patterns: change.patterns.len(),
         all: change.all,
         soft: change.soft,
